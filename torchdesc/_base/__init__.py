@@ -1,0 +1,1 @@
+"""Types, checks and pattern tables. Imports nothing else from the package."""

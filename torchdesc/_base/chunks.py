@@ -1,0 +1,53 @@
+"""Work in pieces of bounded memory, forward and backward."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.utils.checkpoint
+from torch import Tensor
+
+
+def chunk_length(cost: int, like: Tensor) -> int:
+    """How many items of ``cost`` temporary values each to take at once: cache-sized on a CPU, large elsewhere."""
+    budget = 2**20 if like.device.type == "cpu" and not torch.compiler.is_compiling() else 2**24
+    return max(budget // max(cost, 1), 1)
+
+
+def needs_gradient(*values: Any) -> bool:
+    return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def recomputed(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
+    """Call ``function``, keeping only its inputs for the backward pass."""
+    if not needs_gradient(*inputs) or is_transformed() or torch.compiler.is_compiling():
+        return function(*inputs)
+    return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=False)
+
+
+def join(pieces: list[Tensor], dim: int = 0) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
+
+
+def map_items(function: Callable[..., Tensor], items: Tensor, cost: int, *shared: Any) -> Tensor:
+    """``function(items, *shared)``, in chunks along the first axis."""
+    pieces = items.split(chunk_length(cost, items))
+    if len(pieces) == 1:
+        return function(items, *shared)
+    return join([recomputed(function, piece, *shared) for piece in pieces])
+
+
+def map_keypoints(function: Callable[..., Tensor], data: Tensor, *per_keypoint: Tensor, cost: int) -> Tensor:
+    """``function(data, *per_keypoint)`` for ``(B,...)`` data and ``(B,K,...)`` tensors, in chunks of both axes."""
+    length = chunk_length(cost, data)
+    images = max(length // max(per_keypoint[0].shape[1], 1), 1)
+    rows = []
+    for group, *tensors in zip(*[value.split(images) for value in (data, *per_keypoint)]):
+        chunks = zip(*[value.split(length, dim=1) for value in tensors])
+        rows.append(join([recomputed(function, group, *chunk) for chunk in chunks], dim=1))
+    return join(rows)

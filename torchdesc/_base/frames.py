@@ -1,0 +1,58 @@
+"""Similarity and affine frames."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks
+
+# Beyond these, in pixels, squares and inverses leave the range of float32.
+_SMALLEST_SCALE = 1e-6
+_LARGEST_VALUE = 1e9
+
+
+def check_frames(name: str, frames: Any) -> bool:
+    """Whether ``frames`` are affine, ``(...,K,2,3)``, and not ``(...,K,4)``."""
+    shape = tuple(checks.tensor(name, frames).shape)
+    affine = len(shape) >= 3 and shape[-2:] == (2, 3)
+    if not affine and (len(shape) < 2 or shape[-1] != 4):
+        raise ValueError(
+            f"{name} must have shape (B, K, 4) for x, y, sigma and angle, or (B, K, 2, 3) if affine, got {shape}"
+        )
+    return affine
+
+
+def to_affine(frames: Tensor) -> Tensor:
+    """``(...,2,3)`` matrices ``[A | centre]``, where ``A`` is sigma times a rotation for ``(...,4)`` frames."""
+    if frames.shape[-1] == 3:
+        return frames
+    x, y, sigma, angle = frames.unbind(-1)
+    cos, sin = sigma * angle.cos(), sigma * angle.sin()
+    return torch.stack([cos, -sin, x, sin, cos, y], dim=-1).unflatten(-1, (2, 3))
+
+
+def determinant(affine: Tensor) -> Tensor:
+    return affine[..., 0, 0] * affine[..., 1, 1] - affine[..., 0, 1] * affine[..., 1, 0]
+
+
+def mean_scale(affine: Tensor) -> Tensor:
+    return determinant(affine).abs().sqrt()
+
+
+def longest_axis(affine: Tensor) -> Tensor:
+    """The larger singular value of ``A``."""
+    a, b, c, d = affine[..., 0, 0], affine[..., 0, 1], affine[..., 1, 0], affine[..., 1, 1]
+    return (((a + d).square() + (c - b).square()).sqrt() + ((a - d).square() + (c + b).square()).sqrt()) / 2
+
+
+def is_usable(frames: Tensor) -> Tensor:
+    """False for frames that are not finite or have no area."""
+    if frames.shape[-1] == 4:
+        return (frames.abs() < _LARGEST_VALUE).all(-1) & (frames[..., 2] > _SMALLEST_SCALE)
+    return (frames.abs() < _LARGEST_VALUE).flatten(-2).all(-1) & (mean_scale(frames) > _SMALLEST_SCALE)
+
+
+def fill_unused(frames: Tensor, valid: Tensor, fill: Tensor | float) -> Tensor:
+    keep = valid[..., None] if frames.shape[-1] == 4 else valid[..., None, None]
+    return torch.where(keep, frames, fill)

@@ -1,0 +1,14 @@
+"""The base of every module."""
+
+import inspect
+
+from torch import nn
+
+
+class Configured(nn.Module):
+    """A module that keeps each constructor argument in an attribute of the same name, and prints them."""
+
+    def extra_repr(self) -> str:
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        shown = [name for name in names if hasattr(self, name) and name not in self._modules]
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)

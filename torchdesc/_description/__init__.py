@@ -1,0 +1,1 @@
+"""From keypoints, patches or images to descriptors."""

@@ -1,0 +1,80 @@
+"""SIFT descriptors at every pixel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks
+from torchdesc._description.sift import GradientDescriptor
+from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
+from torchdesc._primitives.pyramid import blur
+
+_NOMINAL_SIGMA = 0.5
+
+
+class DenseSIFT(GradientDescriptor):
+    """VLFeat's dense SIFT: images ``(B,C,H,W)`` or ``(C,H,W)`` to upright descriptors ``(B,128·C,H',W')``.
+
+    ``H' = (H - 1 - (spatial_bins - 1)·bin_size) // stride + 1``, and likewise ``W'``; :meth:`frames` gives the
+    centres. Arguments not listed are those of :class:`SIFTDescriptor`.
+
+    Args:
+        bin_size: a cell's side in pixels.
+        stride: pixels between descriptors.
+        magnification: if given, first blur the image to ``sigma = bin_size / magnification``, as the scale space
+            would for a keypoint with such cells. None describes the image as it is.
+
+    >>> import torch, torchdesc as td
+    >>> td.DenseSIFT(bin_size=4, stride=2)(torch.rand(1, 1, 48, 64)).shape
+    torch.Size([1, 128, 18, 26])
+    """
+
+    def __init__(
+        self,
+        bin_size: int = 4,
+        stride: int = 1,
+        spatial_bins: int = 4,
+        orientation_bins: int = 8,
+        magnification: float | None = None,
+        window_size: float = 2.0,
+        clip: float | None = 0.2,
+        norm_threshold: float = 0.0,
+        root: bool = False,
+        *,
+        as_bytes: bool = False,
+    ) -> None:
+        super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes)
+        self.bin_size = checks.integer("bin_size", bin_size, 1, 1024)
+        self.stride = checks.integer("stride", stride, 1)
+        self.magnification = None if magnification is None else checks.number("magnification", magnification, low=0.1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        checks.images("images", images)
+        grid = self._grid(*checks.image_size(images))
+        checks.elements("the dense descriptors", math.prod(images.shape[:-2]) * self.length * grid[0] * grid[1])
+        planes = checks.to_float(images).flatten(0, -3)
+        if self.magnification is not None:
+            planes = blur(planes, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
+        least = self._least_sum() * self.bin_size**2 if self.norm_threshold else None
+        cells = (self.bin_size, self.stride, self.spatial_bins, self.orientation_bins, self.window_size)
+        descriptors = dense_descriptors(planes, *cells, least, self.clip, self.root)
+        descriptors = descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length, *grid)
+        return self._output(descriptors, checks.output_dtype(images))
+
+    def frames(self, height: int, width: int) -> Tensor:
+        """``(H',W',4)``: the frames for which :class:`SIFTDescriptor` has the same cells, on an image of this size."""
+        first = (self.spatial_bins - 1) * self.bin_size / 2
+        axes = [first + self.stride * torch.arange(count) for count in self._grid(height, width)]
+        y, x = torch.meshgrid(*axes, indexing="ij")
+        sigma = torch.full_like(x, self.bin_size / (self.magnification or 3.0))
+        return torch.stack([x, y, sigma, torch.zeros_like(x)], dim=-1)
+
+    def _grid(self, height: int, width: int) -> list[int]:
+        least = (self.spatial_bins - 1) * self.bin_size + 1
+        if min(height, width) < least:
+            raise ValueError(
+                f"images must be at least {least}×{least} for bin_size={self.bin_size} and "
+                f"spatial_bins={self.spatial_bins}, got {height}×{width}{checks.channels_last_hint(width)}"
+            )
+        return [grid_length(side, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)]

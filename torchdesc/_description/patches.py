@@ -1,0 +1,67 @@
+"""Patches cut from the scale space."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks
+from torchdesc._base.frames import longest_axis, mean_scale
+from torchdesc._base.module import Configured
+from torchdesc._base.types import Keypoints, ScaleSpace
+from torchdesc._description.slots import check_keypoints, close_slots, open_slots
+from torchdesc._primitives.sampling import sample_patches
+
+# The least blur, in sample spacings, at which a patch does not alias.
+_BLUR_PER_SPACING = 0.7
+
+
+def check_patches(patches: Any) -> int:
+    """The side of square patches ``(...,C,P,P)``."""
+    if isinstance(patches, ScaleSpace):
+        raise TypeError("patches must be a tensor, got a ScaleSpace; put a DoGDetector in front")
+    if isinstance(patches, Keypoints):
+        raise TypeError("patches must be a tensor, got Keypoints; put a PatchExtractor in front")
+    checks.images("patches", patches, any_leading=True)
+    height, width = checks.image_size(patches)
+    if height != width:
+        raise ValueError(
+            f"patches must be square, (..., C, P, P), got {tuple(patches.shape)}{checks.channels_last_hint(width)}"
+        )
+    return width
+
+
+class PatchExtractor(Configured):
+    """:class:`Keypoints` to patches ``(B,K,C,size,size)``, upright in each frame.
+
+    Samples are bilinear and repeat the edge pixel beyond the image. They are differentiable in the image and
+    in the frames.
+
+    Args:
+        size: the patch's side in pixels.
+        radius: half the patch's side, in sigmas of the frame.
+        smoothing: blur of the level to sample, in sigmas of the frame. It is raised where the patch would alias.
+
+    >>> import torch, torchdesc as td
+    >>> chain = torch.nn.Sequential(td.GaussianPyramid(), td.DoGDetector(20), td.PatchExtractor(32))
+    >>> chain(torch.rand(2, 1, 64, 64)).shape
+    torch.Size([2, 20, 1, 32, 32])
+    """
+
+    def __init__(self, size: int = 41, radius: float = 6.0, *, smoothing: float = 1.0) -> None:
+        super().__init__()
+        self.size = checks.integer("size", size, 1, 4096)
+        self.radius = checks.number("radius", radius, high=1e4, positive=True)
+        self.smoothing = checks.number("smoothing", smoothing)
+
+    def forward(self, keypoints: Keypoints) -> Tensor:
+        check_keypoints(keypoints)
+        space = keypoints.space
+        checks.elements("the patches", keypoints.valid.numel() * space.data.shape[-2] * self.size**2)
+        data, affine, valid, _ = open_slots(keypoints)
+        spacing, fixed = 2 * self.radius / self.size, affine.detach()
+        blur = torch.maximum(self.smoothing * mean_scale(fixed), _BLUR_PER_SPACING * spacing * longest_axis(fixed))
+        planes, pixel = space._locate(space._nearest_levels(blur, outer_levels=True))
+        affine = torch.cat([affine[..., :2] * spacing, affine[..., 2:]], dim=-1) / pixel[..., None, None]
+        patches = sample_patches(data, planes * valid[..., None], affine, self.size)
+        return close_slots(patches.to(space.dtype), keypoints)

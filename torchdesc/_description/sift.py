@@ -1,0 +1,145 @@
+"""Lowe's descriptor, on keypoints and on patches."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks
+from torchdesc._base.frames import determinant, longest_axis, mean_scale
+from torchdesc._base.module import Configured
+from torchdesc._base.types import Keypoints, ScaleSpace
+from torchdesc._description.patches import check_patches
+from torchdesc._description.slots import close_slots, open_slots
+from torchdesc._primitives.dense_histograms import normalize_sift
+from torchdesc._primitives.sift_histograms import frame_histograms, patch_histograms
+
+# An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
+_MAX_STRETCH = 2.0
+
+
+class GradientDescriptor(Configured):
+    """The settings that :class:`SIFTDescriptor` and :class:`DenseSIFT` share."""
+
+    def __init__(
+        self,
+        spatial_bins: int,
+        orientation_bins: int,
+        window_size: float,
+        clip: float | None,
+        norm_threshold: float,
+        root: bool,
+        as_bytes: bool,
+    ) -> None:
+        super().__init__()
+        self.spatial_bins = checks.integer("spatial_bins", spatial_bins, 1, 32)
+        self.orientation_bins = checks.integer("orientation_bins", orientation_bins, 1, 128)
+        self.window_size = checks.number("window_size", window_size, low=0.01)
+        self.clip = None if clip is None else checks.number("clip", clip, positive=True)
+        self.norm_threshold = checks.number("norm_threshold", norm_threshold)
+        self.root = checks.flag("root", root)
+        self.as_bytes = checks.flag("as_bytes", as_bytes)
+
+    @property
+    def length(self) -> int:
+        """The descriptor's length for one channel."""
+        return self.spatial_bins**2 * self.orientation_bins
+
+    def _least_sum(self) -> float:
+        """The histogram's sum, for cells of one pixel, where the average gradient norm is ``norm_threshold``."""
+        if self.norm_threshold == 0:
+            return 0.0
+        reach, steps = (self.spatial_bins + 1) / 2, 64 * (self.spatial_bins + 1)
+        points = [(step + 0.5) / steps * reach for step in range(steps)]
+        weights = [min(reach - u, 1.0) * math.exp(-0.5 * (u / self.window_size) ** 2) for u in points]
+        return self.norm_threshold * (2 * sum(weights) * reach / steps) ** 2
+
+    def _output(self, descriptors: Tensor, dtype: torch.dtype) -> Tensor:
+        if self.as_bytes:
+            return to_bytes(descriptors)
+        return descriptors.to(dtype)
+
+
+def to_bytes(descriptors: Tensor) -> Tensor:
+    return (512 * descriptors.detach().float()).clamp(max=255).to(torch.uint8)
+
+
+class SIFTDescriptor(GradientDescriptor):
+    """VLFeat's SIFT descriptor: :class:`Keypoints` to ``(B,K,128·C)``, or patches ``(...,C,P,P)`` to ``(...,128·C)``.
+
+    Around keypoints the sum runs over the scale space's own pixels; on patches the bins span the patch.
+    Orientation varies fastest, then x, y and the channel.
+
+    Args:
+        spatial_bins: cells along each side.
+        orientation_bins: directions in each cell.
+        magnification: a cell's side, in sigmas of the keypoint. Has no effect on patches.
+        window_size: the Gaussian window's standard deviation, in cells.
+        clip: cap on the normalised values, or None.
+        norm_threshold: descriptors whose average gradient norm is lower become zero.
+        root: RootSIFT, the square root of the L1-normalised descriptor.
+        as_bytes: return ``min(floor(512·d), 255)`` as ``uint8``, which has no gradient.
+
+    >>> import torch, torchdesc as td
+    >>> td.SIFTDescriptor()(torch.rand(10, 3, 32, 32)).shape
+    torch.Size([10, 384])
+    """
+
+    def __init__(
+        self,
+        spatial_bins: int = 4,
+        orientation_bins: int = 8,
+        magnification: float = 3.0,
+        window_size: float = 2.0,
+        clip: float | None = 0.2,
+        norm_threshold: float = 0.0,
+        root: bool = False,
+        *,
+        as_bytes: bool = False,
+    ) -> None:
+        super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes)
+        self.magnification = checks.number("magnification", magnification, low=0.01, high=100)
+
+    def forward(self, regions: Keypoints | Tensor) -> Tensor:
+        if isinstance(regions, Keypoints):
+            return self._describe_keypoints(regions)
+        side = check_patches(regions)
+        checks.elements("the descriptors", math.prod(regions.shape[:-2]) * self.length)
+        patches = checks.to_float(regions).reshape(-1, side, side)
+        histograms = patch_histograms(patches, self.spatial_bins, self.orientation_bins, self.window_size)
+        least = self._least_sum() * (side / self.spatial_bins) ** 2 if self.norm_threshold else None
+        descriptors = normalize_sift(histograms.flatten(1), least, self.clip, self.root, dim=-1)
+        descriptors = descriptors.reshape(*regions.shape[:-3], regions.shape[-3] * self.length)
+        return self._output(descriptors, checks.output_dtype(regions))
+
+    def _describe_keypoints(self, keypoints: Keypoints) -> Tensor:
+        space = keypoints.space
+        checks.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length)
+        data, affine, valid, levels = open_slots(keypoints)
+        if levels is None:
+            fixed = affine.detach()
+            levels = space._nearest_levels(torch.maximum(mean_scale(fixed), longest_axis(fixed) / _MAX_STRETCH))
+        planes, pixel = space._locate(levels)
+
+        affine = affine / pixel[..., None, None]
+        a, b, x, c, d, y = affine.flatten(-2).unbind(-1)
+        scale = mean_scale(affine)[..., None]
+        to_cells = torch.stack([d, -b, -c, a], -1) / (self.magnification * determinant(affine)[..., None])
+        geometry = torch.cat([torch.stack([x, y], -1), to_cells, torch.stack([a, c, b, d], -1) / scale], -1)
+
+        size = self._window(space, custom=keypoints.levels is None, affine=keypoints.frames.shape[-1] == 3)
+        settings = (size, self.spatial_bins, self.orientation_bins, self.window_size)
+        histograms = frame_histograms(data, planes * valid[..., None], geometry, *settings).flatten(-3)
+        least = self._least_sum() * (self.magnification * scale[..., None]) ** 2 if self.norm_threshold else None
+        descriptors = normalize_sift(histograms, least, self.clip, self.root, dim=-1).flatten(-2)
+        return close_slots(self._output(descriptors, space.dtype), keypoints)
+
+    def _window(self, space: ScaleSpace, custom: bool, affine: bool) -> list[int]:
+        """A height and width in level pixels that hold the support of any frame, whatever the data."""
+        sigma = space._largest_sigma
+        if custom:
+            sigma = space.base_sigma * 2 ** (1 + 0.5 / space.levels_per_octave) * (_MAX_STRETCH if affine else 1)
+        side = 2 * math.floor(math.sqrt(0.5) * (self.spatial_bins + 1) * self.magnification * sigma + 0.5) + 1
+        sizes = space._sizes
+        # A custom frame too large for every octave lies in the last, and may cover all of it.
+        return [min(max(side, last if custom else 0), first) for first, last in zip(sizes[:2], sizes[-2:])]

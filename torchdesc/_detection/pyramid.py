@@ -1,0 +1,58 @@
+"""The Gaussian scale space as a module."""
+
+import math
+
+from torch import Tensor
+
+from torchdesc._base import checks, layout
+from torchdesc._base.module import Configured
+from torchdesc._base.types import ScaleSpace
+from torchdesc._primitives.pyramid import gaussian_pyramid
+
+
+class GaussianPyramid(Configured):
+    """VLFeat's Gaussian scale space: images ``(B,C,H,W)`` or ``(C,H,W)`` to a :class:`ScaleSpace`.
+
+    Args:
+        num_octaves: None takes as many as fit, the last 16 to 31 pixels across.
+        levels_per_octave: scales searched in each octave.
+        first_octave: -1 doubles the image first, 0 takes it as it is, 1 halves it.
+        base_sigma: blur of each octave's first level, in its own pixels.
+        nominal_sigma: blur that the input is assumed to have.
+
+    >>> import torch, torchdesc as td
+    >>> space = td.GaussianPyramid()(torch.rand(2, 1, 48, 64))
+    >>> [tuple(octave.shape) for octave in space.octaves]
+    [(2, 1, 6, 96, 128), (2, 1, 6, 48, 64), (2, 1, 6, 24, 32)]
+    """
+
+    def __init__(
+        self,
+        num_octaves: int | None = None,
+        levels_per_octave: int = 3,
+        first_octave: int = -1,
+        base_sigma: float = 1.6,
+        nominal_sigma: float = 0.5,
+    ) -> None:
+        super().__init__()
+        self.num_octaves = None if num_octaves is None else checks.integer("num_octaves", num_octaves, 1, 32)
+        self.levels_per_octave = checks.integer("levels_per_octave", levels_per_octave, 1, 64)
+        self.first_octave = checks.integer("first_octave", first_octave, -4, 16)
+        self.base_sigma = checks.number("base_sigma", base_sigma, high=32, positive=True)
+        self.nominal_sigma = checks.number("nominal_sigma", nominal_sigma)
+
+    def forward(self, images: Tensor) -> ScaleSpace:
+        checks.images("images", images)
+        height, width = checks.image_size(images)
+        per_octave, first = self.levels_per_octave, self.first_octave
+        count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - first - 3, 1)
+        sizes = layout.octave_sizes(height, width, first, count)
+        length = layout.octave_starts(sizes, per_octave + 3)[-1]
+        checks.elements("the scale space of images", math.prod(images.shape[:-2]) * length)
+
+        blurs = [self.nominal_sigma * 2.0**-first]
+        blurs += [self.base_sigma * 2 ** (level / per_octave) for level in range(per_octave + 3)]
+        sigmas = [math.sqrt(max(after**2 - before**2, 0.0)) for before, after in zip(blurs, blurs[1:])]  # noqa: RUF007
+        data = gaussian_pyramid(checks.to_float(images).flatten(0, -3), first, sizes, sigmas)
+        data = data.reshape(*images.shape[:-2], length)
+        return ScaleSpace(data, height, width, first, count, per_octave, self.base_sigma, checks.output_dtype(images))

@@ -1,0 +1,106 @@
+"""Images in, keypoints and descriptors out."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchdesc._base import checks
+from torchdesc._base.types import Features
+from torchdesc._description.patches import PatchExtractor
+from torchdesc._description.sift import SIFTDescriptor
+from torchdesc._description.slots import zero_unused
+from torchdesc._detection.detector import DoGDetector
+from torchdesc._detection.pyramid import GaussianPyramid
+
+
+def to_grey(images: Tensor) -> Tensor:
+    """ITU-R 601 luma of ``(...,3,H,W)`` floats, written so that equal channels give exactly their value."""
+    red, green, blue = images.split(1, dim=-3)
+    return (red - green).mul_(0.299).add_(blue - green, alpha=0.114).add_(green)
+
+
+class LocalFeatures(nn.Module):
+    """A pyramid, a detector and a descriptor: grey or RGB images ``(B,C,H,W)`` or ``(C,H,W)`` to :class:`Features`.
+
+    Args:
+        pyramid: a :class:`GaussianPyramid`.
+        detector: a :class:`DoGDetector`, or any module from a scale space to :class:`Keypoints`.
+        descriptor: a :class:`SIFTDescriptor`; or a chain that starts with a :class:`PatchExtractor`; or a patch or
+            histogram descriptor of this package, which gets a default :class:`PatchExtractor` of its size; or any
+            other module from :class:`Keypoints` to ``(B,K,D)``.
+
+    >>> import torch, torchdesc as td
+    >>> model = td.LocalFeatures(td.GaussianPyramid(), td.DoGDetector(50), td.LIOPDescriptor())
+    >>> model(torch.rand(2, 3, 64, 64)).descriptors.shape
+    torch.Size([2, 50, 144])
+    """
+
+    def __init__(self, pyramid: nn.Module, detector: nn.Module, descriptor: nn.Module) -> None:
+        super().__init__()
+        for name, stage in (("pyramid", pyramid), ("detector", detector), ("descriptor", descriptor)):
+            if not isinstance(stage, nn.Module):
+                raise TypeError(f"{name} must be an instance of nn.Module, got {stage!r}")
+        self.pyramid = pyramid
+        self.detector = detector
+        side: Any = getattr(descriptor, "_patch_size", None)
+        self.patches = nn.Identity() if side is None else PatchExtractor(side)
+        self.descriptor = descriptor
+
+    def forward(self, images: Tensor, mask: Tensor | None = None) -> Features:
+        """Detect where ``mask``, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``, is not zero; without one, everywhere."""
+        checks.images("images", images)
+        if images.shape[-3] not in (1, 3):
+            raise ValueError(
+                "images must be grey or RGB, (B, 1 or 3, H, W), "
+                f"got {tuple(images.shape)}{checks.channels_last_hint(images.shape[-1])}"
+            )
+        grey = checks.to_float(images)
+        space = self.pyramid(to_grey(grey) if grey.shape[-3] == 3 else grey)
+        keypoints = self.detector(space) if mask is None else self.detector(space, mask)
+        descriptors = self.descriptor(self.patches(keypoints))
+        if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.
+            descriptors = zero_unused(descriptors, keypoints.valid)
+        dtype = checks.output_dtype(images)
+        descriptors = descriptors.to(dtype) if descriptors.is_floating_point() else descriptors
+        return Features(keypoints.frames.to(dtype), keypoints.scores.to(dtype), keypoints.valid, descriptors)
+
+
+class SIFT(LocalFeatures):
+    """SIFT, ready for matching: images to :class:`Features` with RootSIFT descriptors.
+
+    The arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`SIFTDescriptor`.
+
+    >>> import torch, torchdesc as td
+    >>> td.SIFT(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape
+    torch.Size([2, 100, 128])
+    """
+
+    def __init__(
+        self,
+        max_keypoints: int | None = 2048,
+        *,
+        num_octaves: int | None = None,
+        levels_per_octave: int = 3,
+        first_octave: int = -1,
+        base_sigma: float = 1.6,
+        nominal_sigma: float = 0.5,
+        peak_threshold: float = 0.0,
+        edge_threshold: float = 10.0,
+        max_orientations: int = 4,
+        upright: bool = False,
+        spatial_bins: int = 4,
+        orientation_bins: int = 8,
+        magnification: float = 3.0,
+        window_size: float = 2.0,
+        clip: float | None = 0.2,
+        norm_threshold: float = 0.0,
+        root: bool = True,
+        as_bytes: bool = False,
+    ) -> None:
+        super().__init__(
+            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
+            DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
+            SIFTDescriptor(
+                spatial_bins, orientation_bins, magnification, window_size, clip, norm_threshold, root, as_bytes=as_bytes
+            ),
+        )

@@ -1,0 +1,131 @@
+"""Dense SIFT, a row of descriptors at a time: pooled and normalised while it is in the cache."""
+
+import math
+
+import numpy as np
+
+from torchdesc._base.numerics import TINY
+from torchdesc._primitives.dense_histograms import cell_taps, grid_length
+from torchdesc._primitives.kernels import windows
+from torchdesc._primitives.kernels.lanes import like
+from torchdesc._primitives.kernels.pyramid import weighted_rows
+from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+
+
+@helper
+def _vote(image: Array, y: int, border: int, work: Array, votes: Array) -> None:
+    """``votes[direction, border + x]`` for row ``y``, with the edge repeated over the border."""
+    (height, width), bins = image.shape, len(votes)
+    above, row, below = image[max(y - 1, 0)], image[y], image[min(y + 1, height - 1)]
+    norms, lowers, turns = work[0], work[1], work[2]
+    half, zero = like(0.5, row[0]), like(0, row[0])
+    factor = half if 0 < y < height - 1 else like(1, half)
+    inner = norms[1:]
+    for x in range(width - 2):
+        inner[x] = (row[x + 2] - row[x]) * half
+    norms[0], norms[width - 1] = row[min(1, width - 1)] - row[0], row[width - 1] - row[max(width - 2, 0)]
+    for x in range(width):
+        gx, gy = norms[x], (below[x] - above[x]) * factor
+        norms[x], lowers[x], turns[x] = windows.polar(gx, gy, windows.is_finite(gx, gy), like(bins, half), zero)
+    for direction in range(bins):
+        out, own, before = votes[direction, border:], like(direction, half), like((direction - 1) % bins, half)
+        for x in range(width):
+            upper = norms[x] * turns[x]
+            out[x] = (norms[x] - upper if lowers[x] == own else zero) + (upper if lowers[x] == before else zero)
+        for x in range(border):
+            votes[direction, x], out[width + x] = out[0], out[width - 1]
+
+
+@helper
+def _normalize(rows: Array, least: float, clip: float, root: bool, work: Array, out: Array, y: int) -> None:
+    """``normalize_sift`` over the first axis of ``rows``, into ``out[:, y]``."""
+    count, sums, scales = out.shape[2], work[0], work[1]
+    zero, one, cap = like(0, sums[0]), like(1, sums[0]), like(clip, sums[0])
+    for x in range(count):
+        sums[x] = scales[x] = 0
+    for index in range(len(rows)):
+        row = rows[index]
+        for x in range(count):
+            sums[x] += row[x]
+            scales[x] += row[x] * row[x]
+    for x in range(count):
+        scales[x] = one / math.sqrt(scales[x]) if scales[x] > TINY and sums[x] >= least else zero
+        sums[x] = 0
+    for index in range(len(rows)):
+        row = rows[index]
+        for x in range(count):
+            row[x] = value = min(row[x] * scales[x], cap)
+            sums[x] += value if root else value * value
+    for x in range(count):
+        scales[x] = one / math.sqrt(sums[x]) if sums[x] > TINY else zero
+    for index in range(len(rows)):
+        row, result = rows[index], out[index, y]
+        if root:
+            for x in range(count):
+                result[x] = math.sqrt(row[x]) * scales[x]
+        else:
+            for x in range(count):
+                result[x] = row[x] * scales[x]
+
+
+@kernel
+def _describe_rows(
+    images: Array,
+    taps: Array,
+    stride: int,
+    normalization: tuple[float, float, bool],
+    out: Array,
+    scratch: tuple[Array, Array, Array, Array, Array, Array],
+    first: int,
+    stop: int,
+) -> None:
+    """``ring`` holds the votes of the image rows under one row of descriptors."""
+    ring, flat_ring, work, pooled, rows, starts = scratch
+    (span, bins, padded), (cells, count), height = ring.shape, taps.shape, out.shape[2]
+    cell, voted = (count + 1) // 2, 0
+    for job in range(first, stop):
+        image, y = job // height, job % height
+        top = y * stride
+        for row in range(top if job == first or y == 0 else max(voted, top), top + span):
+            _vote(images[image], min(max(row - cell + 1, 0), images.shape[1] - 1), cell - 1, work, ring[row % span])
+        voted = top + span
+        for j in range(cells):
+            for direction in range(bins):
+                for t in range(count):
+                    starts[t] = ((top + j * cell + t) % span * bins + direction) * padded
+                weighted_rows(pooled, np.intp(0), flat_ring, starts, taps[j], count, padded)
+                for i in range(cells):
+                    for t in range(count):
+                        starts[t] = i * cell + t
+                    result = rows[(j * cells + i) * bins + direction]
+                    weighted_rows(result, np.intp(0), pooled, starts, taps[i], count, len(result))
+                    if stride > 1:
+                        for x in range(out.shape[3]):
+                            result[x] = result[x * stride]
+        _normalize(rows, normalization[0], normalization[1], normalization[2], work, out[image], y)
+
+
+def dense_descriptors(
+    images: Array,
+    cell: int,
+    stride: int,
+    cells: int,
+    bins: int,
+    window: float,
+    least: float | None,
+    clip: float | None,
+    root: bool,
+) -> Array:
+    (height, width), dtype = [grid_length(side, cell, cells, stride) for side in images.shape[1:]], images.dtype
+    out = np.empty((len(images), cells * cells * bins, height, width), dtype)
+    taps, padded = np.array(cell_taps(cell, cells, window), dtype), images.shape[2] + 2 * (cell - 1)
+    normalization = least or 0.0, clip or math.inf, root
+
+    def work(first: int, stop: int) -> None:
+        ring = np.empty(((cells + 1) * cell - 1, bins, padded), dtype)
+        rows = np.empty((out.shape[1], (width - 1) * stride + 1), dtype)
+        spare = np.empty((3, padded), dtype), np.empty(padded, dtype), rows, np.empty(2 * cell, np.int64)
+        _describe_rows(images, taps, stride, normalization, out, (ring, ring.reshape(-1), *spare), first, stop)
+
+    in_parallel(work, len(images) * height, out.shape[1] * padded)
+    return out

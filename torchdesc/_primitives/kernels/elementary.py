@@ -1,0 +1,60 @@
+"""``exp`` and ``atan2`` that vectorise in float32, to within a few roundings. float64 uses the C library's."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from torchdesc._primitives.kernels.lanes import fma
+
+_INLINE = {"forceinline": True, "error_model": "numpy"}
+_F = np.float32
+
+
+def _fit(function: Any, degree: int, low: float, high: float) -> tuple[Any, ...]:
+    """Coefficients, highest first, of the polynomial through the Chebyshev points."""
+    polynomial = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    return tuple(polynomial.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(_F))
+
+
+_ATAN = _fit(lambda square: np.arctan(np.sqrt(square)) / np.sqrt(square), 8, 0, 1)
+_EXP2 = _fit(np.exp2, 6, -0.5, 0.5)
+
+
+def decay(value: Any) -> Any:
+    """``exp(-value)`` for ``value >= 0``, not below ``exp(-40)`` so that no product becomes denormal."""
+    return math.exp(-min(value, 40.0))
+
+
+def atan2(y: Any, x: Any) -> Any:
+    return math.atan2(y, x)
+
+
+@overload(decay, jit_options=_INLINE)
+def _decay(value: Any) -> Any:
+    def single(value: Any) -> Any:
+        power = (value if value < _F(40) else _F(40)) * _F(-1 / math.log(2))
+        whole = np.floor(power + _F(0.5))
+        result = _EXP2[0]
+        for coefficient in _EXP2[1:]:
+            result = fma(result, power - whole, coefficient)
+        return result * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+
+    return single if value == types.float32 else decay
+
+
+@overload(atan2, jit_options=_INLINE)
+def _atan2(y: Any, x: Any) -> Any:
+    def single(y: Any, x: Any) -> Any:
+        steep = abs(y) > abs(x)
+        ratio = (abs(x) if steep else abs(y)) / (abs(y) if steep else abs(x))
+        angle = _ATAN[0]
+        for coefficient in _ATAN[1:]:
+            angle = fma(angle, ratio * ratio, coefficient)
+        angle = _F(math.pi / 2) - angle * ratio if steep else angle * ratio
+        angle = _F(math.pi) - angle if x < 0 else angle
+        return -angle if y < 0 else angle
+
+    return single if y == types.float32 else atan2

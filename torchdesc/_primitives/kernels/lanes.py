@@ -1,0 +1,101 @@
+"""Explicit SIMD for the few loops that LLVM does not keep in registers by itself.
+
+``load`` gives a vector of any constant length, which supports ``+``, ``-`` and ``*``; LLVM splits it into the
+registers that the machine has. Nothing here checks bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"lanes({dtype}, {count})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lanes: _Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(lanes).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """``array[index : index + count]``."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = _Lanes(array.dtype, count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, arguments, lanes), align=1)
+
+    return lanes(array, types.intp, count), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments, lanes), align=1)
+
+    return (types.void(array, types.intp, lanes), generate) if array.dtype == lanes.dtype else None
+
+
+@intrinsic
+def like(typing: Any, value: Any, model: Any) -> Any:
+    """The number ``value`` in the type of ``model``, a number or a vector. Bare literals would widen float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(model, _Lanes):
+            return context.cast(builder, arguments[0], value, model)
+        scalar = context.cast(builder, arguments[0], value, model.dtype)
+        vector = builder.insert_element(ir.Constant(context.get_value_type(model), None), scalar, ir.IntType(32)(0))
+        return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), model.count), None))
+
+    return model(value, model), generate
+
+
+@intrinsic
+def fma(typing: Any, factor: Any, other: Any, addend: Any) -> Any:
+    """``factor * other + addend`` for numbers or vectors, rounded once where the machine can."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(factor)
+        suffix = f"v{factor.count}f{factor.dtype.bitwidth}" if isinstance(factor, _Lanes) else f"f{factor.bitwidth}"
+        function = ir.FunctionType(kind, [kind] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, function, f"llvm.fmuladd.{suffix}"), arguments)
+
+    return factor(factor, factor, factor), generate
+
+
+@intrinsic
+def popcount(typing: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+def _define(function: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return left(left, right), lambda context, builder, signature, pair: getattr(builder, instruction)(*pair)
+
+    @overload(function, jit_options={"forceinline": True})
+    def implement(left: Any, right: Any) -> Any:
+        def on_lanes(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return on_lanes if isinstance(left, _Lanes) and left == right else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

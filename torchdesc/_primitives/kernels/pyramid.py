@@ -1,0 +1,224 @@
+"""The Gaussian scale space and its adjoint, a row at a time.
+
+Taps are added in the definition's order with fused multiply-adds, so both paths round alike and find the same peaks.
+"""
+
+import numpy as np
+
+from torchdesc._base.layout import octave_starts
+from torchdesc._primitives.kernels.lanes import fma, like, load, store
+from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.pyramid import gaussian_taps
+
+# Four AVX-512 registers of float32: enough independent sums to hide the latency of each.
+_WIDE = 64
+_NARROW = 8
+
+
+@helper
+def weighted_rows(out: Array, at: int, source: Array, starts: Array, taps: Array, count: int, width: int) -> None:
+    """``out[at + x] = sum(taps[t] * source[starts[t] + x] for t in range(count))`` for ``x < width``."""
+    if width >= _WIDE:
+        for block in range(0, width, _WIDE):
+            x = min(block, width - _WIDE)
+            wide = load(source, starts[0] + x, _WIDE)
+            wide = wide * like(taps[0], wide)
+            for t in range(1, count):
+                wide = fma(load(source, starts[t] + x, _WIDE), like(taps[t], wide), wide)
+            store(out, at + x, wide)
+    elif width >= _NARROW:
+        for block in range(0, width, _NARROW):
+            x = min(block, width - _NARROW)
+            narrow = load(source, starts[0] + x, _NARROW)
+            narrow = narrow * like(taps[0], narrow)
+            for t in range(1, count):
+                narrow = fma(load(source, starts[t] + x, _NARROW), like(taps[t], narrow), narrow)
+            store(out, at + x, narrow)
+    else:
+        for x in range(width):
+            total = source[starts[0] + x] * taps[0]
+            for t in range(1, count):
+                total = fma(source[starts[t] + x], taps[t], total)
+            out[at + x] = total
+
+
+@kernel
+def _blur_rows(
+    data: Array,
+    length: int,
+    source: int,
+    target: int,
+    height: int,
+    width: int,
+    taps: Array,
+    row: Array,
+    starts: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """Blur the plane at offset ``source`` of each image's ``length`` values into the one at ``target``."""
+    radius = len(taps) // 2
+    for job in range(first, stop):
+        image, y = job // height * length, job % height
+        for t in range(len(taps)):
+            starts[t] = image + source + min(max(y + t - radius, 0), height - 1) * width
+        weighted_rows(row, radius, data, starts, taps, len(taps), width)
+        for t in range(radius):
+            row[t], row[radius + width + t] = row[radius], row[radius + width - 1]
+        for t in range(len(taps)):
+            starts[t] = t
+        weighted_rows(data, image + target + y * width, row, starts, taps, len(taps), width)
+
+
+@kernel
+def _double_rows(images: Array, out: Array, length: int, target: int, first: int, stop: int) -> None:
+    _, height, width = images.shape
+    for job in range(first, stop):
+        image, y = job // height, job % height
+        upper, lower = images[image, y], images[image, min(y + 1, height - 1)]
+        even = out[image * length + target + 4 * y * width :]
+        odd, half = even[2 * width :], like(0.5, upper[0])
+        for x in range(width - 1):
+            between = (upper[x] + upper[x + 1]) * half
+            even[2 * x], even[2 * x + 1] = upper[x], between
+            odd[2 * x], odd[2 * x + 1] = (upper[x] + lower[x]) * half, (between + (lower[x] + lower[x + 1]) * half) * half
+        even[2 * width - 2] = even[2 * width - 1] = upper[width - 1]
+        odd[2 * width - 2] = odd[2 * width - 1] = (upper[width - 1] + lower[width - 1]) * half
+
+
+@kernel
+def _unblur_rows(
+    grad: Array,
+    out: Array,
+    extra: Array,
+    offset: int,
+    height: int,
+    width: int,
+    taps: Array,
+    tails: Array,
+    row: Array,
+    starts: Array,
+    weights: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """The blur's adjoint on ``grad``, plus the planes at ``offset`` in ``extra`` unless that is negative.
+
+    An edge pixel also gets the weight of all that was read beyond it, ``tails``.
+    """
+    radius = len(taps) // 2
+    for job in range(first, stop):
+        image, y = job // height, job % height
+        top, count = max(y - radius, 0), min(y + radius + 1, height) - max(y - radius, 0)
+        for t in range(count):
+            starts[t], weights[t] = (image * height + top + t) * width, taps[top + t - y + radius]
+            if y == 0:
+                weights[t] += tails[t]
+            if y == height - 1:
+                weights[t] += tails[count - 1 - t]
+        weighted_rows(row, radius, grad, starts, weights, count, width)
+        for t in range(len(taps)):
+            starts[t] = t
+        weighted_rows(out, job * width, row, starts, taps, len(taps), width)
+        result = out[job * width :]
+        for x in range(min(radius, width)):
+            result[0] += tails[x] * row[radius + x]
+            result[width - 1] += tails[x] * row[radius + width - 1 - x]
+        if offset >= 0:
+            added = extra[image, offset + y * width :]
+            for x in range(width):
+                result[x] += added[x]
+
+
+def _blur(data: Array, source: int, target: int, height: int, width: int, sigma: float) -> None:
+    taps, flat = np.array(gaussian_taps(sigma), data.dtype), data.reshape(-1)
+
+    def work(first: int, stop: int) -> None:
+        row, starts = np.empty(width + len(taps), data.dtype), np.empty(len(taps), np.int64)
+        _blur_rows(flat, data.shape[1], source, target, height, width, taps, row, starts, first, stop)
+
+    in_parallel(work, len(data) * height, 2 * width)
+
+
+def _unblur(grad: Array, extra: Array, offset: int, sigma: float) -> Array:
+    (images, height, width), taps = grad.shape, np.array(gaussian_taps(sigma), grad.dtype)
+    tails = np.append(np.cumsum(taps[: len(taps) // 2])[::-1], 0).astype(grad.dtype)
+    out = np.empty_like(grad)
+
+    def work(first: int, stop: int) -> None:
+        scratch = np.zeros(width + len(taps), grad.dtype), np.empty(len(taps), np.int64), np.empty_like(taps)
+        _unblur_rows(grad.reshape(-1), out.reshape(-1), extra, offset, height, width, taps, tails, *scratch, first, stop)
+
+    in_parallel(work, images * height, 2 * width)
+    return out
+
+
+def _double(images: Array, out: Array, target: int) -> None:
+    flat, (count, height, width) = out.reshape(-1), images.shape
+    in_parallel(lambda *rows: _double_rows(images, flat, out.shape[1], target, *rows), count * height, 4 * width)
+
+
+def _undouble(grad: Array) -> Array:
+    for _ in range(2):
+        between = grad[:, 1::2] / 2
+        grad = grad[:, 0::2] + between
+        grad[:, 1:] += between[:, :-1]
+        grad[:, -1] += between[:, -1]
+        grad = grad.swapaxes(1, 2)
+    return grad
+
+
+def _split(data: Array, sizes: list[int], depth: int) -> list[Array]:
+    starts = octave_starts(sizes, depth)
+    shapes = zip(starts, starts[1:], sizes[::2], sizes[1::2])
+    return [data[:, start:stop].reshape(len(data), depth, height, width) for start, stop, height, width in shapes]
+
+
+def _every(step: int, planes: Array, like: Array) -> Array:
+    return planes[:, ::step, ::step][:, : like.shape[-2], : like.shape[-1]]
+
+
+def gaussian_pyramid(images: Array, first_octave: int, sizes: list[int], sigmas: list[float]) -> Array:
+    starts = octave_starts(sizes, len(sigmas))
+    data = np.empty((len(images), starts[-1]), images.dtype)
+    octaves = _split(data, sizes, len(sigmas))
+
+    # The resampled image waits in the second level until the first is made from it.
+    for _ in range(-first_octave - 1):
+        doubled = np.empty((len(images), 4 * images.shape[1] * images.shape[2]), images.dtype)
+        _double(images, doubled, 0)
+        images = doubled.reshape(len(images), 2 * images.shape[1], 2 * images.shape[2])
+    if first_octave < 0:
+        _double(images, data, sizes[0] * sizes[1])
+    else:
+        octaves[0][:, 1] = _every(2**first_octave, images, octaves[0])
+    _blur(data, sizes[0] * sizes[1], 0, sizes[0], sizes[1], sigmas[0])
+
+    for index, (start, octave) in enumerate(zip(starts, octaves)):
+        height, width = octave.shape[2:]
+        if index:
+            octave[:, 0] = _every(2, octaves[index - 1][:, -3], octave)
+        for level, sigma in enumerate(sigmas[1:]):
+            _blur(data, start + level * height * width, start + (level + 1) * height * width, height, width, sigma)
+    return data
+
+
+def gaussian_pyramid_backward(
+    grad: Array, images: Array, first_octave: int, sizes: list[int], sigmas: list[float]
+) -> Array:
+    coarser, octaves = None, zip(octave_starts(sizes, len(sigmas)), _split(grad, sizes, len(sigmas)))
+    for start, octave in reversed(list(octaves)):
+        total = octave[:, -1].copy()
+        area = octave.shape[2] * octave.shape[3]
+        for level in reversed(range(len(sigmas) - 1)):
+            total = _unblur(total, grad, start + level * area, sigmas[level + 1])
+            if level == len(sigmas) - 3 and coarser is not None:
+                _every(2, total, coarser)[...] += coarser
+        coarser = total
+
+    total = _unblur(total, grad, -1, sigmas[0])
+    for _ in range(-first_octave):
+        total = _undouble(total)
+    result = np.zeros_like(images)
+    _every(2 ** max(first_octave, 0), result, total)[...] = total
+    return result

@@ -1,0 +1,154 @@
+"""Reading the gradients inside a keypoint's window into flat rows, and sending their derivatives back.
+
+A window's image rows are short and ragged. Laid end to end they make long loops, which vectorise.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from torchdesc._base.numerics import TAU, TINY
+from torchdesc._primitives.windows import HUGE
+from torchdesc._primitives.kernels.elementary import atan2
+from torchdesc._primitives.kernels.lanes import like, load, store
+from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel
+
+# Scratch is one array of rows at constant offsets, from which the compiler can tell that they do not overlap.
+_LANES = 16
+_BATCH = 512
+_PITCH = _BATCH + 2 * _LANES
+X, Y, GX, GY, NORM, WINDOW, BIN, TURN, RIGHT, DOWN, _RAMP, _END = range(0, 12 * _PITCH, _PITCH)
+
+Plane = tuple[int, int, int]
+Square = tuple[float, float, float, float, float, float]
+
+
+def new_scratch(like: Array) -> Array:
+    scratch = np.zeros(_END, like.dtype)
+    scratch[_RAMP : _RAMP + _LANES] = np.arange(_LANES)
+    return scratch
+
+
+@helper
+def _clip(value: float, low: int, high: int) -> int:
+    """``value`` rounded down into ``[low, high]``; ``low`` for NaN."""
+    return int(value) if low < value < high else (high if value >= high else low)
+
+
+@helper
+def window_rows(plane: Plane, square: Square, margin: int) -> tuple[int, int]:
+    """The rows that meet ``square``: a centre, and the matrix that maps offsets from it into (-1, 1)²."""
+    _, y, ux, uy, vx, vy = square
+    reach, last = (abs(ux) + abs(vx)) / abs(ux * vy - uy * vx), plane[1] - margin
+    return (_clip(y - reach + 1, margin, last), _clip(y + reach + 1, margin, last)) if last > margin else (0, 0)
+
+
+@helper
+def _between(slope: float, intercept: float) -> tuple[float, float]:
+    """The range of ``x`` where ``|slope * x + intercept| < 1``."""
+    if slope == 0:
+        return -math.inf, math.inf
+    return -intercept / slope - 1 / abs(slope), -intercept / slope + 1 / abs(slope)
+
+
+@helper
+def _stencil(position: int, length: int) -> tuple[int, int, float]:
+    """Steps back and forth, and the factor of the difference: central inside, one-sided at a border."""
+    back, forth = int(position > 0), int(position < length - 1)
+    return back, forth, 0.5 if back + forth == 2 else 1.0
+
+
+@helper
+def _read_pixel(data: Array, plane: Plane, y: int, x: int, scratch: Array, slot: int) -> None:
+    start, height, width = plane
+    at, (left, right, across), (up, down, along) = start + y * width + x, _stencil(x, width), _stencil(y, height)
+    scratch[X + slot], scratch[Y + slot] = x, y
+    scratch[GX + slot] = (data[at + right] - data[at - left]) * across
+    scratch[GY + slot] = (data[at + down * width] - data[at - up * width]) * along
+
+
+@helper
+def read_window(
+    data: Array, plane: Plane, square: Square, margin: int, y: int, x: int, stop: int, scratch: Array
+) -> tuple[int, int, int]:
+    """Fill ``X``, ``Y``, ``GX`` and ``GY`` from pixel ``(y, x)`` on. Returns where to go on, and the count."""
+    (start, height, width), (centre_x, centre_y, ux, uy, vx, vy) = plane, square
+    ramp, count = load(scratch, _RAMP, _LANES), 0
+    while y < stop and count < _BATCH and width > 2 * margin:
+        u_range, v_range = _between(ux, uy * (y - centre_y)), _between(vx, vy * (y - centre_y))
+        first = max(x, _clip(centre_x + max(u_range[0], v_range[0]) + 1, margin, width - margin))
+        end = _clip(centre_x + min(u_range[1], v_range[1]) + 1, margin, width - margin)
+        length, at = max(min(end - first, _BATCH - count), 0), start + y * width + first
+
+        # Whole vectors run past the end of the span, so this needs a row and a vector of data to spare.
+        if 0 < y < height - 1 and at + length + width + _LANES <= len(data):
+            for i in range(0, length, _LANES):
+                gx = load(data, at + i + 1, _LANES) - load(data, at + i - 1, _LANES)
+                gy = load(data, at + i + width, _LANES) - load(data, at + i - width, _LANES)
+                store(scratch, X + count + i, ramp + like(first + i, ramp))
+                store(scratch, Y + count + i, like(y, ramp))
+                store(scratch, GX + count + i, gx * like(0.5, ramp))
+                store(scratch, GY + count + i, gy * like(0.5, ramp))
+            for i in range(0, length, max(length - 1, 1)):
+                if first + i == 0 or first + i == width - 1:
+                    _read_pixel(data, plane, y, first + i, scratch, count + i)
+        else:
+            for i in range(length):
+                _read_pixel(data, plane, y, first + i, scratch, count + i)
+        count += length
+        y, x = (y, first + length) if first + length < end else (y + 1, 0)
+    return (y if width > 2 * margin else stop), x, count
+
+
+@helper
+def add_gradient(grad: Array, plane: Plane, scratch: Array, slot: int, dgx: float, dgy: float) -> None:
+    """The adjoint of reading one pixel's gradient."""
+    start, height, width = plane
+    x, y = min(int(scratch[X + slot]), width - 1), min(int(scratch[Y + slot]), height - 1)
+    at, (left, right, across), (up, down, along) = start + y * width + x, _stencil(x, width), _stencil(y, height)
+    grad[at + right] += dgx * across
+    grad[at - left] -= dgx * across
+    grad[at + down * width] += dgy * along
+    grad[at - up * width] -= dgy * along
+
+
+@helper
+def is_finite(gx: float, gy: float) -> bool:
+    return abs(gx) + abs(gy) < like(HUGE, gx)
+
+
+@helper
+def polar(gx: float, gy: float, counts: bool, bins: float, shift: float) -> tuple[float, float, float]:
+    """A gradient's norm, the direction bin below it and its share for the next; zeros unless it ``counts``."""
+    squared, zero = gx * gx + gy * gy, like(0, gx)
+    position = atan2(gy, gx) * (bins * like(1 / TAU, gx)) + shift
+    counts &= (squared > like(TINY, gx)) & (abs(position) <= bins)
+    position = position if counts else zero
+    lower = np.floor(position)
+    return math.sqrt(squared) if counts else zero, lower + bins if lower < 0 else lower, position - lower
+
+
+def list_planes(data: Array, planes: Array) -> Array:
+    """``(B·K·C, 3)``: for each keypoint and channel, its plane in the flattened ``(B,C,N)`` data."""
+    images, channels, length = data.shape
+    jobs = np.repeat(planes[:, :, None], channels, axis=2)
+    jobs[..., 0] += np.arange(images * channels).reshape(images, 1, channels) * length
+    return jobs.reshape(-1, 3)
+
+
+def memory_order(planes: Array, centres: Array) -> Array:
+    """The jobs in use, plane by plane and top to bottom, so that overlapping windows are still in the cache."""
+    used = np.flatnonzero(planes[:, 1])
+    return used[np.lexsort((centres[used, 1], planes[used, 0]))]
+
+
+def plane_by_plane(work: Callable[[Array], None], planes: Array, centres: Array, cost: int) -> None:
+    """``work(jobs)`` in parallel, all jobs of one plane together: no races, and sums in a fixed order."""
+    order = memory_order(planes, centres)
+    starts = planes[order, 0]
+
+    def edge(position: int) -> int:
+        return int(np.searchsorted(starts, starts[position])) if position < len(order) else len(order)
+
+    in_parallel(lambda first, stop: work(order[edge(first) : edge(stop)]), len(order), cost)

@@ -1,0 +1,80 @@
+"""Image gradients inside keypoints' windows, and their votes for direction bins."""
+
+import torch
+from torch import Tensor
+
+from torchdesc._base.numerics import TAU, TINY
+
+# Larger differences count as not finite: their squares would overflow.
+HUGE = 1e15
+
+
+def _window_axis(centre: Tensor, length: Tensor, size: int, margin: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Along one axis of a window that is shifted to overlap its level as far as it can: the pixels to read (one
+    more on each side), each pixel's offset from the centre, whether it counts, and the step of its difference."""
+    nearest = torch.floor(centre.detach() + 0.5).clamp(-1, 2**30).long()
+    first = torch.minimum(nearest - size // 2, length - size).clamp(min=0)
+    pixels = first[..., None] + torch.arange(-1, size + 1, device=centre.device)
+    read = torch.minimum(pixels, length[..., None] - 1).clamp(min=0)
+    pixels = pixels[..., 1:-1]
+    counts = (pixels >= margin) & (pixels < length[..., None] - margin)
+    return read, pixels - centre[..., None], counts.to(centre.dtype), (read[..., 2:] - read[..., :-2]).clamp(min=1)
+
+
+def window_gradients(
+    data: Tensor, planes: Tensor, x: Tensor, y: Tensor, size: list[int], margin: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Gradients ``(B,K,C,h,w)`` around each centre, zero within ``margin`` of the border, and the pixels' offsets."""
+    start, height, width = planes.unbind(-1)
+    rows, dy, row_counts, row_step = [value[:, :, None, :, None] for value in _window_axis(y, height, size[0], margin)]
+    columns, dx, counts, step = [value[:, :, None, None, :] for value in _window_axis(x, width, size[1], margin)]
+    index = (start[..., None, None, None] + rows * width[..., None, None, None]) + columns
+    window = data.gather(2, index.flatten(1)[:, None].expand(-1, data.shape[1], -1))
+    window = window.unflatten(2, (x.shape[1], size[0] + 2, size[1] + 2)).transpose(1, 2)
+    gx = (window[..., 1:-1, 2:] - window[..., 1:-1, :-2]) * (counts / step * row_counts)
+    gy = (window[..., 2:, 1:-1] - window[..., :-2, 1:-1]) * (row_counts / row_step * counts)
+    return *_drop_non_finite(gx, gy), dx, dy
+
+
+def _drop_non_finite(gx: Tensor, gy: Tensor) -> tuple[Tensor, Tensor]:
+    finite = gx.detach().abs() + gy.detach().abs() < HUGE
+    return torch.where(finite, gx, 0), torch.where(finite, gy, 0)
+
+
+def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Central differences, one-sided at the borders."""
+
+    def along(dim: int) -> Tensor:
+        length = images.shape[dim]
+        if length == 1:
+            return images - images
+        first = images.narrow(dim, 1, 1) - images.narrow(dim, 0, 1)
+        last = images.narrow(dim, length - 1, 1) - images.narrow(dim, length - 2, 1)
+        return torch.cat([first, (images.narrow(dim, 2, length - 2) - images.narrow(dim, 0, length - 2)) / 2, last], dim)
+
+    return _drop_non_finite(along(-1), along(-2))
+
+
+def polar(gx: Tensor, gy: Tensor, bins: int, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """Each gradient's norm, the direction bin below it (as a float), and its share for the next bin."""
+    squared = gx * gx + gy * gy
+    # Neither sqrt nor atan2 has a derivative at the origin, so flat pixels are moved off it and weigh nothing.
+    flat = (squared <= TINY).to(gx.dtype)
+    position = torch.atan2(gy, gx + flat) * (bins / TAU) + shift
+    lower = position.detach().floor()
+    wrapped = lower - bins * torch.floor((lower + 0.5) / bins)
+    return (squared + flat).sqrt() * (1 - flat), wrapped, position - lower
+
+
+def share(votes: list[Tensor], fraction: Tensor) -> list[Tensor]:
+    """Each vote split into a lower and an upper bin's part."""
+    upper = [vote * fraction for vote in votes]
+    return [part for vote, above in zip(votes, upper) for part in (vote - above, above)]
+
+
+def sum_by_bin(votes: list[Tensor], index: Tensor, bins: int) -> list[Tensor]:
+    index = index.flatten(-2).long()
+    empty = votes[0].new_zeros(*index.shape[:-1], bins)
+    return [empty.scatter_add(-1, index, vote.flatten(-2)) for vote in votes]
+
+
