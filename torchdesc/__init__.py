@@ -1,12 +1,47 @@
 """SIFT, LIOP and LBP as batched, differentiable PyTorch modules."""
 
+from torchdesc import distances, permutations
 from torchdesc._base.types import Features, Keypoints, Matches, ScaleSpace
 from torchdesc._base.version import __version__
 from torchdesc._description.dense_sift import DenseSIFT
+from torchdesc._description.lbp import LBPLabelMap, LocalBinaryPattern
+from torchdesc._description.lbp_histogram import LBPHistogram
+from torchdesc._description.liop import LIOPDescriptor
+from torchdesc._description.order_histogram import OrderPatternHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._detection.detector import DoGDetector
+from torchdesc._detection.keypoint_map import DoGKeypointMap
 from torchdesc._detection.pyramid import GaussianPyramid
-from torchdesc._pipelines.local_features import SIFT, LocalFeatures
+from torchdesc._pipelines.local_features import LIOP, SIFT, LocalFeatures
+from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
 from torchdesc._primitives.dispatch import use_kernels
+
+__all__ = [
+    "LIOP",
+    "SIFT",
+    "DenseSIFT",
+    "DescriptorLoss",
+    "DoGDetector",
+    "DoGKeypointMap",
+    "Features",
+    "GaussianPyramid",
+    "Keypoints",
+    "LBPHistogram",
+    "LBPLabelMap",
+    "LIOPDescriptor",
+    "LocalBinaryPattern",
+    "LocalFeatures",
+    "Matcher",
+    "Matches",
+    "OrderPatternHistogram",
+    "PatchExtractor",
+    "SIFTDescriptor",
+    "ScaleSpace",
+    "__version__",
+    "distances",
+    "match",
+    "permutations",
+    "use_kernels",
+]

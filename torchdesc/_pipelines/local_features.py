@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchdesc._base import checks
 from torchdesc._base.types import Features
+from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._description.slots import zero_unused
@@ -42,7 +43,10 @@ class LocalFeatures(nn.Module):
                 raise TypeError(f"{name} must be an instance of nn.Module, got {stage!r}")
         self.pyramid = pyramid
         self.detector = detector
-        side: Any = getattr(descriptor, "_patch_size", None)
+        first = descriptor
+        while isinstance(first, nn.Sequential) and len(first):
+            first = first[0]
+        side: Any = getattr(first, "_patch_size", None)
         self.patches = nn.Identity() if side is None else PatchExtractor(side)
         self.descriptor = descriptor
 
@@ -101,6 +105,62 @@ class SIFT(LocalFeatures):
             GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
             DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
             SIFTDescriptor(
-                spatial_bins, orientation_bins, magnification, window_size, clip, norm_threshold, root, as_bytes=as_bytes
+                spatial_bins,
+                orientation_bins,
+                magnification,
+                window_size,
+                clip,
+                norm_threshold,
+                root,
+                as_bytes=as_bytes,
             ),
         )
+
+
+class LIOP(LocalFeatures):
+    """LIOP on difference-of-Gaussians keypoints, with the patch that matches best: images to :class:`Features`.
+
+    ``patch_radius`` and ``smoothing`` are the ``radius`` and ``smoothing`` of :class:`PatchExtractor`. The other
+    arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`LIOPDescriptor`. LIOP is
+    invariant to rotation, so each peak gets one upright frame.
+
+    >>> import torch, torchdesc as td
+    >>> td.LIOP(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape
+    torch.Size([2, 100, 144])
+    """
+
+    def __init__(
+        self,
+        max_keypoints: int | None = 2048,
+        *,
+        num_octaves: int | None = None,
+        levels_per_octave: int = 3,
+        first_octave: int = -1,
+        base_sigma: float = 1.6,
+        nominal_sigma: float = 0.5,
+        peak_threshold: float = 0.0,
+        edge_threshold: float = 10.0,
+        max_orientations: int = 4,
+        upright: bool = True,
+        patch_radius: float = 12.0,
+        smoothing: float = 1.0,
+        patch_size: int = 41,
+        neighbors: int = 4,
+        spatial_bins: int = 6,
+        radius: float = 6.0,
+        threshold: float = 5 / 255,
+        relative_threshold: bool = True,
+        patterns: str = "all",
+        binning: str = "hard",
+        temperature: float = 0.02,
+        learn_temperature: bool = False,
+        as_bytes: bool = False,
+    ) -> None:
+        pooling = patch_size, neighbors, spatial_bins, radius, threshold, relative_threshold, patterns
+        super().__init__(
+            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
+            DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
+            LIOPDescriptor(*pooling, binning, temperature, learn_temperature, as_bytes=as_bytes),
+        )
+        patch_radius = checks.number("patch_radius", patch_radius, positive=True)
+        self.patches = PatchExtractor(patch_size, patch_radius, smoothing=smoothing)

@@ -8,11 +8,13 @@ from torch import Tensor
 from torchdesc._base.chunks import chunk_length, join, recomputed
 from torchdesc._base.numerics import l1_normalize, l2_normalize, safe_sqrt
 from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.windows import image_gradients, polar
 from torchdesc._primitives.pyramid import correlate, repeat_edges
+from torchdesc._primitives.windows import image_gradients, polar
 
 
-def normalize_sift(histograms: Tensor, least: Tensor | float | None, clip: float | None, root: bool, dim: int) -> Tensor:
+def normalize_sift(
+    histograms: Tensor, least: Tensor | float | None, clip: float | None, root: bool, dim: int
+) -> Tensor:
     """Normalise, clip and normalise again. Histograms whose sum is below ``least`` become zero."""
     if least is not None:
         histograms = torch.where(histograms.sum(dim, keepdim=True) < least, 0, histograms)

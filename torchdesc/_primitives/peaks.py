@@ -54,14 +54,17 @@ def _near_mask(mask: Tensor, octave: int, height: int, width: int) -> Tensor:
     return near[..., 1 : height - 1, 1 : width - 1] > 0
 
 
-def _candidate_strengths(octave: Tensor, peak_threshold: float) -> Tensor:
-    """The absolute value at strict extrema that pass the threshold, zero elsewhere."""
-    dog = octave[:, 1:] - octave[:, :-1]
-    centre = dog[:, 1:-1, 1:-1, 1:-1]
-    floor = CANDIDATE_SHARE * peak_threshold
+def is_candidate(dog: Tensor, peak_threshold: float) -> Tensor:
+    """Which interior elements of ``(..., levels, height, width)`` are strict extrema that pass the threshold."""
+    centre, floor = dog[..., 1:-1, 1:-1, 1:-1], CANDIDATE_SHARE * peak_threshold
     is_maximum = (centre > reduce_neighbours(dog, torch.maximum)) & (centre >= floor)
-    is_minimum = (centre < reduce_neighbours(dog, torch.minimum)) & (centre <= -floor)
-    return torch.where(is_maximum | is_minimum, centre.abs(), 0)
+    return is_maximum | ((centre < reduce_neighbours(dog, torch.minimum)) & (centre <= -floor))
+
+
+def _candidate_strengths(octave: Tensor, peak_threshold: float) -> Tensor:
+    """The absolute value at candidates, zero elsewhere."""
+    dog = octave[:, 1:] - octave[:, :-1]
+    return torch.where(is_candidate(dog, peak_threshold), dog[:, 1:-1, 1:-1, 1:-1].abs(), 0)
 
 
 def _strongest(strengths: Tensor, count: int) -> Tensor:

@@ -50,7 +50,9 @@ def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
             return images - images
         first = images.narrow(dim, 1, 1) - images.narrow(dim, 0, 1)
         last = images.narrow(dim, length - 1, 1) - images.narrow(dim, length - 2, 1)
-        return torch.cat([first, (images.narrow(dim, 2, length - 2) - images.narrow(dim, 0, length - 2)) / 2, last], dim)
+        return torch.cat(
+            [first, (images.narrow(dim, 2, length - 2) - images.narrow(dim, 0, length - 2)) / 2, last], dim
+        )
 
     return _drop_non_finite(along(-1), along(-2))
 
@@ -76,5 +78,3 @@ def sum_by_bin(votes: list[Tensor], index: Tensor, bins: int) -> list[Tensor]:
     index = index.flatten(-2).long()
     empty = votes[0].new_zeros(*index.shape[:-1], bins)
     return [empty.scatter_add(-1, index, vote.flatten(-2)) for vote in votes]
-
-

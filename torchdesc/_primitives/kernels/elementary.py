@@ -7,7 +7,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from torchdesc._primitives.kernels.lanes import fma
+from torchdesc._primitives.kernels.lanes import fma, like
+from torchdesc._primitives.kernels.runtime import helper
 
 _INLINE = {"forceinline": True, "error_model": "numpy"}
 _F = np.float32
@@ -25,7 +26,7 @@ _EXP2 = _fit(np.exp2, 6, -0.5, 0.5)
 
 def decay(value: Any) -> Any:
     """``exp(-value)`` for ``value >= 0``, not below ``exp(-40)`` so that no product becomes denormal."""
-    return math.exp(-min(value, 40.0))
+    return math.exp(-value if value < 40 else -40.0)
 
 
 def atan2(y: Any, x: Any) -> Any:
@@ -58,3 +59,10 @@ def _atan2(y: Any, x: Any) -> Any:
         return -angle if y < 0 else angle
 
     return single if y == types.float32 else atan2
+
+
+@helper
+def sigmoid(value: Any) -> Any:
+    """Zero for NaN, and zero where products of it would become denormal."""
+    small, one = decay(abs(value)), like(1, value)
+    return (one if value >= like(0, value) else (small if value > like(-40, value) else like(0, value))) / (one + small)

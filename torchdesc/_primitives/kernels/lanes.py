@@ -73,7 +73,9 @@ def fma(typing: Any, factor: Any, other: Any, addend: Any) -> Any:
         kind = context.get_value_type(factor)
         suffix = f"v{factor.count}f{factor.dtype.bitwidth}" if isinstance(factor, _Lanes) else f"f{factor.bitwidth}"
         function = ir.FunctionType(kind, [kind] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, function, f"llvm.fmuladd.{suffix}"), arguments)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function, f"llvm.fmuladd.{suffix}"), arguments
+        )
 
     return factor(factor, factor, factor), generate
 

@@ -55,7 +55,14 @@ def _forward(data: Array, planes: Array, circles: Array, out: Array, scratch: Ar
 
 @kernel
 def _backward(
-    grad: Array, data: Array, planes: Array, circles: Array, d_data: Array, d_circles: Array, scratch: Array, jobs: Array
+    grad: Array,
+    data: Array,
+    planes: Array,
+    circles: Array,
+    d_data: Array,
+    d_circles: Array,
+    scratch: Array,
+    jobs: Array,
 ) -> None:
     for job in jobs:
         plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(circles[job])
@@ -85,7 +92,9 @@ def orientation_histograms(data: Array, planes: Array, circles: Array, largest_s
     out = np.zeros((len(jobs), BINS, 2), data.dtype)
     inputs = data.reshape(-1), jobs, circles.reshape(-1, 3)
     order = windows.memory_order(*inputs[1:])
-    in_parallel(lambda first, stop: _forward(*inputs, out, windows.new_scratch(data), order[first:stop]), len(order), _COST)
+    in_parallel(
+        lambda first, stop: _forward(*inputs, out, windows.new_scratch(data), order[first:stop]), len(order), _COST
+    )
     return (out[..., 0] + np.roll(out[..., 1], 1, axis=1)).reshape(*planes.shape[:2], BINS)
 
 
@@ -96,5 +105,7 @@ def orientation_histograms_backward(
     d_data, d_circles = np.zeros(data.shape, data.dtype), np.zeros_like(circles)
     inputs = grad.reshape(-1, BINS), data.reshape(-1), jobs, circles.reshape(-1, 3)
     outputs = d_data.reshape(-1), d_circles.reshape(-1, 3)
-    windows.plane_by_plane(lambda some: _backward(*inputs, *outputs, windows.new_scratch(data), some), *inputs[2:], _COST)
+    windows.plane_by_plane(
+        lambda some: _backward(*inputs, *outputs, windows.new_scratch(data), some), *inputs[2:], _COST
+    )
     return d_data, d_circles

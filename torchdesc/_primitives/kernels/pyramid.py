@@ -81,7 +81,10 @@ def _double_rows(images: Array, out: Array, length: int, target: int, first: int
         for x in range(width - 1):
             between = (upper[x] + upper[x + 1]) * half
             even[2 * x], even[2 * x + 1] = upper[x], between
-            odd[2 * x], odd[2 * x + 1] = (upper[x] + lower[x]) * half, (between + (lower[x] + lower[x + 1]) * half) * half
+            odd[2 * x], odd[2 * x + 1] = (
+                (upper[x] + lower[x]) * half,
+                (between + (lower[x] + lower[x + 1]) * half) * half,
+            )
         even[2 * width - 2] = even[2 * width - 1] = upper[width - 1]
         odd[2 * width - 2] = odd[2 * width - 1] = (upper[width - 1] + lower[width - 1]) * half
 
@@ -147,7 +150,9 @@ def _unblur(grad: Array, extra: Array, offset: int, sigma: float) -> Array:
 
     def work(first: int, stop: int) -> None:
         scratch = np.zeros(width + len(taps), grad.dtype), np.empty(len(taps), np.int64), np.empty_like(taps)
-        _unblur_rows(grad.reshape(-1), out.reshape(-1), extra, offset, height, width, taps, tails, *scratch, first, stop)
+        _unblur_rows(
+            grad.reshape(-1), out.reshape(-1), extra, offset, height, width, taps, tails, *scratch, first, stop
+        )
 
     in_parallel(work, images * height, 2 * width)
     return out

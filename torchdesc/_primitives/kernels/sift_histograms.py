@@ -122,7 +122,9 @@ def _backward(
                 if not norm > 0:
                     continue
                 box = boxes[8 * int(scratch[BIN + i]) :]
-                value, d_down, d_right, d_turn = _interpolate(box, scratch[DOWN + i], scratch[RIGHT + i], scratch[TURN + i])
+                value, d_down, d_right, d_turn = _interpolate(
+                    box, scratch[DOWN + i], scratch[RIGHT + i], scratch[TURN + i]
+                )
                 dx, dy, gx, gy = scratch[X + i] - frame[0], scratch[Y + i] - frame[1], scratch[GX + i], scratch[GY + i]
                 du = norm * window * (d_right - rate * value * (ux * dx + uy * dy))
                 dv = norm * window * (d_down - rate * value * (vx * dx + vy * dy))
@@ -151,7 +153,9 @@ def _histograms(data: Array, planes: Array, frames: Array, settings: _Settings) 
     signs = np.concatenate([2 * upper - 1, 1 - upper]).astype(data.dtype)
     out = np.zeros((len(planes), len(places)), data.dtype)
     inputs, order = (data.reshape(-1), planes, frames, settings, places, signs), windows.memory_order(planes, frames)
-    in_parallel(lambda first, stop: _forward(*inputs, out, *_scratch(data, settings), order[first:stop]), len(order), _COST)
+    in_parallel(
+        lambda first, stop: _forward(*inputs, out, *_scratch(data, settings), order[first:stop]), len(order), _COST
+    )
     return out
 
 

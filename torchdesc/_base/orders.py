@@ -1,0 +1,74 @@
+"""Tables of order patterns. A pattern is the rank of each sample on a circle: the paper's root permutation."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+PATTERNS = ("all", "runs2")
+MAX_POINTS = 8
+
+
+def lexicographic_index(values: Any) -> Any:
+    """The index of the ranks of ``(...,n)``, an array or a tensor, among all permutations. Ties rank in rising order."""
+    count = values.shape[-1]
+    digits = [(values[..., i + 1 :] < values[..., i : i + 1]).sum(-1) for i in range(count)]
+    return sum(digit * math.factorial(count - 1 - i) for i, digit in enumerate(digits))
+
+
+def circular_rises(values: Any) -> Any:
+    """Whether each element of ``(...,n)`` ranks below the next. Ties rank in rising order."""
+    rises = values[..., [*range(1, values.shape[-1]), 0]] >= values
+    rises[..., -1] = values[..., 0] > values[..., -1]
+    return rises
+
+
+def circular_runs(values: Any) -> Any:
+    rises = circular_rises(values)
+    return (rises != rises[..., [*range(1, values.shape[-1]), 0]]).sum(-1)
+
+
+def all_permutations(points: int) -> np.ndarray:
+    return np.array(list(itertools.permutations(range(points))), np.int64).reshape(math.factorial(points), points)
+
+
+class OrderTable(NamedTuple):
+    """Which patterns are counted, in which bin, and the tree of choices that leads to them.
+
+    Attributes:
+        bins: how many there are.
+        labels: for each lexicographic index of ranks its bin, or ``bins`` if it is not counted.
+        steps: a sorted order is drawn by choosing the lowest of the remaining samples, again and again. For each step
+            a row for each way to get that far: its row in the step before, and ``chosen * n + other`` for each
+            other remaining sample.
+        leaves: the bin of each row of the last step.
+    """
+
+    bins: int
+    labels: np.ndarray
+    steps: tuple[np.ndarray, ...]
+    leaves: np.ndarray
+
+
+@functools.cache
+def order_table(
+    points: int, patterns: str, *, by_argsort: bool = False, rotation_invariant: bool = False
+) -> OrderTable:
+    """Bins rise with the index of the ranks, of their inverse, or of their smallest rotation."""
+    ranks = all_permutations(points)
+    orders = ranks.argsort(1)
+    keys = lexicographic_index(orders if by_argsort else ranks)
+    if rotation_invariant:
+        keys = lexicographic_index(np.take_along_axis(ranks, (orders[:, :1] + np.arange(points)) % points, 1))
+    counted = circular_runs(ranks) == 2 if patterns == "runs2" else np.ones(len(ranks), bool)
+    distinct = np.unique(keys[counted])
+    labels = np.where(counted, np.searchsorted(distinct, keys), len(distinct))
+
+    orders, steps, parents = orders[counted], [], np.zeros(counted.sum(), np.int64)
+    for step in range(points - 1):
+        _, first, nodes = np.unique(parents * points + orders[:, step], return_index=True, return_inverse=True)
+        steps.append(np.column_stack([parents[first], orders[first, step, None] * points + orders[first, step + 1 :]]))
+        parents = nodes
+    return OrderTable(len(distinct), labels, tuple(steps), labels[counted][first])

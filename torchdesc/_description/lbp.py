@@ -1,0 +1,153 @@
+"""Local binary patterns at each pixel: labels, and soft label maps."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks, codes
+from torchdesc._base.binning import Binned
+from torchdesc._base.chunks import map_items
+from torchdesc._base.module import Configured
+from torchdesc._base.numerics import constant
+from torchdesc._description.pooling import PADDINGS, checked_ring, padded_planes
+from torchdesc._primitives.binary_patterns import binary_histograms, binary_labels
+from torchdesc._primitives.order_patterns import sum_into_bins
+from torchdesc._primitives.soft_binary_patterns import (
+    bit_probabilities,
+    code_histograms,
+    code_probabilities,
+    uniform_histograms,
+    uniform_probabilities,
+)
+
+
+class BinaryOperator:
+    """One ring of samples with one mapping, applied to padded planes ``(N,H,W)``."""
+
+    def __init__(self, points: int, radius: float, mapping: str, interpolation: str) -> None:
+        self.mapping = checks.choice("mapping", mapping, codes.MAPPINGS)
+        most = codes.MAX_TABLE_POINTS if mapping == "ri" else codes.MAX_POINTS
+        self.points = checks.integer(f"points, with mapping={mapping!r},", points, 2, most)
+        self.ring = checked_ring(self.points, radius, interpolation)
+        self.radius = float(radius)
+        self.bins = codes.count_bins(self.points, mapping)
+        self.table: np.ndarray | None = codes.necklace_labels(self.points) if mapping == "ri" else None
+
+    def _table(self, like: Tensor) -> Tensor | None:
+        return None if self.table is None else constant(self.table, like, torch.int32)
+
+    def _fold_codes(self, values: Tensor) -> Tensor:
+        table = self._table(values)
+        return values if table is None else sum_into_bins(values, table, self.bins)
+
+    def labels(self, planes: Tensor) -> Tensor:
+        return binary_labels(planes, *self.ring, self.mapping, self._table(planes))
+
+    def soft_labels(self, planes: Tensor) -> Tensor:
+        """``(N,bins,h,w)``."""
+        bits = bit_probabilities(planes, self.ring)
+        if self.mapping in codes.UNIFORM_MAPPINGS:
+            return uniform_probabilities(*bits, self.mapping == "riu2").transpose(0, 1)
+        return self._fold_codes(code_probabilities(*bits).movedim(0, -1)).movedim(-1, 1)
+
+    def histograms(self, planes: Tensor, weights: Tensor | None) -> Tensor:
+        return binary_histograms(planes, weights, *self.ring, self.mapping, self._table(planes), self.bins)
+
+    def soft_histograms(self, planes: Tensor, weights: Tensor | None) -> Tensor:
+        if self.mapping not in codes.UNIFORM_MAPPINGS:
+            checks.elements("the soft histograms of all codes", planes.shape[0] * 2**self.points)
+            return self._fold_codes(code_histograms(planes, weights, self.ring))
+        histograms = uniform_histograms(planes, weights, *self.ring)
+        if self.mapping == "u2":
+            return histograms
+        arcs = histograms[:, 1:-2].unflatten(1, (self.points - 1, self.points))
+        return torch.cat([histograms[:, :1], arcs.sum(2), histograms[:, -2:]], dim=1)
+
+
+class LocalBinaryPattern(Configured):
+    """Images ``(...,C,H,W)`` to labels ``(...,C,H',W')`` in ``int64``, from 0 to ``bins - 1``.
+
+    Bit ``p`` is 1 where sample ``p`` is at least the centre. Labels have no gradient; :class:`LBPLabelMap` has.
+
+    Args:
+        points: samples on the circle, 2 to 32; up to 20 with ``mapping="ri"``.
+        radius: of the circle, in pixels.
+        mapping: ``"none"`` for the code, ``"u2"`` for uniform patterns, ``"ri"`` for rotation-invariant ones,
+            ``"riu2"`` for both.
+        padding: ``"valid"`` drops ``ceil(radius)`` border pixels; ``"same"`` repeats the edge pixels.
+        interpolation: ``"bilinear"`` or ``"nearest"``.
+
+    >>> import torch, torchdesc as td
+    >>> td.LocalBinaryPattern(mapping="none")(torch.ones(1, 1, 3, 4))
+    tensor([[[[255, 255]]]])
+    """
+
+    def __init__(
+        self,
+        points: int = 8,
+        radius: float = 1.0,
+        mapping: str = "u2",
+        padding: str = "valid",
+        *,
+        interpolation: str = "bilinear",
+    ) -> None:
+        super().__init__()
+        self._operator = BinaryOperator(points, radius, mapping, interpolation)
+        self.points, self.radius, self.bins = self._operator.points, self._operator.radius, self._operator.bins
+        self.mapping, self.interpolation = mapping, interpolation
+        self.padding = checks.choice("padding", padding, PADDINGS)
+
+    def forward(self, images: Tensor) -> Tensor:
+        labels = self._operator.labels(padded_planes(images, self._operator.ring.margin, self.padding).detach())
+        return labels.reshape(*images.shape[:-2], *labels.shape[1:])
+
+
+class LBPLabelMap(Binned):
+    """Images ``(...,C,H,W)`` to the probability of each label at each pixel, ``(...,C·bins,H',W')``.
+
+    For use between convolutions. Hard binning gives one-hot labels. The arguments are those of
+    :class:`LocalBinaryPattern` and :class:`LBPHistogram`.
+
+    >>> import torch, torchdesc as td
+    >>> td.LBPLabelMap(mapping="riu2", padding="same")(torch.rand(2, 3, 16, 16)).shape
+    torch.Size([2, 30, 16, 16])
+    """
+
+    def __init__(
+        self,
+        points: int = 8,
+        radius: float = 1.0,
+        mapping: str = "u2",
+        padding: str = "valid",
+        binning: str = "soft",
+        temperature: float = 0.02,
+        learn_temperature: bool = False,
+        *,
+        interpolation: str = "bilinear",
+    ) -> None:
+        super().__init__(binning, temperature, learn_temperature)
+        self._operator = BinaryOperator(points, radius, mapping, interpolation)
+        self.points, self.radius = self._operator.points, self._operator.radius
+        self.bins = checks.descriptor_length(self._operator.bins, f"points={points} and mapping={mapping!r}")
+        self.mapping, self.interpolation = mapping, interpolation
+        self.padding = checks.choice("padding", padding, PADDINGS)
+
+    def forward(self, images: Tensor) -> Tensor:
+        planes = padded_planes(images, self._operator.ring.margin, self.padding)
+        checks.elements("the label map", planes.numel() * self._values_per_pixel())
+        labels = self._bin(planes, self._hard, self._soft)
+        labels = labels.reshape(*images.shape[:-3], images.shape[-3] * self.bins, *labels.shape[2:])
+        return labels.to(checks.output_dtype(images))
+
+    def _values_per_pixel(self) -> int:
+        return 2**self.points if self.mapping == "ri" and self.binning != "hard" else self.bins
+
+    def _hard(self, planes: Tensor) -> Tensor:
+        bins = torch.arange(self.bins, device=planes.device)[:, None, None]
+        return (self._operator.labels(planes)[:, None] == bins).to(planes.dtype)
+
+    def _soft(self, planes: Tensor) -> Tensor:
+        cost = math.prod(planes.shape[1:]) * max(self._values_per_pixel(), self.points**2)
+        return map_items(self._operator.soft_labels, planes / self.temperature, cost)

@@ -1,0 +1,86 @@
+"""Histograms of local binary patterns."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks
+from torchdesc._base.numerics import TAU, constant, precise_matmul, safe_sqrt
+from torchdesc._description.lbp import BinaryOperator
+from torchdesc._description.pooling import PatternHistogram
+
+
+def _fourier_magnitudes(histograms: Tensor, points: int) -> Tensor:
+    """LBP-HF. Turning the image shifts each row of ``u2`` bins in a circle, which leaves these unchanged."""
+    phases = [[TAU * turn * frequency / points for frequency in range(points // 2 + 1)] for turn in range(points)]
+    basis = constant([[*map(math.cos, row), *map(math.sin, row)] for row in phases], histograms)
+    spectrum = precise_matmul(histograms[..., 1:-2].unflatten(-1, (points - 1, points)), basis)
+    magnitudes = safe_sqrt(spectrum.square().unflatten(-1, (2, points // 2 + 1)).sum(-2))
+    return torch.cat([histograms[..., :1], magnitudes.flatten(-2), histograms[..., -2:]], dim=-1)
+
+
+class LBPHistogram(PatternHistogram):
+    """Images or patches ``(...,C,H,W)`` to histograms of local binary patterns, ``(..., C·cells·bins)``.
+
+    The bin varies fastest, then the cell (row by row), the scale and the channel. ``length`` is the length for one
+    channel. Arguments not listed are those of :class:`LocalBinaryPattern`.
+
+    Args:
+        points: one number, or one for each scale.
+        radius: likewise.
+        grid: rows and columns of cells.
+        normalize: ``"l1"``, ``"l2"``, or ``"none"`` for counts. Each cell's histogram is normalised alone.
+        binning: ``"hard"``, ``"soft"`` or ``"straight_through"``.
+        temperature: a soft bit is ``sigmoid((sample - centre) / temperature)``, so one half at a tie.
+        learn_temperature: make the temperature a parameter.
+        fourier: return the rotation-invariant Fourier magnitudes (LBP-HF) of the normalised ``u2`` histogram.
+
+    >>> import torch, torchdesc as td
+    >>> td.LBPHistogram(grid=(2, 2))(torch.rand(5, 1, 32, 32)).shape
+    torch.Size([5, 236])
+    >>> td.LBPHistogram(points=(8, 16, 24), radius=(1, 2, 3), mapping="riu2").length
+    54
+    """
+
+    def __init__(
+        self,
+        points: int | Sequence[int] = 8,
+        radius: float | Sequence[float] = 1.0,
+        mapping: str = "u2",
+        padding: str = "valid",
+        grid: int | tuple[int, int] = (1, 1),
+        normalize: str | None = "l1",
+        binning: str = "hard",
+        temperature: float = 0.02,
+        learn_temperature: bool = False,
+        *,
+        interpolation: str = "bilinear",
+        fourier: bool = False,
+    ) -> None:
+        super().__init__(padding, grid, normalize, binning, temperature, learn_temperature)
+        counts = list(points) if isinstance(points, Sequence) else [points]
+        radii = list(radius) if isinstance(radius, Sequence) else [radius]
+        scales = max(len(counts), len(radii))
+        if not {len(counts), len(radii)} <= {1, scales} or scales == 0:
+            raise ValueError(
+                f"points and radius must be numbers or sequences of one length, got {points!r} and {radius!r}"
+            )
+        pairs = zip(counts * (scales // len(counts)), radii * (scales // len(radii)))
+        self._operators = [BinaryOperator(*pair, mapping, interpolation) for pair in pairs]
+        self.points, self.radius, self.mapping, self.interpolation = points, radius, mapping, interpolation
+        self.fourier = checks.flag("fourier", fourier)
+        if fourier and mapping != "u2":
+            raise ValueError(f"mapping must be 'u2' with fourier=True, got {mapping!r}")
+        bins = sum((op.points - 1) * (op.points // 2 + 1) + 3 if fourier else op.bins for op in self._operators)
+        settings = f"points={points}, mapping={mapping!r} and grid={grid}"
+        self.length = checks.descriptor_length(bins * math.prod(self.grid), settings)
+
+    def forward(self, images: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Count each pixel with its weight in ``mask``, ``(...,1,H,W)``, ``(...,C,H,W)`` or ``(H,W)``, if given."""
+        scales = []
+        for operator in self._operators:
+            histograms = self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms)
+            scales.append((_fourier_magnitudes(histograms, operator.points) if self.fourier else histograms).flatten(1))
+        return self._output(torch.cat(scales, dim=1), images)

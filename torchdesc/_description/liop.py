@@ -1,0 +1,123 @@
+"""The local intensity order pattern descriptor."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks, orders
+from torchdesc._base.binning import Binned
+from torchdesc._base.circle import circle_points, split_position
+from torchdesc._base.numerics import constant, l2_normalize
+from torchdesc._description.patches import check_patches
+from torchdesc._primitives.liop_histograms import liop_histograms, soft_liop_histograms
+from torchdesc._primitives.order_patterns import sum_into_bins
+from torchdesc._primitives.windows import HUGE
+
+_MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
+
+
+def _sampling_tables(side: int, neighbors: int, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pooled pixels; and for their neighbours the top-left corner in the padded patch, and the two shares."""
+    centre = (side - 1) // 2
+    y, x = np.indices((side, side)).reshape(2, -1)
+    pixels = np.flatnonzero((x - centre) ** 2 + (y - centre) ** 2 <= math.floor((centre - radius + 0.6) ** 2))
+    y, x = y[pixels], x[pixels]
+    dx, dy = circle_points(neighbors, radius, np.arctan2(y - centre, x - centre))
+    (left, right), (top, down) = split_position(x + dx), split_position(y + dy)
+    return pixels, (top + 1) * (side + 2) + left + 1, np.stack([right, down])
+
+
+class LIOPDescriptor(Binned):
+    """VLFeat's LIOP: patches ``(...,C,P,P)`` to ``(...,144·C)``. Flat patches and those not finite give zeros.
+
+    The pattern varies fastest, then the rank bin and the channel. ``length`` is the length for one channel.
+
+    Args:
+        patch_size: the patches' side, ``P``.
+        neighbors: samples around each pixel, 2 to 6, or up to 8 with ``patterns="runs2"``.
+        spatial_bins: regions of equal area, from the darkest pixels to the brightest.
+        radius: distance of the samples, in pixels.
+        threshold: a pair of samples adds to the pattern's weight if they differ by more.
+        relative_threshold: measure threshold and temperature in shares of the pooled pixels' range.
+        patterns: ``"all"``, or ``"runs2"`` for those that rise once and fall once around the circle.
+        binning: ``"hard"``, ``"soft"`` or ``"straight_through"``.
+        temperature: the difference of intensities over which soft steps rise.
+        learn_temperature: make the temperature a parameter.
+        as_bytes: return ``round(255·d)`` as ``uint8``, which has no gradient.
+
+    >>> import torch, torchdesc as td
+    >>> td.LIOPDescriptor(binning="soft")(torch.rand(10, 1, 41, 41)).shape
+    torch.Size([10, 144])
+    """
+
+    def __init__(
+        self,
+        patch_size: int = 41,
+        neighbors: int = 4,
+        spatial_bins: int = 6,
+        radius: float = 6.0,
+        threshold: float = 5 / 255,
+        relative_threshold: bool = True,
+        patterns: str = "all",
+        binning: str = "hard",
+        temperature: float = 0.02,
+        learn_temperature: bool = False,
+        *,
+        as_bytes: bool = False,
+    ) -> None:
+        super().__init__(binning, temperature, learn_temperature)
+        self.patch_size = self._patch_size = checks.integer("patch_size", patch_size, 3, 1024)
+        self.patterns = checks.choice("patterns", patterns, orders.PATTERNS)
+        self.neighbors = checks.integer(
+            f"neighbors, with patterns={patterns!r},", neighbors, 2, _MAX_NEIGHBORS[patterns]
+        )
+        self.spatial_bins = checks.integer("spatial_bins", spatial_bins, 1)
+        largest = (self.patch_size - 1) // 2
+        self.radius = checks.number(f"radius, with patch_size={patch_size},", radius, high=largest, positive=True)
+        self.threshold = checks.number("threshold", threshold)
+        self.relative_threshold = checks.flag("relative_threshold", relative_threshold)
+        self.as_bytes = checks.flag("as_bytes", as_bytes)
+
+        self._orders = orders.order_table(self.neighbors, patterns, by_argsort=True)
+        settings = f"neighbors={neighbors} and spatial_bins={spatial_bins}"
+        self.length = checks.descriptor_length(self.spatial_bins * self._orders.bins, settings)
+        self._pixels, self._corners, self._shares = _sampling_tables(self.patch_size, self.neighbors, self.radius)
+        if len(self._pixels) < self.spatial_bins:
+            raise ValueError(
+                f"spatial_bins must be at most the {len(self._pixels)} pixels that radius={radius} leaves to pool with "
+                f"patch_size={patch_size}, got {spatial_bins}; use a smaller radius or a larger patch"
+            )
+
+    def forward(self, patches: Tensor) -> Tensor:
+        side = check_patches(patches)
+        if side != self.patch_size:
+            raise ValueError(
+                f"patches must be {self.patch_size}×{self.patch_size}, got {side}×{side}; pass patch_size={side}"
+            )
+        checks.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
+        planes = checks.to_float(patches).reshape(-1, side * side)
+        span = planes.detach().amax(1, keepdim=True) - planes.detach().amin(1, keepdim=True)
+        planes = torch.where((span > 0) & (span < HUGE), planes, 0).unflatten(1, (side, side))
+        descriptors = self._bin(planes, self._hard, self._soft)
+        descriptors = descriptors.reshape(*patches.shape[:-3], patches.shape[-3] * self.length)
+        if self.as_bytes:
+            return (255 * descriptors.detach()).round().to(torch.uint8)
+        return descriptors.to(checks.output_dtype(patches))
+
+    def _tables(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        pixels, corners = constant(self._pixels, like, torch.int64), constant(self._corners, like, torch.int64)
+        return pixels, corners, constant(self._shares, like)
+
+    def _hard(self, planes: Tensor) -> Tensor:
+        labels = constant(self._orders.labels, planes, torch.int64)
+        settings = self._orders.bins, self.spatial_bins, self.threshold, self.relative_threshold
+        return l2_normalize(liop_histograms(planes, *self._tables(planes), labels, *settings).flatten(1))
+
+    def _soft(self, planes: Tensor) -> Tensor:
+        steps = [constant(step, planes, torch.int64) for step in self._orders.steps]
+        settings = self.spatial_bins, self.threshold, self.relative_threshold, planes.new_ones(()) * self.temperature
+        leaves = soft_liop_histograms(planes, *self._tables(planes), steps, *settings)
+        histograms = sum_into_bins(leaves, constant(self._orders.leaves, planes, torch.int64), self._orders.bins)
+        return l2_normalize(histograms.flatten(1))

@@ -1,0 +1,72 @@
+"""A loss that compares images by their descriptors."""
+
+import torch
+from torch import Tensor, nn
+
+from torchdesc import distances
+from torchdesc._base import checks
+from torchdesc._base.module import Configured
+from torchdesc._base.numerics import safe_sqrt
+
+_DISTANCES = ("squared_l2", "l2", "l1", "chi_square", "intersection", "log_likelihood")
+
+
+class DescriptorLoss(Configured):
+    """The distance between the descriptors of two batches of images ``(B,C,H,W)`` or ``(C,H,W)``.
+
+    Args:
+        descriptor: a module from images to ``(B,D)`` or ``(B,D,H',W')``, such as :class:`DenseSIFT` or a soft
+            :class:`LBPHistogram`.
+        distance: over ``D``: ``"squared_l2"``, ``"l2"``, ``"l1"``, or one of :mod:`torchdesc.distances`.
+            ``"log_likelihood"`` takes the target as the sample and the images as the model.
+        reduction: ``"mean"``, ``"sum"``, or ``"none"`` for ``(B,)`` or ``(B,H',W')``.
+
+    >>> import torch, torchdesc as td
+    >>> images = torch.rand(2, 1, 32, 32)
+    >>> td.DescriptorLoss(td.DenseSIFT())(images, images)
+    tensor(0.)
+    """
+
+    def __init__(self, descriptor: nn.Module, distance: str = "squared_l2", reduction: str = "mean") -> None:
+        super().__init__()
+        if not isinstance(descriptor, nn.Module):
+            raise TypeError(f"descriptor must be an instance of nn.Module, got {descriptor!r}")
+        self.descriptor = descriptor
+        self.distance = checks.choice("distance", distance, _DISTANCES)
+        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
+
+    def forward(self, images: Tensor, targets: Tensor) -> Tensor:
+        checks.images("images", images)
+        checks.images("targets", targets)
+        dtype = torch.promote_types(checks.output_dtype(images), checks.output_dtype(targets))
+        first, second = self._describe(images), self._describe(targets)
+        if first.shape != second.shape:
+            raise ValueError(
+                "images and targets must give descriptors of one shape, "
+                f"got {tuple(first.shape)} from {tuple(images.shape)} and {tuple(second.shape)} from {tuple(targets.shape)}"
+            )
+        losses = self._distance(first.movedim(1, -1), second.movedim(1, -1))
+        if self.reduction == "none":
+            return (losses[0] if images.ndim == 3 else losses).to(dtype)
+        return (losses.mean() if self.reduction == "mean" else losses.sum()).to(dtype)
+
+    def _describe(self, images: Tensor) -> Tensor:
+        descriptors = self.descriptor(checks.to_float(images[None] if images.ndim == 3 else images))
+        if not isinstance(descriptors, Tensor) or not descriptors.is_floating_point() or descriptors.ndim < 2:
+            got = (
+                f"{descriptors.dtype} {tuple(descriptors.shape)}"
+                if isinstance(descriptors, Tensor)
+                else type(descriptors).__name__
+            )
+            raise TypeError(
+                f"descriptor must return floats of shape (B, D, ...), as DenseSIFT and LBPHistogram do, got {got}"
+            )
+        return checks.to_float(descriptors)
+
+    def _distance(self, first: Tensor, second: Tensor) -> Tensor:
+        if self.distance == "l1":
+            return (first - second).abs().sum(-1)
+        if self.distance in ("l2", "squared_l2"):
+            squared = (first - second).square().sum(-1)
+            return safe_sqrt(squared) if self.distance == "l2" else squared
+        return getattr(distances, self.distance)(second, first)

@@ -1,0 +1,160 @@
+"""Hard local binary patterns, labelled and counted while a band is in the cache."""
+
+import numpy as np
+
+from torchdesc._base.codes import MAPPINGS, arc_label
+from torchdesc._primitives.kernels.lanes import fma, like, popcount
+from torchdesc._primitives.kernels.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.rings import SLACK
+
+_U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
+_arc_label = helper(arc_label)
+# Neighbours often share a label. Counting them in turn in several copies keeps the additions independent.
+_COPIES = 4
+
+# Offsets, weights, the type's epsilon, the mapping and its table.
+_Pattern = tuple[Array, Array, float, int, Array]
+
+
+@helper
+def _set_bit(data: Array, start: int, offsets: Array, shares: Array, eps: float, bit: int, codes: Array) -> None:
+    centre, zero = data[start:], np.uint32(0)
+    a, b, c, d = (
+        data[start + offsets[0] :],
+        data[start + offsets[1] :],
+        data[start + offsets[2] :],
+        data[start + offsets[3] :],
+    )
+    wa, wb, wc, wd = shares[0], shares[1], shares[2], shares[3]
+    if wb == 0 and wc == 0:
+        for i in range(len(codes)):
+            codes[i] |= bit if a[i] - centre[i] >= 0 else zero
+        return
+    slack, margin = like(SLACK, wa), like(eps, wa)
+    for i in range(len(codes)):
+        da, db, dc, dd = a[i] - centre[i], b[i] - centre[i], c[i] - centre[i], d[i] - centre[i]
+        difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
+        spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
+        codes[i] |= bit if fma(fma(spread, slack, abs(centre[i])), margin, difference) >= like(0, wa) else zero
+
+
+@helper
+def _label_uniform(codes: Array, points: int, rotation_invariant: bool) -> None:
+    top, count, last = np.uint32(points - 1), np.int32(points), np.int32(points * (points - 1) + 2)
+    one, other = np.uint32(1), np.int32(points + 1)
+    for i in range(len(codes)):
+        code = codes[i]
+        starts = np.uint32(code & ~np.uint32(np.uint32(code << one) | np.uint32(code >> (top & np.uint32(31)))))
+        before = np.uint32(starts - one)
+        ones, uniform = np.int32(popcount(code)), np.uint32(starts & before) == 0
+        if rotation_invariant:
+            codes[i] = ones if uniform else other
+        else:
+            arc = np.int32(_arc_label(ones, np.int32(popcount(before)), count))
+            codes[i] = (arc if starts else np.int32(last - 1 if ones else 0)) if uniform else last
+
+
+@kernel
+def _label_run(data: Array, start: int, pattern: _Pattern, codes: Array) -> None:
+    offsets, shares, eps, mapping, table = pattern
+    for i in range(len(codes)):
+        codes[i] = 0
+    for point in range(len(offsets)):
+        _set_bit(data, start, offsets[point], shares[point], eps, np.uint32(1 << point), codes)
+    if mapping == _RI:
+        for i in range(len(codes)):
+            codes[i] = table[codes[i]]
+    elif mapping == _RIU2:
+        _label_uniform(codes, len(offsets), True)
+    elif mapping == _U2:
+        _label_uniform(codes, len(offsets), False)
+
+
+@kernel
+def _label(data: Array, bands: Bands, pattern: _Pattern, codes: Array, out: Array, first: int, stop: int) -> None:
+    for job in range(first, stop):
+        image, top, rows, start, length = locate_band(bands, job)
+        _label_run(data, start, pattern, codes[:length])
+        for y in range(rows):
+            source, target = codes[y * bands[1] :], out[image, top + y]
+            for x in range(len(target)):
+                target[x] = source[x]
+
+
+@kernel
+def _count(
+    data: Array,
+    weights: Array,
+    bands: Bands,
+    pattern: _Pattern,
+    codes: Array,
+    copies: int,
+    sums: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """``weights`` is empty where every pixel counts once."""
+    width, origin = bands[1] - 2 * bands[2], locate_band(bands, first)[0]
+    stride, turn = np.uintp(copies), np.uintp(copies - 1)
+    for job in range(first, stop):
+        image, top, rows, start, length = locate_band(bands, job)
+        _label_run(data, start, pattern, codes[:length])
+        counts = sums[image - origin]
+        for y in range(rows):
+            labels = codes[y * bands[1] :]
+            if len(weights):
+                row = weights[image, top + y]
+                for x in range(width):
+                    counts[labels[x] * stride + (np.uintp(x) & turn)] += row[x]
+            else:
+                for x in range(width):
+                    counts[labels[x] * stride + (np.uintp(x) & turn)] += 1
+
+
+def _pattern(planes: Array, ring: tuple[Array, Array], mapping: str, table: Array | None) -> _Pattern:
+    table = np.zeros(0, np.int32) if table is None else table
+    return *ring, float(np.finfo(planes.dtype).eps), MAPPINGS.index(mapping), table
+
+
+def binary_labels(
+    planes: Array,
+    rows: list[int],
+    columns: list[int],
+    shares: list[float],
+    margin: int,
+    mapping: str,
+    table: Array | None,
+) -> Array:
+    pattern = _pattern(planes, flat_ring(planes, rows, columns, shares), mapping, table)
+    (bands, per_image), (images, height, width) = plan_bands(planes, margin), planes.shape
+    out, size = np.empty((images, height - 2 * margin, width - 2 * margin), np.int64), width * bands[3]
+
+    def work(first: int, stop: int) -> None:
+        _label(planes.reshape(-1), bands, pattern, np.empty(size, np.uint32), out, first, stop)
+
+    in_parallel(work, images * per_image, size)
+    return out
+
+
+def binary_histograms(
+    planes: Array,
+    weights: Array | None,
+    rows: list[int],
+    columns: list[int],
+    shares: list[float],
+    margin: int,
+    mapping: str,
+    table: Array | None,
+    bins: int,
+) -> Array:
+    pattern = _pattern(planes, flat_ring(planes, rows, columns, shares), mapping, table)
+    (bands, per_image), (images, height, width) = plan_bands(planes, margin), planes.shape
+    inputs = planes.reshape(-1), np.zeros((0, 0, 0), planes.dtype) if weights is None else weights, bands, pattern
+    size, copies = width * bands[3], _COPIES if 8 * _COPIES * bins < height * width else 1
+
+    def work(sums: Array, first: int, stop: int) -> None:
+        _count(*inputs, np.empty(size, np.uint32), copies, sums, first, stop)
+
+    sums = sum_bands(work, images, per_image, bins * copies, size)
+    return sums.reshape(images, bins, copies).sum(2).astype(planes.dtype)

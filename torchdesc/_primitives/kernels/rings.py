@@ -1,0 +1,54 @@
+"""Bands of rows for the binary pattern kernels.
+
+A band is taken as one flat run from its first interior pixel to its last, so loops are long however narrow the
+image is. What is computed for the border pixels in between is never counted.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchdesc._base.circle import CORNERS
+from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel
+
+_BAND_PIXELS = 2048
+
+# The images' height and width, the ring's margin, and the rows in a band.
+Bands = tuple[int, int, int, int]
+
+
+def plan_bands(planes: Array, margin: int) -> tuple[Bands, int]:
+    """The layout, and the number of bands in an image."""
+    _, height, width = planes.shape
+    rows = min(max(_BAND_PIXELS // width, 1), height - 2 * margin)
+    return (height, width, margin, rows), -((2 * margin - height) // rows)
+
+
+def flat_ring(planes: Array, rows: list[int], columns: list[int], shares: list[float]) -> tuple[Array, Array]:
+    """Offsets and weights, ``(P, CORNERS)``."""
+    offsets = np.array(rows) * planes.shape[2] + np.array(columns)
+    return offsets.reshape(-1, CORNERS), np.array(shares, planes.dtype).reshape(-1, CORNERS)
+
+
+@helper
+def locate_band(bands: Bands, job: int) -> tuple[int, int, int, int, int]:
+    """A band's image, first interior row and number of rows, and the start and length of its flat run."""
+    height, width, margin, rows = bands
+    per_image = (height - 2 * margin + rows - 1) // rows
+    image, top = job // per_image, job % per_image * rows
+    rows = min(rows, height - 2 * margin - top)
+    return image, top, rows, (image * height + top + margin) * width + margin, rows * width - 2 * margin
+
+
+def sum_bands(work: Callable[[Array, int, int], None], images: int, per_image: int, bins: int, cost: int) -> Array:
+    """``(images, bins)`` in float64. ``work(sums, first, stop)`` adds to rows of its own, from its first image on."""
+
+    def run(first: int, stop: int) -> tuple[int, Array]:
+        sums = np.zeros((-(-stop // per_image) - first // per_image, bins))
+        work(sums, first, stop)
+        return first // per_image, sums
+
+    total = np.zeros((images, bins))
+    for image, sums in in_parallel(run, images * per_image, cost):
+        total[image : image + len(sums)] += sums
+    return total

@@ -1,0 +1,159 @@
+"""The permutation model of local binary patterns (Lahdenoja, Poikonen and Laiho, ISRN Machine Vision 2013).
+
+A root permutation holds the rank of each sample on the circle, along the last axis. Only the order of its values
+matters, so ranks may start at 0 or 1, or be the samples themselves; equal values rank in rising order. Ranks that
+are returned start at 0. Bit ``p`` of a code belongs to sample ``p``. Functions take tensors or plain Python values.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks, codes, orders
+from torchdesc._base.numerics import stable_argsort
+
+__all__ = [
+    "all_permutations",
+    "child_codes",
+    "circular_runs",
+    "code_probability",
+    "index_to_permutation",
+    "is_uniform",
+    "longest_monotonic_run",
+    "permutation_to_index",
+    "root_permutations",
+    "uniform_probability",
+]
+
+# 20! is the last factorial that fits int64; 9! rows are the most that are listed.
+_MAX_INDEXED = 20
+_MAX_LISTED = 9
+
+
+def _permutations(values: Any, most: int = codes.MAX_POINTS) -> Tensor:
+    permutations = torch.as_tensor(values)
+    if permutations.ndim == 0 or not 2 <= permutations.shape[-1] <= most:
+        raise ValueError(
+            f"permutations must have shape (..., n) with n from 2 to {most}, got {tuple(permutations.shape)}"
+        )
+    return permutations
+
+
+def _below(name: str, values: Any, end: int) -> Tensor:
+    whole = torch.as_tensor(values)
+    if whole.is_floating_point() or whole.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integers, got {whole.dtype}")
+    whole = whole.long()
+    if ((whole < 0) | (whole >= end)).any():
+        raise ValueError(
+            f"{name} must be from 0 to {end - 1}, got values from {int(whole.min())} to {int(whole.max())}"
+        )
+    return whole
+
+
+def _bits(code: Any, points: int) -> Tensor:
+    whole = _below("code", code, 2 ** checks.integer("points", points, 2, codes.MAX_POINTS))
+    return whole[..., None] >> torch.arange(points, device=whole.device) & 1
+
+
+def _ranks(values: Tensor) -> Tensor:
+    return stable_argsort(values).argsort(-1)
+
+
+def all_permutations(points: int) -> Tensor:
+    """``(points!, points)`` in lexicographic order, for up to 9 points."""
+    return torch.from_numpy(orders.all_permutations(checks.integer("points", points, 2, _MAX_LISTED)))
+
+
+def permutation_to_index(permutations: Tensor | Sequence[Any]) -> Tensor:
+    """``(...,n)`` to the lexicographic index, from 0.
+
+    >>> permutation_to_index([[0, 1, 2, 3], [3, 2, 0, 1]])
+    tensor([ 0, 22])
+    """
+    return orders.lexicographic_index(_permutations(permutations, _MAX_INDEXED))
+
+
+def index_to_permutation(index: Tensor | int | Sequence[Any], points: int) -> Tensor:
+    """The inverse of :func:`permutation_to_index`, ``(...,points)``."""
+    whole = _below("index", index, math.factorial(checks.integer("points", points, 2, _MAX_INDEXED)))[..., None]
+    ranks = torch.zeros_like(whole)
+    for later in range(1, points):
+        lower = whole // math.factorial(later) % (later + 1)
+        ranks = torch.cat([lower, ranks + (ranks >= lower)], dim=-1)
+    return ranks
+
+
+def circular_runs(permutations: Tensor | Sequence[Any]) -> Tensor:
+    """How many rising and falling stretches there are around the circle: an even number, at least 2.
+
+    >>> circular_runs([[6, 4, 1, 2, 3, 5], [1, 4, 2, 5, 3, 6]])
+    tensor([2, 6])
+    """
+    return orders.circular_runs(_permutations(permutations))
+
+
+def longest_monotonic_run(permutations: Tensor | Sequence[Any], circular: bool = True) -> Tensor:
+    """The number of samples in the longest rising or falling stretch, which may wrap around if ``circular``."""
+    rises = orders.circular_rises(_permutations(permutations))
+    steps = (torch.cat([rises, rises], dim=-1) if checks.flag("circular", circular) else rises[..., :-1]).unbind(-1)
+    longest = length = torch.full_like(steps[0], 2, dtype=torch.int64)
+    for index in range(1, len(steps)):
+        length = torch.where(steps[index] == steps[index - 1], length + 1, 2)
+        longest = torch.maximum(longest, length)
+    return longest
+
+
+def child_codes(permutations: Tensor | Sequence[Any]) -> Tensor:
+    """``(...,n+1)``: the codes that a root permutation gives as the centre rises from below all samples to above.
+
+    >>> child_codes([0, 2, 1])
+    tensor([7, 6, 2, 0])
+    """
+    ranks = _ranks(_permutations(permutations))
+    levels = torch.arange(ranks.shape[-1] + 1, device=ranks.device)
+    return ((ranks[..., None, :] >= levels[:, None]).long() << levels[:-1]).sum(-1)
+
+
+def root_permutations(code: int, points: int) -> Tensor:
+    """``(k!·(points-k)!, points)``: all that have this code, of ``k`` ones, as a child, in lexicographic order."""
+    bits = _bits(checks.integer("code", int(code) if isinstance(code, Tensor) else code, 0), points).bool()
+    ones = int(bits.sum())
+    count = math.factorial(ones) * math.factorial(points - ones)
+    if count > math.factorial(_MAX_LISTED + 1) or max(ones, points - ones) > _MAX_LISTED:
+        raise ValueError(f"code must have at most {_MAX_LISTED} equal bits and 10! root permutations, got {count:,}")
+    low, high = (torch.from_numpy(orders.all_permutations(size)) for size in (points - ones, ones))
+    roots = low.new_empty(len(low), len(high), points)
+    roots[..., ~bits], roots[..., bits] = low[:, None], high + (points - ones)
+    return roots.flatten(0, 1)[permutation_to_index(roots).flatten().argsort()]
+
+
+def is_uniform(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
+    """Whether each code changes between 0 and 1 at most twice around the circle."""
+    bits = _bits(code, points)
+    return (bits != bits.roll(1, -1)).sum(-1) <= 2
+
+
+def _probability(ones: int, points: int) -> Fraction:
+    return Fraction(1, (points + 1) * math.comb(points, ones))
+
+
+def code_probability(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
+    """``k!·(points-k)! / (points+1)!`` in float64: the chance of a code of ``k`` ones on independent noise."""
+    ones = _bits(code, points).sum(-1)
+    table = [float(_probability(count, points)) for count in range(points + 1)]
+    return torch.tensor(table, dtype=torch.float64, device=ones.device)[ones]
+
+
+def uniform_probability(points: int) -> float:
+    """The chance that a code is uniform, on independent noise without interpolation.
+
+    >>> uniform_probability(8) == 58 / 105
+    True
+    """
+    points = checks.integer("points", points, 2, 1024)
+    return float(2 * _probability(0, points) + sum(points * _probability(ones, points) for ones in range(1, points)))
