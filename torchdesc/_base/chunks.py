@@ -34,12 +34,10 @@ def join(pieces: list[Tensor], dim: int = 0) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
 
 
-def map_items(function: Callable[..., Tensor], items: Tensor, cost: int, *shared: Any) -> Tensor:
-    """``function(items, *shared)``, in chunks along the first axis."""
-    pieces = items.split(chunk_length(cost, items))
-    if len(pieces) == 1:
-        return function(items, *shared)
-    return join([recomputed(function, piece, *shared) for piece in pieces])
+def map_items(function: Callable[..., Tensor], *items: Tensor, cost: int) -> Tensor:
+    """``function(*items)``, in chunks along the first axis."""
+    chunks = list(zip(*[value.split(chunk_length(cost, value)) for value in items]))
+    return function(*items) if len(chunks) == 1 else join([recomputed(function, *chunk) for chunk in chunks])
 
 
 def map_keypoints(function: Callable[..., Tensor], data: Tensor, *per_keypoint: Tensor, cost: int) -> Tensor:

@@ -40,15 +40,17 @@ class OrderTable(NamedTuple):
     Attributes:
         bins: how many there are.
         labels: for each lexicographic index of ranks its bin, or ``bins`` if it is not counted.
-        steps: a sorted order is drawn by choosing the lowest of the remaining samples, again and again. For each step
-            a row for each way to get that far: its row in the step before, and ``chosen * n + other`` for each
-            other remaining sample.
+        tree: a sorted order is drawn by choosing the lowest of the remaining samples, again and again. A row for
+            each way to get so far: the row before it (the first row is the root), then ``chosen * n + other`` for
+            each other remaining sample, then -1.
+        steps: the row where each step of the draw starts, and the number of rows.
         leaves: the bin of each row of the last step.
     """
 
     bins: int
     labels: np.ndarray
-    steps: tuple[np.ndarray, ...]
+    tree: np.ndarray
+    steps: tuple[int, ...]
     leaves: np.ndarray
 
 
@@ -66,9 +68,11 @@ def order_table(
     distinct = np.unique(keys[counted])
     labels = np.where(counted, np.searchsorted(distinct, keys), len(distinct))
 
-    orders, steps, parents = orders[counted], [], np.zeros(counted.sum(), np.int64)
+    orders, parents, rows, steps = orders[counted], np.zeros(counted.sum(), np.int64), [np.full((1, points), -1)], [1]
     for step in range(points - 1):
         _, first, nodes = np.unique(parents * points + orders[:, step], return_index=True, return_inverse=True)
-        steps.append(np.column_stack([parents[first], orders[first, step, None] * points + orders[first, step + 1 :]]))
-        parents = nodes
-    return OrderTable(len(distinct), labels, tuple(steps), labels[counted][first])
+        rivals = orders[first, step, None] * points + orders[first, step + 1 :]
+        rows.append(np.column_stack([parents[first], rivals, np.full((len(first), step), -1)]))
+        parents = steps[-1] + nodes
+        steps.append(steps[-1] + len(first))
+    return OrderTable(len(distinct), labels, np.concatenate(rows), tuple(steps), labels[counted][first])

@@ -150,4 +150,4 @@ class LBPLabelMap(Binned):
 
     def _soft(self, planes: Tensor) -> Tensor:
         cost = math.prod(planes.shape[1:]) * max(self._values_per_pixel(), self.points**2)
-        return map_items(self._operator.soft_labels, planes / self.temperature, cost)
+        return map_items(self._operator.soft_labels, planes / self.temperature, cost=cost)

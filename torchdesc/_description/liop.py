@@ -9,10 +9,11 @@ from torch import Tensor
 from torchdesc._base import checks, orders
 from torchdesc._base.binning import Binned
 from torchdesc._base.circle import circle_points, split_position
-from torchdesc._base.numerics import constant, l2_normalize
+from torchdesc._base.numerics import TINY, constant, l2_normalize
 from torchdesc._description.patches import check_patches
-from torchdesc._primitives.liop_histograms import liop_histograms, soft_liop_histograms
+from torchdesc._primitives.liop_histograms import liop_histograms
 from torchdesc._primitives.order_patterns import sum_into_bins
+from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
 from torchdesc._primitives.windows import HUGE
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
@@ -27,6 +28,11 @@ def _sampling_tables(side: int, neighbors: int, radius: float) -> tuple[np.ndarr
     dx, dy = circle_points(neighbors, radius, np.arctan2(y - centre, x - centre))
     (left, right), (top, down) = split_position(x + dx), split_position(y + dy)
     return pixels, (top + 1) * (side + 2) + left + 1, np.stack([right, down])
+
+
+def _has_contrast(planes: Tensor) -> Tensor:
+    span = planes.detach().amax((1, 2), keepdim=True) - planes.detach().amin((1, 2), keepdim=True)
+    return (span > 0) & (span < HUGE)
 
 
 class LIOPDescriptor(Binned):
@@ -97,10 +103,7 @@ class LIOPDescriptor(Binned):
                 f"patches must be {self.patch_size}×{self.patch_size}, got {side}×{side}; pass patch_size={side}"
             )
         checks.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
-        planes = checks.to_float(patches).reshape(-1, side * side)
-        span = planes.detach().amax(1, keepdim=True) - planes.detach().amin(1, keepdim=True)
-        planes = torch.where((span > 0) & (span < HUGE), planes, 0).unflatten(1, (side, side))
-        descriptors = self._bin(planes, self._hard, self._soft)
+        descriptors = self._bin(checks.to_float(patches).reshape(-1, side, side), self._hard, self._soft)
         descriptors = descriptors.reshape(*patches.shape[:-3], patches.shape[-3] * self.length)
         if self.as_bytes:
             return (255 * descriptors.detach()).round().to(torch.uint8)
@@ -113,11 +116,20 @@ class LIOPDescriptor(Binned):
     def _hard(self, planes: Tensor) -> Tensor:
         labels = constant(self._orders.labels, planes, torch.int64)
         settings = self._orders.bins, self.spatial_bins, self.threshold, self.relative_threshold
-        return l2_normalize(liop_histograms(planes, *self._tables(planes), labels, *settings).flatten(1))
+        histograms = liop_histograms(planes, *self._tables(planes), labels, *settings)
+        return l2_normalize(torch.where(_has_contrast(planes), histograms, 0).flatten(1))
 
     def _soft(self, planes: Tensor) -> Tensor:
-        steps = [constant(step, planes, torch.int64) for step in self._orders.steps]
-        settings = self.spatial_bins, self.threshold, self.relative_threshold, planes.new_ones(()) * self.temperature
-        leaves = soft_liop_histograms(planes, *self._tables(planes), steps, *settings)
+        planes, tables = torch.where(_has_contrast(planes), planes, 0), self._tables(planes)
+        # The darkest and the brightest pooled pixel, then the two on either side of each border between rank bins.
+        count, size = len(self._pixels), len(self._pixels) // self.spatial_bins
+        ranks = [0, count - 1, *[region * size - side for region in range(1, self.spatial_bins) for side in (1, 0)]]
+        ranked = planes.flatten(1).gather(1, pixels_at_ranks(planes.detach(), tables[0], ranks))
+        borders, span = (ranked[:, 2::2] + ranked[:, 3::2]) / 2, ranked[:, 1] - ranked[:, 0]
+
+        temperatures = torch.ones_like(span) * self.temperature
+        units = temperatures * torch.where(span * span > TINY, span, 1) if self.relative_threshold else temperatures
+        tree = constant(self._orders.tree, planes, torch.int64), self._orders.steps
+        leaves = soft_liop_histograms(planes, borders, units, self.threshold / temperatures, *tables, *tree)
         histograms = sum_into_bins(leaves, constant(self._orders.leaves, planes, torch.int64), self._orders.bins)
         return l2_normalize(histograms.flatten(1))

@@ -81,7 +81,7 @@ class OrderPatternHistogram(PatternHistogram):
         return sum_over_bands(histograms, planes, weights, self._ring.margin, cost=self.points)
 
     def _soft(self, planes: Tensor, weights: Tensor | None) -> Tensor:
-        steps = [constant(step, planes, torch.int64) for step in self._orders.steps]
+        tree, steps = constant(self._orders.tree, planes, torch.int64), self._orders.steps
 
         def histograms(planes: Tensor, weights: Tensor | None) -> Tensor:
             samples = ring_differences(planes, self._ring).flatten(2).nan_to_num()
@@ -89,7 +89,7 @@ class OrderPatternHistogram(PatternHistogram):
             if self.ties == "drop":
                 for first, second in pairs(self.points):
                     votes = votes * (samples[first] - samples[second]).tanh().square()
-            return pool_orders(samples.transpose(0, 1), votes[:, None], steps)[:, 0]
+            return pool_orders(samples.transpose(0, 1), votes[:, None], tree, steps)[:, 0]
 
-        leaves = sum_over_bands(histograms, planes, weights, self._ring.margin, cost=steps[-1].shape[0] // 2)
+        leaves = sum_over_bands(histograms, planes, weights, self._ring.margin, cost=steps[-1] // 2)
         return sum_into_bins(leaves, constant(self._orders.leaves, planes, torch.int64), self._orders.bins)

@@ -35,11 +35,14 @@ def open_slots(keypoints: Keypoints) -> tuple[Tensor, Tensor, Tensor, Tensor | N
     return data, to_affine(fill_unused(frames, valid, unit)), valid, None if levels is None else levels[:, :count]
 
 
+def pad_slots(values: Tensor, slots: int) -> Tensor:
+    missing = slots - values.shape[1]
+    return F.pad(values, (0, 0) * (values.ndim - 2) + (0, missing)) if missing else values
+
+
 def close_slots(values: Tensor, keypoints: Keypoints) -> Tensor:
     """Results for the slots from :func:`open_slots`, in the shape of the keypoints."""
-    missing = keypoints.valid.shape[-1] - values.shape[1]
-    if missing:
-        values = F.pad(values, (0, 0) * (values.ndim - 2) + (0, missing))
+    values = pad_slots(values, keypoints.valid.shape[-1])
     return values[0] if keypoints.valid.ndim == 1 else values
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchdesc._base import checks
@@ -9,9 +10,11 @@ from torchdesc._base.types import Features
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
-from torchdesc._description.slots import zero_unused
+from torchdesc._description.slots import pad_slots, zero_unused
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
+
+_GROUP_PIXELS = 2**19
 
 
 def to_grey(images: Tensor) -> Tensor:
@@ -58,6 +61,9 @@ class LocalFeatures(nn.Module):
                 "images must be grey or RGB, (B, 1 or 3, H, W), "
                 f"got {tuple(images.shape)}{checks.channels_last_hint(images.shape[-1])}"
             )
+        return self._extract(images, mask)
+
+    def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
         grey = checks.to_float(images)
         space = self.pyramid(to_grey(grey) if grey.shape[-3] == 3 else grey)
         keypoints = self.detector(space) if mask is None else self.detector(space, mask)
@@ -69,10 +75,29 @@ class LocalFeatures(nn.Module):
         return Features(keypoints.frames.to(dtype), keypoints.scores.to(dtype), keypoints.valid, descriptors)
 
 
-class SIFT(LocalFeatures):
+class _ReadyMade(LocalFeatures):
+    """Its stages are known to treat images independently, so on a CPU it takes a few at a time.
+
+    Then one scale space's memory serves the next, which is faster, and the peak does not grow with the batch.
+    """
+
+    def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
+        count = max(_GROUP_PIXELS // (images.shape[-2] * images.shape[-1]), 1)
+        if torch.compiler.is_compiling() or not images.is_cpu or images.ndim == 3 or len(images) <= count:
+            return super()._extract(images, mask)
+        groups = images.split(count)
+        shape = (len(images), 1, *images.shape[2:])
+        masks = [None] * len(groups) if mask is None else checks.mask("mask", mask, shape, images.device).split(count)
+        parts = [LocalFeatures._extract(self, *group) for group in zip(groups, masks)]
+        slots = max(part.valid.shape[1] for part in parts)
+        return Features(*(torch.cat([pad_slots(value, slots) for value in field]) for field in zip(*parts)))
+
+
+class SIFT(_ReadyMade):
     """SIFT, ready for matching: images to :class:`Features` with RootSIFT descriptors.
 
-    The arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`SIFTDescriptor`.
+    The arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`SIFTDescriptor`. Two
+    defaults differ, because they match better: ``nominal_sigma=0.5, root=False`` gives VLFeat's numbers.
 
     >>> import torch, torchdesc as td
     >>> td.SIFT(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape
@@ -87,7 +112,7 @@ class SIFT(LocalFeatures):
         levels_per_octave: int = 3,
         first_octave: int = -1,
         base_sigma: float = 1.6,
-        nominal_sigma: float = 0.5,
+        nominal_sigma: float = 0.0,
         peak_threshold: float = 0.0,
         edge_threshold: float = 10.0,
         max_orientations: int = 4,
@@ -117,7 +142,7 @@ class SIFT(LocalFeatures):
         )
 
 
-class LIOP(LocalFeatures):
+class LIOP(_ReadyMade):
     """LIOP on difference-of-Gaussians keypoints, with the patch that matches best: images to :class:`Features`.
 
     ``patch_radius`` and ``smoothing`` are the ``radius`` and ``smoothing`` of :class:`PatchExtractor`. The other
@@ -137,7 +162,7 @@ class LIOP(LocalFeatures):
         levels_per_octave: int = 3,
         first_octave: int = -1,
         base_sigma: float = 1.6,
-        nominal_sigma: float = 0.5,
+        nominal_sigma: float = 0.0,
         peak_threshold: float = 0.0,
         edge_threshold: float = 10.0,
         max_orientations: int = 4,

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,6 +19,8 @@ class _Choice(threading.local):
     def __init__(self) -> None:
         self.kernels = True
 
+
+IMPORTING_PROCESS = os.getpid()
 
 _choice = _Choice()
 _library = torch.library.Library("torchdesc", "DEF")

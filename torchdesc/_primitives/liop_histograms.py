@@ -1,17 +1,17 @@
-"""LIOP's weighted histograms of order patterns, hard and soft."""
+"""LIOP's weighted histograms of order patterns."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.chunks import map_items
-from torchdesc._base.numerics import TINY, stable_argsort
+from torchdesc._base.numerics import stable_argsort
 from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.order_patterns import order_labels, pairs, pool_orders
+from torchdesc._primitives.order_patterns import order_labels, pairs
 from torchdesc._primitives.rings import count_labels
 
 
-def _sample(patches: Tensor, pixels: Tensor, corners: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def sample_neighbours(patches: Tensor, pixels: Tensor, corners: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     """The pooled pixels ``(N,M)`` and their neighbours ``(N,n,M)``.
 
     ``corners``, ``(n,M)``, index the patch inside a border of zeros; ``shares`` are those of the next column and row.
@@ -40,11 +40,11 @@ def _liop_histograms(
     threshold: float,
     relative: bool,
 ) -> Tensor:
-    """``(N,regions,bins)`` from finite patches ``(N,P,P)``."""
+    """``(N,regions,bins)`` from patches ``(N,P,P)``."""
     points, count = corners.shape
 
     def histograms(patches: Tensor) -> Tensor:
-        centres, samples = _sample(patches, pixels, corners, shares)
+        centres, samples = sample_neighbours(patches, pixels, corners, shares)
         least = threshold * (centres.amax(1, keepdim=True) - centres.amin(1, keepdim=True)) if relative else threshold
         weights = torch.zeros_like(centres)
         for first, second in pairs(points):
@@ -57,42 +57,6 @@ def _liop_histograms(
         return sums.unflatten(1, (regions, bins + 1))[..., :bins].contiguous()
 
     return map_items(histograms, patches, cost=points * count)
-
-
-def soft_liop_histograms(
-    patches: Tensor,
-    pixels: Tensor,
-    corners: Tensor,
-    shares: Tensor,
-    steps: list[Tensor],
-    regions: int,
-    threshold: float,
-    relative: bool,
-    temperature: Tensor,
-) -> Tensor:
-    """``(N,regions,leaves)``. With a relative threshold the temperature, too, is a share of the pooled range."""
-    points, count = corners.shape
-
-    def histograms(patches: Tensor, temperature: Tensor) -> Tensor:
-        centres, samples = _sample(patches, pixels, corners, shares)
-        ranked = centres.gather(1, stable_argsort(centres.detach()))
-        unit = temperature.expand(len(patches), 1)
-        if relative:
-            span = ranked[:, -1:] - ranked[:, :1]
-            unit = unit * torch.where(span > TINY**0.5, span, 1)
-        samples = (samples - centres[:, None]) / unit[..., None]
-
-        gaps = torch.cat([samples[:, first, None] - samples[:, first + 1 :] for first in range(points - 1)], dim=1)
-        # The second factor is zero at a tie: it smooths the corner of abs, and lets flat regions weigh nothing.
-        weights = ((gaps.abs() - threshold / temperature).sigmoid() * gaps.tanh().square()).sum(1, keepdim=True)
-
-        size = count // regions
-        borders = (ranked[:, size - 1 : regions * size - 1 : size] + ranked[:, size : regions * size : size]) / 2
-        above = ((centres[:, None] - borders[..., None]) / unit[..., None]).sigmoid() * weights
-        votes = torch.cat([weights, above], dim=1) - F.pad(above, (0, 0, 0, 1))
-        return pool_orders(samples, votes, steps)
-
-    return map_items(histograms, patches, count * max(steps[-1].shape[0], regions) // 2, temperature)
 
 
 def _like(patches: Tensor, pixels: Tensor, corners: Tensor, shares: Tensor, labels: Tensor, *rest: int) -> Tensor:

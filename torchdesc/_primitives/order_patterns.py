@@ -1,7 +1,7 @@
 """The order of a few samples, hard and soft, for LIOP and for histograms of order patterns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -24,18 +24,19 @@ def order_labels(exceeds: Callable[[int, int], Tensor], points: int, labels: Ten
     return labels.index_select(0, index.flatten()).reshape(index.shape)
 
 
-def pool_orders(samples: Tensor, votes: Tensor, steps: list[Tensor]) -> Tensor:
+def pool_orders(samples: Tensor, votes: Tensor, tree: Tensor, steps: Sequence[int]) -> Tensor:
     """``(N,R,leaves)``: over ``M`` pixels, the sum of ``votes``, ``(N,R,M)``, times the probability of each order.
 
     ``samples``, ``(N,n,M)``, come divided by the temperature. In the Plackett-Luce model the lowest of the remaining
-    samples is drawn with a softmin, again and again; ``steps`` is the tree of these draws.
+    samples is drawn with a softmin, again and again; ``tree`` and ``steps`` list these draws.
     """
     samples = samples.transpose(0, 1)
     odds = (samples[:, None] - samples).clamp(-MAX_LOG_ODDS, MAX_LOG_ODDS).exp().flatten(0, 1)
     probabilities = torch.ones_like(samples[:1])
-    for step in steps:
-        against = odds.index_select(0, step[:, 1:].flatten()).unflatten(0, (step.shape[0], step.shape[1] - 1)).sum(1)
-        probabilities = probabilities.index_select(0, step[:, 0]) / (1 + against)
+    for step in range(len(steps) - 1):
+        rows, rivals = tree[steps[step] : steps[step + 1]], len(samples) - 1 - step
+        against = odds.index_select(0, rows[:, 1 : 1 + rivals].flatten()).unflatten(0, (-1, rivals)).sum(1)
+        probabilities = probabilities.index_select(0, rows[:, 0] - (steps[step - 1] if step else 0)) / (1 + against)
     return precise_matmul(votes, probabilities.permute(1, 2, 0))
 
 

@@ -49,7 +49,7 @@ def _patch_histograms(patches: Tensor, cells: int, bins: int, window: float) -> 
         u = (torch.arange(side, dtype=patches.dtype, device=patches.device) - (side - 1) / 2) * (cells / side)
         return _trilinear(*image_gradients(patches), u, u[:, None], cells, bins, window)
 
-    return map_items(histograms, patches, max(side * side, 8 * (cells + 1) ** 2 * bins))
+    return map_items(histograms, patches, cost=max(side * side, 8 * (cells + 1) ** 2 * bins))
 
 
 frame_histograms = Primitive(

@@ -5,13 +5,15 @@ import numpy as np
 from torchdesc._base.codes import MAPPINGS, arc_label
 from torchdesc._primitives.kernels.lanes import fma, like, popcount
 from torchdesc._primitives.kernels.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.rings import SLACK
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
 _arc_label = helper(arc_label)
 # Neighbours often share a label. Counting them in turn in several copies keeps the additions independent.
 _COPIES = 4
+_VECTORS = 64
 
 # Offsets, weights, the type's epsilon, the mapping and its table.
 _Pattern = tuple[Array, Array, float, int, Array]
@@ -71,15 +73,36 @@ def _label_run(data: Array, start: int, pattern: _Pattern, codes: Array) -> None
         _label_uniform(codes, len(offsets), False)
 
 
+@helper
+def _whole_vectors(data: Array, bands: Bands, start: int, length: int) -> int:
+    """The length of a run, rounded up where the data allow so that no loop ends in a slow scalar tail."""
+    longer = (length + _VECTORS - 1) // _VECTORS * _VECTORS
+    return longer if start + longer + bands[2] * (bands[1] + 1) <= len(data) else length
+
+
 @kernel
 def _label(data: Array, bands: Bands, pattern: _Pattern, codes: Array, out: Array, first: int, stop: int) -> None:
     for job in range(first, stop):
         image, top, rows, start, length = locate_band(bands, job)
-        _label_run(data, start, pattern, codes[:length])
+        _label_run(data, start, pattern, codes[: _whole_vectors(data, bands, start, length)])
         for y in range(rows):
             source, target = codes[y * bands[1] :], out[image, top + y]
             for x in range(len(target)):
                 target[x] = source[x]
+
+
+@helper
+def _count_few(labels: Array, bands: Bands, rows: int, bins: int, stride: int, counts: Array) -> None:
+    """A pass over the band for each bin. Unlike a scatter, that vectorises."""
+    width, inner = bands[1], bands[1] - 2 * bands[2]
+    for y in range(rows):
+        for i in range(y * width + inner, (y + 1) * width if y < rows - 1 else len(labels)):
+            labels[i] = bins
+    for label in range(bins):
+        total = np.int32(0)
+        for i in range(len(labels)):
+            total = np.int32(total + np.int32(labels[i] == np.uint32(label)))
+        counts[label * stride] += total
 
 
 @kernel
@@ -99,8 +122,11 @@ def _count(
     stride, turn = np.uintp(copies), np.uintp(copies - 1)
     for job in range(first, stop):
         image, top, rows, start, length = locate_band(bands, job)
-        _label_run(data, start, pattern, codes[:length])
-        counts = sums[image - origin]
+        run, counts = codes[: _whole_vectors(data, bands, start, length)], sums[image - origin]
+        _label_run(data, start, pattern, run)
+        if pattern[3] == _RIU2 and not len(weights):
+            _count_few(run, bands, rows, len(pattern[0]) + 2, copies, counts)
+            continue
         for y in range(rows):
             labels = codes[y * bands[1] :]
             if len(weights):
@@ -131,7 +157,7 @@ def binary_labels(
     out, size = np.empty((images, height - 2 * margin, width - 2 * margin), np.int64), width * bands[3]
 
     def work(first: int, stop: int) -> None:
-        _label(planes.reshape(-1), bands, pattern, np.empty(size, np.uint32), out, first, stop)
+        _label(planes.reshape(-1), bands, pattern, aligned_empty(size + _VECTORS, np.uint32), out, first, stop)
 
     in_parallel(work, images * per_image, size)
     return out
@@ -154,7 +180,7 @@ def binary_histograms(
     size, copies = width * bands[3], _COPIES if 8 * _COPIES * bins < height * width else 1
 
     def work(sums: Array, first: int, stop: int) -> None:
-        _count(*inputs, np.empty(size, np.uint32), copies, sums, first, stop)
+        _count(*inputs, aligned_empty(size + _VECTORS, np.uint32), copies, sums, first, stop)
 
     sums = sum_bands(work, images, per_image, bins * copies, size)
     return sums.reshape(images, bins, copies).sum(2).astype(planes.dtype)

@@ -9,7 +9,8 @@ from torchdesc._primitives.dense_histograms import cell_taps, grid_length
 from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.lanes import like
 from torchdesc._primitives.kernels.pyramid import weighted_rows
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 
 
 @helper

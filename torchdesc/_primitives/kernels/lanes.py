@@ -1,6 +1,6 @@
 """Explicit SIMD for the few loops that LLVM does not keep in registers by itself.
 
-``load`` gives a vector of any constant length, which supports ``+``, ``-`` and ``*``; LLVM splits it into the
+``load`` gives a vector of any constant length, which supports ``+``, ``-``, ``*`` and ``/``; LLVM splits it into the
 registers that the machine has. Nothing here checks bounds.
 """
 
@@ -81,6 +81,26 @@ def fma(typing: Any, factor: Any, other: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, ``then if left > right else otherwise``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return left(left, left, left, left), generate
+
+
+@intrinsic
+def greater_bits(typing: Any, left: Any, right: Any) -> Any:
+    """An integer with a bit for each lane where ``left > right``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(left.count))
+
+    return getattr(types, f"uint{left.count}")(left, left), generate
+
+
+@intrinsic
 def popcount(typing: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
@@ -101,3 +121,4 @@ def _define(function: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,76 +1,65 @@
-"""Hard LIOP, a patch at a time."""
+"""Hard LIOP, for a vector of patches at a time."""
 
 import math
 
 import numpy as np
 
-from torchdesc._primitives.kernels.lanes import fma, like
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels import patch_lanes
+from torchdesc._primitives.kernels.lanes import if_greater, like
+from torchdesc._primitives.kernels.patch_lanes import LANES, add, get, magnitude, put
+from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 
 
 @helper
-def _sample(padded: Array, pitch: int, corners: Array, right: Array, down: Array, out: Array) -> None:
-    below = padded[pitch:]
-    for i in range(len(corners)):
-        at, after = np.uintp(corners[i]), np.uintp(corners[i] + 1)
-        upper = fma(padded[after] - padded[at], right[i], padded[at])
-        lower = fma(below[after] - below[at], right[i], below[at])
-        out[i] = fma(lower - upper, down[i], upper)
-
-
-@helper
-def _find_regions(centres: Array, ranked: Array, regions: int, out: Array) -> None:
-    """Each pixel's rank bin, from the sorted values. Equal values cross a border in the order of their pixels."""
-    size = len(centres) // regions
-    for i in range(len(centres)):
-        out[i] = 0
+def _find_regions(padded: Array, pixels: Array, ranked: Array, regions: int, out: Array) -> None:
+    """Each pixel's rank bin. Equal values cross a border in the order of their pixels."""
+    size, zero, one = len(pixels) // regions, like(0, get(ranked, 0)), like(1, get(ranked, 0))
+    for i in range(len(pixels)):
+        put(out, i, zero)
     for border in range(size, regions * size, size):
-        value, ties, cut = ranked[border], 0, 0
-        while ties < border and ranked[border - ties - 1] == value:
-            ties += 1
-        while ties > 0 and cut < len(centres):
-            ties -= centres[cut] == value
-            cut += 1
-        for i in range(len(centres)):
-            out[i] += (centres[i] > value) | ((centres[i] == value) & (i >= cut))
+        value, ties = get(ranked, border), patch_lanes.ties_below(ranked, border)
+        for i in range(len(pixels)):
+            centre = get(padded, pixels[i])
+            above, below = if_greater(centre, value, one, zero), if_greater(value, centre, one, zero)
+            equal = one - above - below
+            add(out, i, above + if_greater(ties, zero, zero, equal))
+            ties = ties - equal
 
 
 @kernel
 def _describe(
     patches: Array,
-    centres: Array,
-    ranked: Array,
-    tables: tuple[Array, Array, Array, Array],
+    tables: tuple[Array, Array, Array, Array, Array],
     threshold: float,
     relative: bool,
-    scratch: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array, Array, Array, Array],
     out: Array,
+    first: int,
+    stop: int,
 ) -> None:
-    (corners, shares, labels, factorials), (padded, samples, whole) = tables, scratch
-    (points, count), side = corners.shape, patches.shape[1]
-    index, weight, region = whole[0], whole[1], whole[2]
-    for patch in range(len(patches)):
-        for y in range(side):
-            row, source = padded[(y + 1) * (side + 2) + 1 :], patches[patch, y]
-            for x in range(side):
-                row[x] = source[x]
-        for point in range(points):
-            _sample(padded, side + 2, corners[point], shares[0, point], shares[1, point], samples[point])
-        least = like(threshold, padded[0])
-        if relative:
-            least *= ranked[patch, count - 1] - ranked[patch, 0]
+    (pixels, corners, shares, labels, factorials), (padded, ranked, regions, samples, vote) = tables, scratch
+    (points, count), pitch = corners.shape, patches.shape[1] + 2
+    zero, one = like(0, get(ranked, 0)), like(1, get(ranked, 0))
+    for group in range(first, stop):
+        used, sums = patch_lanes.load_group(patches, group, padded), out[group * LANES :]
+        patch_lanes.sort_pixels(padded, pixels, ranked)
+        _find_regions(padded, pixels, ranked, out.shape[1], regions)
+        least = like(threshold, one) * (get(ranked, count - 1) - get(ranked, 0) if relative else one)
         for i in range(count):
-            index[i] = weight[i] = 0
-        for first in range(points):
-            for second in range(first + 1, points):
-                one, other, place = samples[first], samples[second], factorials[points - 1 - first]
-                for i in range(count):
-                    index[i] += place if one[i] > other[i] else 0
-                    weight[i] += abs(one[i] - other[i]) > least
-        _find_regions(centres[patch], ranked[patch], out.shape[1], region)
-        sums = out[patch]
-        for i in range(count):
-            sums[np.uintp(region[i]), np.uintp(labels[np.uintp(index[i])])] += weight[i]
+            index = weight = zero
+            for point in range(points):
+                value = patch_lanes.sample(padded, pitch, corners[point, i], shares[0, point, i], shares[1, point, i])
+                put(samples, point, value)
+                for before in range(point):
+                    other = get(samples, before)
+                    index = index + if_greater(other, value, like(factorials[points - 1 - before], one), zero)
+                    weight = weight + if_greater(magnitude(other - value), least, one, zero)
+            put(vote, 0, index)
+            put(vote, 1, weight)
+            for lane in range(used):
+                region, label = np.uintp(np.int32(regions[i * LANES + lane])), labels[np.uintp(np.int32(vote[lane]))]
+                sums[lane, region, np.uintp(label)] += vote[LANES + lane]
 
 
 def liop_histograms(
@@ -84,15 +73,22 @@ def liop_histograms(
     threshold: float,
     relative: bool,
 ) -> Array:
-    side, out = patches.shape[1], np.zeros((len(patches), regions, bins + 1), np.int64)
-    tables = corners, shares, labels, np.array([math.factorial(n) for n in range(len(corners))], np.int32)
+    side, out = patches.shape[1], np.zeros((len(patches), regions, bins + 1), patches.dtype)
+    factorials = np.array([math.factorial(n) for n in range(len(corners))], patches.dtype)
+    tables = patch_lanes.padded_index(pixels, side), corners, shares, labels, factorials
 
     def work(first: int, stop: int) -> None:
-        padded, samples = np.zeros((side + 2) ** 2, patches.dtype), np.empty(corners.shape, patches.dtype)
-        scratch = padded, samples, np.empty((3, len(pixels)), np.int32)
-        # NumPy's vectorised sort is several times faster than Numba's.
-        centres = patches[first:stop].reshape(stop - first, side * side).take(pixels, axis=1)
-        _describe(patches[first:stop], centres, np.sort(centres), tables, threshold, relative, scratch, out[first:stop])
+        sizes = (side + 2) ** 2, len(pixels), len(pixels), len(corners), 2
+        _describe(
+            patches,
+            tables,
+            threshold,
+            relative,
+            tuple(patch_lanes.new_rows(n, patches) for n in sizes),
+            out,
+            first,
+            stop,
+        )  # type: ignore[arg-type]
 
-    in_parallel(work, len(patches), 4 * corners.size)
-    return out[..., :bins].astype(patches.dtype)
+    in_parallel(work, patch_lanes.count_groups(patches), LANES * corners.size)
+    return np.ascontiguousarray(out[..., :bins])

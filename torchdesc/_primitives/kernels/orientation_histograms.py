@@ -6,7 +6,8 @@ from torchdesc._base.numerics import TAU
 from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.elementary import decay
 from torchdesc._primitives.kernels.lanes import like
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.kernels.windows import BIN, GX, GY, NORM, TURN, WINDOW, Square, X, Y
 from torchdesc._primitives.orientation_histograms import BINS, REACH, WINDOW_SIGMAS
 

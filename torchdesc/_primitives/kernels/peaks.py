@@ -1,38 +1,70 @@
 """Extrema of the difference of Gaussians, found and refined in one pass that never stores the differences."""
 
+from typing import Any
+
 import numpy as np
 
 from torchdesc._base import quadratic
 from torchdesc._base.layout import octave_starts
 from torchdesc._base.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND
-from torchdesc._primitives.kernels.lanes import like
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels.lanes import greater_bits, if_greater, like, load, popcount
+from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.peaks import ALL
 
 _fit_peak = helper(quadratic.fit_peak)
 _edge_margin = helper(quadratic.edge_margin)
 
-# Rows are searched in strips of this many columns, so that three rows of every level stay in the fastest cache.
-_STRIP = 512
-_PITCH = _STRIP + 16
-_ROOM = 1 << 16
+_LANES = 16
+# A job is one row of this many columns, which bounds the peaks that it can find.
+_STRIP = 4096
+_ROOM = 1 << 14
 
 
 @helper
-def _flag_extrema(below: Array, here: Array, above: Array, floor: float, flags: Array, count: int) -> None:
-    """Flag strict extrema of the middle row of ``here``. Each level is three rows, one every ``_PITCH`` values."""
-    for x in range(count):
-        centre = here[_PITCH + x + 1]
-        highest, lowest = centre >= floor, centre <= -floor
-        for row in range(3):
-            for column in range(3):
-                at = row * _PITCH + x + column
-                highest &= (centre > below[at]) & (centre > above[at])
-                lowest &= (centre < below[at]) & (centre < above[at])
-                if row != 1 or column != 1:
-                    highest &= centre > here[at]
-                    lowest &= centre < here[at]
-        flags[x] = highest | lowest
+def _widen(bounds: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
+    return if_greater(bounds[0], value, value, bounds[0]), if_greater(value, bounds[1], value, bounds[1])
+
+
+@helper
+def _difference(planes: Array, at: int, area: int) -> Any:
+    return load(planes, at + area, _LANES) - load(planes, at, _LANES)
+
+
+@helper
+def _column(planes: Array, at: int, area: int, width: int) -> tuple[Any, tuple[Any, Any]]:
+    """The differences at ``at``, and the bounds of those just above and below them."""
+    above = _difference(planes, at - width, area)
+    return _difference(planes, at, area), _widen((above, above), _difference(planes, at + width, area))
+
+
+@helper
+def _screen(planes: Array, at: int, area: int, width: int, bits: Array) -> int:
+    """For each level, a bit for each lane that beats ten of its 26 neighbours. Few pass, so the rest can be scalar."""
+    value, bounds = _column(planes, at, area, width)
+    finer, passed = _widen(bounds, value), 0
+    value, bounds = _column(planes, at + area, area, width)
+    for level in range(1, len(bits)):
+        here = at + level * area
+        following, around = _column(planes, here + area, area, width)
+        coarser = _widen(around, following)
+        rivals = _widen(_widen(bounds, _difference(planes, here - 1, area)), _difference(planes, here + 1, area))
+        low, high = _widen(_widen(_widen(_widen(rivals, finer[0]), finer[1]), coarser[0]), coarser[1])
+        bits[level] = greater_bits(value, high) | greater_bits(low, value)
+        finer, value, bounds, passed = _widen(bounds, value), following, around, passed | bits[level]
+    return passed
+
+
+@helper
+def _is_candidate(planes: Array, at: int, area: int, width: int, floor: float) -> bool:
+    centre, above, below = planes[np.uintp(at + area)] - planes[np.uintp(at)], 0, 0
+    for s in range(-1, 2):
+        for v in range(-1, 2):
+            for u in range(-1, 2):
+                index = at + s * area + v * width + u
+                other = planes[np.uintp(index + area)] - planes[np.uintp(index)]
+                above, below = above + (centre > other), below + (centre < other)
+    return (above == 26 and centre >= floor) or (below == 26 and centre <= -floor)
 
 
 @helper
@@ -46,7 +78,7 @@ def _refine(
             for v in range(3):
                 for u in range(3):
                     at = ((level + s) * height + y + v - 1) * width + x + u - 1
-                    cube[s, v, u] = planes[at] - planes[at - height * width]
+                    cube[s, v, u] = planes[np.uintp(at)] - planes[np.uintp(at - height * width)]
         dx, dy, ds, value, trace, determinant = _fit_peak(cube)
         step_x = int(dx > MOVE_BEYOND and x < width - 2) - int(dx < -MOVE_BEYOND and x > 1)
         step_y = int(dy > MOVE_BEYOND and y < height - 2) - int(dy < -MOVE_BEYOND and y > 1)
@@ -65,7 +97,7 @@ def _search_rows(
     offset: int,
     shape: tuple[int, int, int],
     thresholds: tuple[float, float],
-    scratch: tuple[Array, Array, Array, Array],
+    scratch: tuple[Array, Array],
     found: Array,
     first: int,
     stop: int,
@@ -74,40 +106,35 @@ def _search_rows(
 
     Returns the next job and the number of peaks: image, level, y, x, refined y, refined x, score, candidate index.
     """
-    (depth, height, width), (dog, flags, words, cube) = shape, scratch
-    strips, count = (width - 3) // _STRIP + 1, 0
-    floor = like(CANDIDATE_SHARE * thresholds[0], dog[0, 0])
+    (depth, height, width), (screened, cube) = shape, scratch
+    strips, area, count = (width - 3) // _STRIP + 1, height * width, 0
+    floor = like(CANDIDATE_SHARE * thresholds[0], data[0, 0])
     for job in range(first, stop):
-        if count + depth * _STRIP > len(found):
+        if count + depth * min(width, _STRIP) > len(found):
             return job, count
         image, y = job // (height - 2) // strips, job % (height - 2) + 1
         left = job // (height - 2) % strips * _STRIP
         columns, planes = min(_STRIP, width - 2 - left), data[image, offset:]
-
-        # Each row is kept twice in a ring of six, so that any three in turn lie one after the other.
-        for row in range(y - 1 if job == first or y == 1 else y + 1, y + 2):
-            for level in range(depth - 1):
-                finer = planes[(level * height + row) * width + left :]
-                coarser, ring = finer[height * width :], dog[level, row % 3 * _PITCH :]
-                for x in range(columns + 2):
-                    ring[x] = ring[3 * _PITCH + x] = coarser[x] - finer[x]
-
-        top = (y - 1) % 3 * _PITCH
-        for level in range(1, depth - 2):
-            words[(columns - 1) // 8] = 0
-            _flag_extrema(dog[level - 1, top:], dog[level, top:], dog[level + 1, top:], floor, flags, columns)
-            for word in range((columns + 7) // 8):
-                if words[word] == 0:
-                    continue
-                for x in range(8 * word, 8 * word + 8):
-                    if flags[x]:
-                        peak = _refine(planes, shape, level, y, left + x + 1, cube, thresholds[1])
-                        if peak[4] > thresholds[0]:
-                            out = found[count]
-                            out[0], out[1], out[2], out[3] = image, level, peak[0], peak[1]
-                            out[4], out[5], out[6] = peak[2], peak[3], peak[4]
-                            out[7] = offset + (level * height + y) * width + left + x
-                            count += 1
+        for block in range(left + 1, left + 1 + columns, _LANES):
+            at = y * width + block
+            if at + (depth - 1) * area + width + _LANES > len(planes):  # A vector would leave the data.
+                for level in range(len(screened)):
+                    screened[level] = -1
+            elif not _screen(planes, at, area, width, screened):
+                continue
+            for level in range(1, depth - 2):
+                bits = screened[level] & ((1 << min(left + 1 + columns - block, _LANES)) - 1)
+                while bits:
+                    lane, bits = popcount(~bits & (bits - 1)), bits & (bits - 1)
+                    if not _is_candidate(planes, at + level * area + lane, area, width, floor):
+                        continue
+                    peak = _refine(planes, shape, level, y, block + lane, cube, thresholds[1])
+                    if peak[4] > thresholds[0]:
+                        out = found[count]
+                        out[0], out[1], out[2], out[3] = image, level, peak[0], peak[1]
+                        out[4], out[5], out[6] = peak[2], peak[3], peak[4]
+                        out[7] = offset + level * area + at + lane
+                        count += 1
     return stop, count
 
 
@@ -115,11 +142,10 @@ def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], thresh
     depth, height, width = shape
 
     def work(first: int, stop: int) -> Array:
-        flags = np.zeros(_STRIP, np.uint8)
-        scratch = np.empty((depth - 1, 6 * _PITCH), data.dtype), flags, flags.view(np.uint64), np.empty((3, 3, 3))
+        scratch = np.empty(depth - 2, np.int64), np.empty((3, 3, 3))
         pieces = [np.empty((0, 8))]
         while first < stop:
-            found = np.empty((_ROOM, 8))
+            found = np.empty((_ROOM + depth * min(width, _STRIP), 8))
             first, count = _search_rows(data, offset, shape, thresholds, scratch, found, first, stop)
             pieces.append(found[:count])
         return np.concatenate(pieces)

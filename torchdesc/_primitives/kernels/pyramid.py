@@ -7,7 +7,8 @@ import numpy as np
 
 from torchdesc._base.layout import octave_starts
 from torchdesc._primitives.kernels.lanes import fma, like, load, store
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.pyramid import gaussian_taps
 
 # Four AVX-512 registers of float32: enough independent sums to hide the latency of each.
@@ -42,6 +43,21 @@ def weighted_rows(out: Array, at: int, source: Array, starts: Array, taps: Array
             out[at + x] = total
 
 
+@helper
+def _weighted_row_pair(out: Array, at: int, pitch: int, source: Array, starts: Array, taps: Array, width: int) -> None:
+    """``weighted_rows`` for ``starts`` and, ``pitch`` further in ``out``, for ``starts[1:]``: half the loads."""
+    for block in range(0, width, _WIDE):
+        x = min(block, width - _WIDE)
+        row = load(source, starts[0] + x, _WIDE)
+        upper, row = row * like(taps[0], row), load(source, starts[1] + x, _WIDE)
+        lower = row * like(taps[0], row)
+        for t in range(1, len(taps)):
+            upper, row = fma(row, like(taps[t], row), upper), load(source, starts[t + 1] + x, _WIDE)
+            lower = fma(row, like(taps[t], row), lower)
+        store(out, at + x, upper)
+        store(out, at + pitch + x, lower)
+
+
 @kernel
 def _blur_rows(
     data: Array,
@@ -51,23 +67,30 @@ def _blur_rows(
     height: int,
     width: int,
     taps: Array,
-    row: Array,
+    rows: Array,
     starts: Array,
     first: int,
     stop: int,
 ) -> None:
     """Blur the plane at offset ``source`` of each image's ``length`` values into the one at ``target``."""
-    radius = len(taps) // 2
-    for job in range(first, stop):
+    radius, pitch, job = len(taps) // 2, len(rows) // 2, first
+    while job < stop:
         image, y = job // height * length, job % height
-        for t in range(len(taps)):
+        count = 2 if width >= _WIDE and y + 1 < height and job + 1 < stop else 1
+        for t in range(len(starts)):
             starts[t] = image + source + min(max(y + t - radius, 0), height - 1) * width
-        weighted_rows(row, radius, data, starts, taps, len(taps), width)
-        for t in range(radius):
-            row[t], row[radius + width + t] = row[radius], row[radius + width - 1]
+        if count == 2:
+            _weighted_row_pair(rows, radius, pitch, data, starts, taps, width)
+        else:
+            weighted_rows(rows, radius, data, starts, taps, len(taps), width)
         for t in range(len(taps)):
             starts[t] = t
-        weighted_rows(data, image + target + y * width, row, starts, taps, len(taps), width)
+        for index in range(count):
+            row = rows[index * pitch :]
+            for t in range(radius):
+                row[t], row[radius + width + t] = row[radius], row[radius + width - 1]
+            weighted_rows(data, image + target + (y + index) * width, row, starts, taps, len(taps), width)
+        job += count
 
 
 @kernel
@@ -137,8 +160,8 @@ def _blur(data: Array, source: int, target: int, height: int, width: int, sigma:
     taps, flat = np.array(gaussian_taps(sigma), data.dtype), data.reshape(-1)
 
     def work(first: int, stop: int) -> None:
-        row, starts = np.empty(width + len(taps), data.dtype), np.empty(len(taps), np.int64)
-        _blur_rows(flat, data.shape[1], source, target, height, width, taps, row, starts, first, stop)
+        rows, starts = np.empty(2 * (width + len(taps)), data.dtype), np.empty(len(taps) + 1, np.int64)
+        _blur_rows(flat, data.shape[1], source, target, height, width, taps, rows, starts, first, stop)
 
     in_parallel(work, len(data) * height, 2 * width)
 
@@ -185,7 +208,7 @@ def _every(step: int, planes: Array, like: Array) -> Array:
 
 def gaussian_pyramid(images: Array, first_octave: int, sizes: list[int], sigmas: list[float]) -> Array:
     starts = octave_starts(sizes, len(sigmas))
-    data = np.empty((len(images), starts[-1]), images.dtype)
+    data = aligned_empty(len(images) * starts[-1], images.dtype).reshape(len(images), starts[-1])
     octaves = _split(data, sizes, len(sigmas))
 
     # The resampled image waits in the second level until the first is made from it.

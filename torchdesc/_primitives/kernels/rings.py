@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from torchdesc._base.circle import CORNERS
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel
+from torchdesc._primitives.kernels.runtime import Array, helper
+from torchdesc._primitives.kernels.threads import in_parallel
 
-_BAND_PIXELS = 2048
+_BAND_PIXELS = 4096
 
 # The images' height and width, the ring's margin, and the rows in a band.
 Bands = tuple[int, int, int, int]

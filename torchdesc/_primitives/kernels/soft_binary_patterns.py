@@ -10,7 +10,8 @@ from torchdesc._base.codes import arc_label
 from torchdesc._primitives.kernels.elementary import sigmoid
 from torchdesc._primitives.kernels.lanes import fma, like, load, store
 from torchdesc._primitives.kernels.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._primitives.kernels.runtime import Array, helper, in_parallel, kernel
+from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.threads import in_parallel
 
 LANES = 32
 

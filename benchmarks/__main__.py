@@ -1,0 +1,51 @@
+"""Run benchmarks and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+import sys
+from pathlib import Path
+
+import cv2
+import torch
+
+from benchmarks import matching, speed
+from benchmarks.common import Options
+
+SECTIONS = {
+    "speed": speed.run,
+    "stages": speed.run_stages,
+    "matching": matching.run,
+    "other-images": matching.run_other_images,
+    "liop": matching.run_liop,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--data", type=Path, default=os.environ.get("TORCHDESC_DATA"), help="folder of the data sets")
+    parser.add_argument("--device", default="cpu", help="for torchdesc and kornia; the other peers use the CPU")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for PyTorch and OpenCV")
+    parser.add_argument("--repeats", type=int, default=7, help="turns that each timed job takes")
+    parser.add_argument("--only", help="time only the rows of speed that contain this text")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"sections must be among {', '.join(SECTIONS)}, got {', '.join(unknown)}")
+    torch.set_num_threads(arguments.threads)
+    cv2.setNumThreads(arguments.threads)
+    print(f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {arguments.threads} threads, ", end="")
+    print(f"device {arguments.device}, torch {torch.__version__}, OpenCV {cv2.__version__}\n")
+    for name in arguments.sections or SECTIONS:
+        print(f"## {name}\n")
+        try:
+            SECTIONS[name](Options(arguments.data, arguments.device, arguments.repeats, arguments.only))
+        except FileNotFoundError as error:
+            print(f"Not run: {error}\n", file=sys.stderr)
+            if arguments.sections:
+                return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
