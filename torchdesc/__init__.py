@@ -1,6 +1,9 @@
 """SIFT, LIOP and LBP as batched, differentiable PyTorch modules."""
 
-from torchdesc import distances, permutations
+import importlib as _importlib
+import typing as _typing
+
+from torchdesc import convert, distances, io, permutations
 from torchdesc._base.types import Features, Keypoints, Matches, ScaleSpace
 from torchdesc._base.version import __version__
 from torchdesc._description.dense_sift import DenseSIFT
@@ -40,8 +43,16 @@ __all__ = [
     "SIFTDescriptor",
     "ScaleSpace",
     "__version__",
+    "convert",
     "distances",
+    "io",
     "match",
     "permutations",
     "use_kernels",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "plot":  # It needs Matplotlib, which is optional.
+        return _importlib.import_module("torchdesc.plot")
+    raise AttributeError(f"module 'torchdesc' has no attribute {name!r}")

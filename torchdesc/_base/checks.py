@@ -54,6 +54,12 @@ def choice(name: str, value: _Option, options: Sequence[Any]) -> _Option:
     return value
 
 
+def height_and_width(name: str, value: Any) -> tuple[int, int]:
+    if not isinstance(value, (Sequence, np.ndarray)) or len(value) != 2:
+        raise ValueError(f"{name} must be (height, width), as in images.shape[-2:], got {value!r}")
+    return integer(name, value[0], 1), integer(name, value[1], 1)
+
+
 def tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value

@@ -131,6 +131,11 @@ class Features(NamedTuple):
     valid: Tensor
     descriptors: Tensor
 
+    def unbind(self) -> list["Features"]:
+        """The features of each image, without the batch axis and without unused slots."""
+        images = [self] if self.valid.ndim == 1 else [Features(*fields) for fields in zip(*self)]
+        return [Features(*(field[image.valid] for field in image)) for image in images]
+
 
 class Matches(NamedTuple):
     """For each feature of the first set, its partner in the second.
@@ -155,6 +160,17 @@ def check_valid(name: str, valid: Any, shape: tuple[int, ...]) -> Tensor:
     if checks.tensor(name, valid).dtype != torch.bool or tuple(valid.shape) != shape:
         raise ValueError(f"{name} must be a bool tensor of shape {shape}, got {valid.dtype} {tuple(valid.shape)}")
     return valid
+
+
+def one_image(name: str, features: Any) -> Features:
+    """The used slots of a single image or a batch of one, detached and on the CPU."""
+    if not isinstance(features, Features):
+        raise TypeError(f"{name} must be Features, got {type(features).__name__}")
+    if features.valid.ndim > 1 and len(features.valid) != 1:
+        raise ValueError(
+            f"{name} must belong to one image, got a batch of {len(features.valid)}; take each of {name}.unbind()"
+        )
+    return Features(*(field.detach().cpu() for field in features.unbind()[0]))
 
 
 def _settings(space: ScaleSpace) -> list[Any]:

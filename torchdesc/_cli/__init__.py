@@ -1,0 +1,1 @@
+"""The ``torchdesc`` command."""

@@ -1,0 +1,119 @@
+"""To and from the conventions of OpenCV, kornia, COLMAP and LightGlue.
+
+``root`` says whether the descriptors on this side are RootSIFT. Like that of :class:`torchdesc.SIFT` it is true by
+default; pass ``root=False`` for those of a plain :class:`torchdesc.SIFTDescriptor`.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks
+from torchdesc._base.conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
+from torchdesc._base.frames import check_frames, to_affine
+from torchdesc._base.numerics import wrap_angle
+from torchdesc._base.types import Features, one_image
+
+__all__ = ["from_kornia", "from_opencv", "to_colmap", "to_kornia", "to_lightglue", "to_opencv"]
+
+_OPENCV_SIGMA, _OPENCV_LAYERS = 1.6, 3
+
+
+def _opencv_octave(sigma: float) -> int:
+    """The packed octave and layer, from which OpenCV's ``compute`` picks the image to describe."""
+    step = round(_OPENCV_LAYERS * math.log2(sigma / _OPENCV_SIGMA))
+    octave = max((step - 1) // _OPENCV_LAYERS, -1)
+    return octave & 255 | max(step - _OPENCV_LAYERS * octave, 0) << 8
+
+
+def to_opencv(features: Features, *, root: bool = True) -> tuple[list[Any], np.ndarray]:
+    """One image's SIFT features as ``cv2.SIFT.detectAndCompute`` returns them: keypoints, and ``(K,128)`` float32."""
+    import cv2
+
+    features = one_image("features", features)
+    keypoints = [
+        cv2.KeyPoint(x, y, 2 * sigma, math.degrees(angle) % 360, score, _opencv_octave(sigma))
+        for (x, y, sigma, angle), score in zip(features.frames.tolist(), features.scores.tolist())
+    ]
+    return keypoints, to_lowe_bytes(features.descriptors, root).float().numpy()
+
+
+def from_opencv(keypoints: Sequence[Any], descriptors: np.ndarray | None = None, *, root: bool = True) -> Features:
+    """OpenCV's keypoints, in their order, and its SIFT descriptors as one image's :class:`Features`.
+
+    Without descriptors, theirs have length zero. A keypoint without an angle is upright.
+    """
+    if not isinstance(keypoints, (Sequence, np.ndarray)) or not all(hasattr(key, "pt") for key in keypoints):
+        raise TypeError(f"keypoints must be a sequence of cv2.KeyPoint, got {keypoints!r:.80}")
+    rows = [(*key.pt, key.size / 2, 0 if key.angle == -1 else math.radians(key.angle)) for key in keypoints]
+    frames, count = torch.tensor(rows, dtype=torch.float32).reshape(-1, 4), len(rows)
+    frames[:, 3] = wrap_angle(frames[:, 3])
+    if descriptors is None:  # OpenCV also returns None when it finds nothing.
+        ours = torch.zeros(count, 0 if count else 128)
+    elif np.shape(descriptors) == (count, 128):
+        ours = from_lowe_bytes(torch.from_numpy(np.array(descriptors, np.float32)), root)
+    else:
+        raise ValueError(f"descriptors must have shape {(count, 128)} for these keypoints, got {np.shape(descriptors)}")
+    scores = torch.tensor([key.response for key in keypoints], dtype=torch.float32)
+    return Features(frames, scores, torch.ones(count, dtype=torch.bool), ours)
+
+
+def _rescaled(affine: Tensor, factor: float) -> Tensor:
+    return torch.cat([affine[..., :2] * factor, affine[..., 2:]], dim=-1)
+
+
+def to_kornia(frames: Tensor, radius: float = 6.0) -> Tensor:
+    """Frames ``(B,K,4)`` or ``(B,K,2,3)`` as kornia's local affine frames, ``(B,K,2,3)``. Differentiable.
+
+    These span a patch of ``radius`` sigmas to each side, which kornia's detectors call ``mr_size``.
+
+    >>> to_kornia(torch.tensor([[[30.0, 20.0, 2.0, 0.0]]])).abs()
+    tensor([[[[12.,  0., 30.],
+              [ 0., 12., 20.]]]])
+    """
+    check_frames("frames", frames)
+    return _rescaled(to_affine(frames), checks.number("radius", radius, positive=True))
+
+
+def from_kornia(lafs: Tensor, radius: float = 6.0) -> Tensor:
+    """The inverse of :func:`to_kornia`: affine frames ``(B,K,2,3)`` for :meth:`Keypoints.from_frames`."""
+    if checks.tensor("lafs", lafs).shape[-2:] != (2, 3):
+        raise ValueError(f"lafs must have shape (B, K, 2, 3), got {tuple(lafs.shape)}")
+    return _rescaled(lafs, 1 / checks.number("radius", radius, positive=True))
+
+
+def to_colmap(features: Features, *, root: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """One image's SIFT features as COLMAP stores them: ``(K,4)`` float32, and RootSIFT as ``(K,128)`` bytes."""
+    features = one_image("features", features)
+    frames = features.frames.float() + torch.tensor([0.5, 0.5, 0.0, 0.0])
+    return frames.numpy(), to_lowe_bytes(features.descriptors, root, as_root=True).numpy()
+
+
+def to_lightglue(features: Features, image_size: Sequence[int], *, root: bool = True) -> dict[str, Tensor]:
+    """The dictionary that LightGlue's SIFT matcher takes for one side, in COLMAP's conventions. Differentiable.
+
+    ``image_size`` is ``(height, width)``. LightGlue knows no unused slots, so they are dropped, and the images of
+    a batch must have equally many features.
+    """
+    if not isinstance(features, Features):
+        raise TypeError(f"features must be Features, got {type(features).__name__}")
+    height, width = checks.height_and_width("image_size", image_size)
+    images = features.unbind()
+    counts = [len(image.valid) for image in images]
+    if len(set(counts)) != 1:
+        raise ValueError(
+            f"features must hold equally many for each image, got {counts}; convert each of features.unbind()"
+        )
+    frames, scores, _, descriptors = (torch.stack(field) for field in zip(*images))
+    return {
+        "keypoints": frames[..., :2] + 0.5,
+        "scales": frames[..., 2],
+        "oris": frames[..., 3],
+        "keypoint_scores": scores,
+        "descriptors": in_lowe_order(descriptors, root, as_root=True).to(frames.dtype),
+        "image_size": frames.new_tensor([[width, height]] * len(images)),
+    }
