@@ -43,12 +43,24 @@ def _cases(options: Options) -> Iterator[tuple[str, str, float | None, Job, Job]
     yield "`SIFT`, forward and backward", "kornia, pyramid", 8, *jobs
     yield "`SIFT`, tensor path", "kornia, patch", 1, _on_tensor_path(sift, image), lambda: on_patches(image)
     chain = nn.Sequential(td.GaussianPyramid(), td.DoGDetector(), td.PatchExtractor(), td.SIFTDescriptor())
-    yield "Patch SIFT chain, tensor path", "kornia, pyramid", 1, _on_tensor_path(chain, image), lambda: on_pyramid(image)
+    yield (
+        "Patch SIFT chain, tensor path",
+        "kornia, pyramid",
+        1,
+        _on_tensor_path(chain, image),
+        lambda: on_pyramid(image),
+    )
 
     patches = chain[:3](image)[0, :1024].clone()
     ours, theirs = td.SIFTDescriptor(), kornia.feature.SIFTDescriptor(41, rootsift=False).to(device)
     yield "SIFT, 1,024 patches", "kornia", 10, lambda: ours(patches), lambda: theirs(patches)
-    yield "SIFT, 1,024 patches, with backward", "kornia", 10, with_backward(ours, patches), with_backward(theirs, patches)
+    yield (
+        "SIFT, 1,024 patches, with backward",
+        "kornia",
+        10,
+        with_backward(ours, patches),
+        with_backward(theirs, patches),
+    )
     dense, their_dense = td.DenseSIFT(), kornia.feature.DenseSIFTDescriptor().to(device)
     yield "`DenseSIFT`, 800×640", "kornia", 8, lambda: dense(image), lambda: their_dense(image)
 
@@ -73,7 +85,13 @@ def _cases(options: Options) -> Iterator[tuple[str, str, float | None, Job, Job]
     small = to_tensor(tiles, device)
     yield "`SIFT(32)`, 256 images of 32×32", "OpenCV", None, ours_on(small, td.SIFT(32)), opencv_on(tiles)
     yield "`SIFT(2048)`, the same", "OpenCV", None, ours_on(small, sift), opencv_on(tiles)
-    yield "LBP `u2` (8,1), the same", "scikit-image", None, ours_on(small, td.LBPHistogram()), lbp_on(tiles, 8, 1, "nri_uniform")
+    yield (
+        "LBP `u2` (8,1), the same",
+        "scikit-image",
+        None,
+        ours_on(small, td.LBPHistogram()),
+        lbp_on(tiles, 8, 1, "nri_uniform"),
+    )
 
 
 def run(options: Options) -> None:
@@ -102,7 +120,12 @@ def run_stages(options: Options) -> None:
     stages = [
         ("Pyramid", lambda: sift.pyramid(image), fresh_pyramid, 2 * len(flat)),
         ("Peaks", lambda: upright(space), flat.sum, len(flat)),
-        ("Peaks and orientations", lambda: sift.detector(space), lambda: (flat.sum(), flat[:circles].sum()), len(flat) + circles),
+        (
+            "Peaks and orientations",
+            lambda: sift.detector(space),
+            lambda: (flat.sum(), flat[:circles].sum()),
+            len(flat) + circles,
+        ),
         ("Descriptors", lambda: sift.descriptor(keypoints), flat[:windows].sum, windows),
     ]
     threads = torch.get_num_threads()

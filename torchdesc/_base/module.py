@@ -2,7 +2,13 @@
 
 import inspect
 
-from torch import nn
+from torch import Tensor, nn
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, Tensor):
+        return repr(value)
+    return f"{value.item():.4g}" if type(value) is Tensor and not value.is_meta else "..."
 
 
 class Configured(nn.Module):
@@ -11,4 +17,4 @@ class Configured(nn.Module):
     def extra_repr(self) -> str:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
         shown = [name for name in names if hasattr(self, name) and name not in self._modules]
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return ", ".join(f"{name}={_text(getattr(self, name))}" for name in shown)

@@ -1,0 +1,58 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import matplotlib
+import pytest
+import torch
+from torch.utils import _pytree as pytree
+
+import torchdesc as td
+from tests.reference import vlfeat as vlfeat_library
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+ACCELERATORS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["kernels", "tensors", *ACCELERATORS])
+def run(request):
+    """Calls a module or function on one path, or on a GPU if there is one. Tensors come and go on the CPU."""
+    device = request.param if request.param in ACCELERATORS else "cpu"
+
+    def move(tree, device):
+        if device == "mps" and any(getattr(leaf, "dtype", None) == torch.float64 for leaf in pytree.tree_leaves(tree)):
+            pytest.skip("MPS has no float64")
+        return pytree.tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), tree)
+
+    def call(function, *arguments):
+        with td.use_kernels(request.param == "kernels"):
+            function = function.to(device) if isinstance(function, torch.nn.Module) else function
+            return move(function(*move(arguments, device)), "cpu")
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def vlfeat():
+    try:
+        vlfeat_library.library()
+    except OSError:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("VLFeat is missing: apt-get install libvlfeat1")
+    return vlfeat_library
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("TORCHDESC_DATA"):
+        pytest.skip("TORCHDESC_DATA names no folder of data sets")
+    return Path(os.environ["TORCHDESC_DATA"])

@@ -1,0 +1,119 @@
+"""Every public module in every binning mode, as a layer from images to one tensor."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchdesc as td
+from tests.common import photo, without_ties
+
+SIDE = 24
+
+
+class Layer(nn.Module):
+    def __init__(self, read, *stages):
+        super().__init__()
+        self.read, self.stages = read, nn.ModuleList(stages)
+
+    def forward(self, images):
+        return self.read(images, *self.stages)
+
+
+def _space(images, pyramid):
+    space = pyramid(images)
+    return space.data.to(space.dtype)
+
+
+def _keypoints(images, pyramid, detector):
+    keypoints = detector(pyramid(images))
+    return torch.cat([keypoints.frames, keypoints.scores[..., None]], -1).to(keypoints.space.dtype)
+
+
+def _maps(images, pyramid, keypoint_map):
+    return torch.cat([octave.flatten(-3) for octave in keypoint_map(pyramid(images))], -1)
+
+
+def _custom_frames(images, pyramid, descriptor):
+    space = pyramid(images)
+    frames = torch.linspace(0.5, 1.5, 12, device=images.device).reshape(2, 2, 3).square()
+    frames = torch.cat([frames[..., :2] * frames[..., :2].flip(-2), 6 * frames[..., 2:]], -1)
+    frames = frames + torch.eye(2, 3, device=images.device)
+    return descriptor(td.Keypoints.from_frames(space, frames.expand(*images.shape[:-3], 2, 2, 3)))
+
+
+def _features(images, pipeline):
+    features = pipeline(images)
+    return torch.cat([features.descriptors, features.frames / SIDE, features.scores[..., None]], -1)
+
+
+def _loss(images, loss):
+    return loss(images, images.swapaxes(-1, -2))
+
+
+def _matches(images, dense, matcher):
+    first, second = (dense(side).flatten(-2).transpose(-1, -2) for side in (images, images.swapaxes(-1, -2)))
+    return matcher(first, second).distances
+
+
+def _pyramid():
+    return td.GaussianPyramid(num_octaves=2, levels_per_octave=2, base_sigma=1.2)
+
+
+def _pipeline(kind, **settings):
+    return Layer(_features, kind(4, num_octaves=2, levels_per_octave=2, base_sigma=1.2, **settings))
+
+
+SMOOTH = {
+    "GaussianPyramid": lambda: Layer(_space, _pyramid()),
+    "DoGDetector": lambda: Layer(_keypoints, _pyramid(), td.DoGDetector(4)),
+    "PatchExtractor": lambda: nn.Sequential(_pyramid(), td.DoGDetector(4), td.PatchExtractor(9)),
+    "SIFTDescriptor-frames": lambda: Layer(_custom_frames, _pyramid(), td.SIFTDescriptor()),
+    "SIFTDescriptor-patches": td.SIFTDescriptor,
+    "DenseSIFT": lambda: td.DenseSIFT(3, stride=2),
+    "SIFT": lambda: _pipeline(td.SIFT),
+    "LocalFeatures": lambda: Layer(
+        _features, td.LocalFeatures(_pyramid(), td.DoGDetector(4), td.LBPHistogram(4, binning="soft"))
+    ),
+    "DescriptorLoss": lambda: Layer(_loss, td.DescriptorLoss(td.DenseSIFT(3, stride=3), reduction="none")),
+    "Matcher": lambda: Layer(_matches, td.DenseSIFT(2, stride=4), td.Matcher(ratio=0.99)),
+}
+BINNED = {
+    "LIOPDescriptor": lambda **binning: td.LIOPDescriptor(SIDE, radius=3, **binning),
+    "LBPHistogram-u2": lambda **binning: td.LBPHistogram(grid=(2, 3), **binning),
+    "LBPHistogram-ri": lambda **binning: td.LBPHistogram(6, 1.5, "ri", "same", normalize="l2", **binning),
+    "LBPHistogram-fourier": lambda **binning: td.LBPHistogram((4, 6), (1, 2), fourier=True, **binning),
+    "LBPLabelMap": lambda **binning: td.LBPLabelMap(mapping="riu2", **binning),
+    "OrderPatternHistogram": lambda **binning: td.OrderPatternHistogram(4, 2.5, ties="drop", **binning),
+    "DoGKeypointMap": lambda **binning: Layer(_maps, _pyramid(), td.DoGKeypointMap(**binning)),
+    "LIOP": lambda **binning: _pipeline(td.LIOP, patch_size=15, radius=3, patch_radius=3, **binning),
+}
+_MODES = {
+    "hard": {"binning": "hard"},
+    "soft": {"binning": "soft", "learn_temperature": True},
+    "straight_through": {"binning": "straight_through"},
+}
+LAYERS = {
+    **SMOOTH,
+    "LocalBinaryPattern": td.LocalBinaryPattern,
+    **{
+        f"{name}-{mode}": lambda make=make, settings=settings: make(**settings)
+        for name, make in BINNED.items()
+        for mode, settings in _MODES.items()
+    },
+}
+DIFFERENTIABLE = [name for name in LAYERS if name != "LocalBinaryPattern" and not name.endswith("-hard")]
+
+every_layer = pytest.mark.parametrize("name", LAYERS)
+every_differentiable_layer = pytest.mark.parametrize("name", DIFFERENTIABLE)
+
+
+def batch(count=2, first=0):
+    crops = [photo("gravel", SIDE, top=40 * index, left=30) for index in range(first, first + count)]
+    return torch.cat([without_ties(crop) for crop in crops])
+
+
+def assert_same(actual, expected, tolerance=2e-4):
+    """Relative to the largest value, which must not be zero."""
+    scale = float(expected.detach().abs().max())
+    assert scale > 0
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * scale)

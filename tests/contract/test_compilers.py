@@ -1,0 +1,87 @@
+import onnxruntime
+import pytest
+import torch
+
+import torchdesc as td
+from tests.common import cosines, pair_frames, photo, weighted_sum
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def check_compiled(name, run, backend):
+    layer, trains = LAYERS[name](), name in DIFFERENTIABLE
+    compiled = torch.compile(layer, fullgraph=True, backend=backend)
+    for stance, first in (("default", 0), ("fail_on_recompile", 2)):
+        images = batch(2, first).requires_grad_(trains)
+        with torch.compiler.set_stance(stance):
+            results = run(compiled, images), run(layer, images)
+        assert_same(*results)
+        if trains:
+            inputs = [images, *layer.parameters()]
+            for pair in zip(*(torch.autograd.grad(weighted_sum(result), inputs) for result in results)):
+                assert_same(*pair, tolerance=5e-3)
+
+
+@every_layer
+def test_compiles_to_one_graph_that_serves_new_images(name, run):
+    check_compiled(name, run, "aot_eager")
+
+
+@pytest.mark.parametrize(
+    "name", ["SIFTDescriptor-patches", "DenseSIFT", "LIOPDescriptor-soft", "LBPHistogram-u2-straight_through"]
+)
+def test_inductor(name, run):
+    check_compiled(name, run, "inductor")
+
+
+@pytest.mark.parametrize("name", ["SIFT", "OrderPatternHistogram-soft"])
+def test_inductor_around_the_kernels(name):
+    check_compiled(name, lambda layer, images: layer(images), "inductor")
+
+
+@pytest.mark.parametrize("name", ["SIFT", "DenseSIFT", "LBPHistogram-u2-soft"])
+def test_a_compiled_layer_takes_new_shapes(name):
+    layer = LAYERS[name]()
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for images in (batch(2), batch(3), batch(3)[..., 2:, 1:].contiguous()):
+        assert_same(compiled(images), layer(images))
+
+
+@every_layer
+def test_exports_to_plain_operations(name):
+    layer = LAYERS[name]()
+    program = torch.export.export(layer, (batch(),))
+    assert "torch.ops.torchdesc" not in program.graph_module.code
+    assert_same(program.module()(batch(2, 2)), layer(batch(2, 2)))
+
+
+def test_an_exported_pipeline_is_saved_and_returns_features(tmp_path):
+    sift = td.SIFT(8)
+    torch.export.save(torch.export.export(sift, (batch(),)), tmp_path / "sift.pt2")
+    features = torch.export.load(tmp_path / "sift.pt2").module()(batch(2, 2))
+    assert_same(features.descriptors, sift(batch(2, 2)).descriptors)
+
+
+def through_onnx(layer, example, images):
+    model = torch.onnx.export(layer.eval(), (example,), dynamo=True, verbose=False).model_proto
+    runtime = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
+    return [torch.from_numpy(value) for value in runtime.run(None, {runtime.get_inputs()[0].name: images.numpy()})]
+
+
+@every_layer
+def test_onnx(name):
+    layer = LAYERS[name]()
+    assert_same(through_onnx(layer, batch(), batch(2, 2))[0], layer(batch(2, 2)), tolerance=2e-3)
+
+
+def test_sift_in_onnx_finds_the_same_features_in_a_photograph():
+    sift, image = td.SIFT(200), photo("astronaut", 160, 200)
+    frames, _, valid, descriptors = through_onnx(sift, torch.rand_like(image), image)
+    expected = sift(image).unbind()[0]
+    found, partner = pair_frames(expected.frames, frames[valid])
+    assert found.float().mean() >= 0.99
+    assert cosines(expected.descriptors, descriptors[valid][partner])[found].min() > 0.999

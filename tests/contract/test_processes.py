@@ -1,0 +1,123 @@
+"""Threads, workers, ranks and unfriendly machines."""
+
+import shutil
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+import torchdesc as td
+from tests.common import ROOT, photo, python, torchrun
+from tests.contract.layers import LAYERS, assert_same, batch, every_layer
+from torchdesc._primitives.kernels.threads import in_parallel
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+class Described(Dataset):
+    """Every layer's output, and SIFT on an image large enough to be shared out among threads."""
+
+    def __init__(self):
+        self.jobs = [(make(), batch()) for make in LAYERS.values()] + [(td.SIFT(50), photo("camera", 300))]
+
+    def __len__(self):
+        return len(self.jobs)
+
+    @torch.no_grad()
+    def __getitem__(self, index):
+        result = self.jobs[index][0](self.jobs[index][1])
+        return result.descriptors if isinstance(result, td.Features) else result
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_workers_after_the_parent_has_used_the_kernels(method, set_threads):
+    set_threads(2)
+    dataset = Described()
+    expected = [dataset[index] for index in range(len(dataset))]
+    results = list(DataLoader(dataset, None, num_workers=2, multiprocessing_context=method, timeout=300))
+    assert len(results) == len(expected)
+    for pair in zip(results, expected):
+        assert_same(*pair, 1e-5)
+
+
+@every_layer
+def test_calls_from_several_threads(name):
+    layer, batches = LAYERS[name](), [batch(2, first) for first in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        for result, images in zip(list(pool.map(layer, batches)), batches):
+            assert_same(result, layer(images), 1e-6)
+
+
+def test_results_do_not_depend_on_the_number_of_threads(set_threads):
+    def work(image):
+        image = image.clone().requires_grad_()
+        outputs = td.SIFT(300)(image).descriptors, td.LBPHistogram()(image.detach())
+        return *outputs, torch.autograd.grad(outputs[0].sum(), image)[0]
+
+    set_threads(1)
+    expected = work(photo())
+    set_threads(3)
+    with ThreadPoolExecutor(3) as pool:
+        for results in [work(photo()), *pool.map(work, [photo()] * 3)]:
+            for pair in zip(results, expected):
+                assert_same(*pair, 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_set_num_threads_is_obeyed(count, set_threads):
+    set_threads(count)
+    assert len(set(in_parallel(lambda *_: time.sleep(0.1) or threading.get_ident(), 100, 10**6))) == count
+
+
+def test_use_kernels_holds_for_its_own_thread_and_block():
+    def uses_kernels():
+        return "torchdesc" in td.GaussianPyramid()(batch().requires_grad_()).data.grad_fn.next_functions[0][0].name()
+
+    with td.use_kernels(False), ThreadPoolExecutor(1) as pool:
+        assert not uses_kernels() and pool.submit(uses_kernels).result()
+    assert uses_kernels()
+
+
+def test_no_cache_folder_can_be_written(tmp_path):
+    # Permissions do not stop root, but a file in the way of each folder does.
+    shutil.copytree(ROOT / "torchdesc", tmp_path / "torchdesc", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "torchdesc/_primitives/kernels/__pycache__"
+    blocked.touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
+    code = "import torch, torchdesc as td; print(td.__file__, td.LocalBinaryPattern()(torch.ones(1, 3, 3)).item())"
+    assert python("-c", code, cwd=tmp_path, **homes).stdout.split() == [str(tmp_path / "torchdesc/__init__.py"), "57"]
+
+
+def test_without_numba_there_is_one_warning():
+    code = """
+import sys, torch, torchdesc as td
+sys.modules["numba"] = None
+print(td.SIFT(4)(torch.rand(1, 64, 64)).valid.all().item(), td.LocalBinaryPattern()(torch.ones(1, 3, 3)).item())
+"""
+    result = python("-W", "always", "-c", code)
+    assert result.stdout.split() == ["True", "57"] and result.stderr.count("Numba cannot be imported") == 1
+
+
+def test_importing_loads_only_torch_and_numpy():
+    code = """
+import sys, numpy, torch
+before = set(sys.modules)
+import torchdesc
+print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
+"""
+    assert set(python("-c", code).stdout.split()) <= {"torchdesc", "torch", "numpy"}
+
+
+def test_two_ranks_learn_the_temperature_that_one_process_does():
+    script = ROOT / "tests/contract/train_temperature.py"
+    alone, together = (list(map(float, launch(script).stdout.split())) for launch in (python, torchrun))
+    assert together == pytest.approx(alone, rel=1e-4)
+    assert len(alone) == 3 and all(abs(value / 0.02 - 1) > 0.05 for value in alone)
