@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+import torch
+
+import torchdesc as td
+from tests.common import cosines, photo, without_ties
+
+
+@pytest.mark.parametrize(("bin_size", "stride"), [(4, 1), (3, 2), (8, 5)])
+def test_against_vlfeat(bin_size, stride, run, vlfeat, record_property):
+    image, dense = photo("astronaut", 71, 90), td.DenseSIFT(bin_size, stride)
+    centres, expected = vlfeat.dense_sift(image[0, 0], bin_size, stride)
+    np.testing.assert_array_equal(dense.frames(71, 90)[..., :2].flatten(0, 1), centres)
+    worst = cosines(run(dense, image)[0].flatten(1).T, expected).min().item()
+    record_property("cosine", worst)
+    assert worst > 0.9995
+
+
+def test_agrees_with_the_keypoint_descriptor(run):
+    image, sigma = photo("astronaut", 100), 1.6 * 2 ** (1 / 3)
+    dense = td.DenseSIFT(6, 4, magnification=6 / sigma)
+    frames = dense.frames(100, 100)[3:-3, 3:-3].reshape(1, -1, 4)
+    keypoints = td.Keypoints.from_frames(td.GaussianPyramid(first_octave=0)(image), frames)
+    expected = td.SIFTDescriptor(magnification=6 / sigma)(keypoints)[0]
+    assert cosines(run(dense, image)[0, :, 3:-3, 3:-3].flatten(1).T, expected).min() > 0.99999
+
+
+def test_bands_join_without_a_seam(run):
+    image, dense = photo("camera", 330), td.DenseSIFT(root=True)
+    torch.testing.assert_close(run(dense, image)[..., 55:, :], run(dense, image[..., 50:, :])[..., 5:, :])
+
+
+def test_gradcheck(run):
+    image = without_ties(photo("gravel", 7).double()).requires_grad_()
+    assert torch.autograd.gradcheck(lambda image: run(td.DenseSIFT(2, 2, 2, 4), image), image)
+
+
+def test_a_small_image_is_refused():
+    with pytest.raises(ValueError, match=r"at least 13×13 for bin_size=4 .* got 12×40"):
+        td.DenseSIFT()(torch.zeros(1, 1, 12, 40))

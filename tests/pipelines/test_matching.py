@@ -1,0 +1,57 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchdesc as td
+
+
+def brute_force(first, second, first_valid, second_valid, ratio, mutual):
+    distances = torch.cdist(first.double(), second.double()).masked_fill(~(first_valid[:, None] & second_valid), math.inf)
+    partners = []
+    for index, row in enumerate(distances):
+        best, runner_up = [*sorted(row.tolist()), math.inf, math.inf][:2]
+        good = best < (math.inf if ratio is None else ratio * runner_up)
+        good = good and (not mutual or distances[:, row.argmin()].argmin() == index)
+        partners.append(int(row.argmin()) if good else -1)
+    return partners
+
+
+@given(st.integers(0, 12), st.integers(0, 12), st.sampled_from([None, 0.6, 0.9]), st.booleans())
+def test_against_brute_force(count, other, ratio, mutual):
+    sets, valid = [torch.rand(3, n, 4) for n in (count, other)], [torch.rand(3, n) > 0.3 for n in (count, other)]
+    matches = td.match(*sets, ratio, mutual, first_valid=valid[0], second_valid=valid[1])
+    assert matches.indices.tolist() == [brute_force(*image, ratio, mutual) for image in zip(*sets, *valid)]
+    assert torch.equal(matches.valid, matches.indices >= 0) and not matches.distances[~matches.valid].any()
+
+
+def test_sets_larger_than_one_chunk():
+    first, second, valid = torch.rand(1500, 6), torch.rand(1500, 6), torch.ones(1500, dtype=torch.bool)
+    assert td.match(first, second).indices.tolist() == brute_force(first, second, valid, valid, 0.8, True)
+
+
+def test_unused_slots_and_broken_descriptors_never_match():
+    descriptors = torch.eye(4)
+    descriptors[1, 0] = math.nan
+    features = td.Features(torch.zeros(4, 4), torch.ones(4), torch.tensor([True, True, False, True]), descriptors)
+    assert td.match(features, torch.eye(4)).indices.tolist() == [0, -1, -1, 3]
+    assert td.Matcher()(torch.eye(4), features).indices.tolist() == [0, -1, -1, 3]
+
+
+def test_bytes_do_not_wrap_around():
+    first, second = torch.tensor([[0, 0]], dtype=torch.uint8), torch.tensor([[255, 255], [3, 4]], dtype=torch.uint8)
+    assert [field.item() for field in td.match(first, second)] == [1, 5, True]
+
+
+def test_distances_are_differentiable():
+    sets = [torch.rand(2, 6, 3, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    assert torch.autograd.gradcheck(lambda *sets: td.match(*sets, None).distances, sets)
+
+
+def test_errors():
+    with pytest.raises(ValueError, match=r"descriptor length .* \(2, 3\) on cpu and \(2, 4\)"):
+        td.match(torch.zeros(2, 3), torch.zeros(2, 4))
+    with pytest.raises(ValueError, match=r"ratio .* at most 1, got 1\.2"):
+        td.Matcher(1.2)
