@@ -90,7 +90,8 @@ def test_noise_has_the_a_priori_share_of_uniform_codes(points, radius, run, reco
 
 @pytest.mark.parametrize(("points", "share"), [(6, 96 / 720), (8, 512 / 40320)])
 def test_noise_has_the_a_priori_share_of_two_runs(points, share):
-    counts = td.OrderPatternHistogram(points, 6, "runs2", normalize="none")(torch.rand(1, 712, 712))
+    noise = torch.rand(1, 712, 712)
+    counts = td.OrderPatternHistogram(points, 6, "runs2", normalize="none", interpolation="nearest")(noise)
     assert counts.sum().item() / 700**2 == pytest.approx(share, rel=0.04)
 
 

@@ -24,7 +24,7 @@ def test_against_scikit_image(mapping, points, radius, run, record_property):
     for image, labels in zip(images, run(td.LocalBinaryPattern(points, radius, mapping), images)):
         expected = skimage.feature.local_binary_pattern(image[0].numpy(), points, radius, METHODS[mapping])
         expected = np.searchsorted(necklaces(points), expected) if mapping == "ri" else expected
-        share = (labels[0].numpy() == expected[margin:-margin, margin:-margin]).mean()
+        share = (labels[0].numpy() == expected[margin:-margin, margin:-margin]).mean().item()
         record_property("share", share)
         assert share >= 0.999
 
@@ -56,7 +56,9 @@ def test_nearest_sampling_reads_the_eight_neighbours(run):
     image = torch.rand(1, 12, 12)
     steps = [(0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1)]
     expected = sum((image.roll((-y, -x), (1, 2)) >= image) * 2**bit for bit, (y, x) in enumerate(steps))
-    assert torch.equal(run(td.LocalBinaryPattern(8, 1, "none", interpolation="nearest"), image), expected[:, 1:-1, 1:-1])
+    assert torch.equal(
+        run(td.LocalBinaryPattern(8, 1, "none", interpolation="nearest"), image), expected[:, 1:-1, 1:-1]
+    )
 
 
 def test_same_padding_repeats_the_edge(run):

@@ -74,7 +74,9 @@ def test_soft_against_enumerating_all_codes(mapping, points, run):
     np.testing.assert_allclose(result[: len(expected)], [expected[label] for label in sorted(expected)], atol=1e-9)
 
 
-@pytest.mark.parametrize(("mapping", "points", "radius"), [("none", 8, 1), ("ri", 10, 2), ("u2", 8, 1), ("riu2", 24, 3)])
+@pytest.mark.parametrize(
+    ("mapping", "points", "radius"), [("none", 8, 1), ("ri", 10, 2), ("u2", 8, 1), ("riu2", 24, 3)]
+)
 def test_soft_sums_to_one_and_tends_to_hard(mapping, points, radius, run):
     image, errors = without_ties(photo("gravel", 50)), []
     hard = td.LBPHistogram(points, radius, mapping)(image)
@@ -99,7 +101,9 @@ def test_gradcheck(mapping, learn_mask, run):
     assert torch.autograd.gradcheck(lambda *inputs: run(histogram, *inputs), inputs)
 
 
-@pytest.mark.parametrize("module", [td.LBPHistogram(16, 2, binning="soft"), td.OrderPatternHistogram(5, binning="soft")])
+@pytest.mark.parametrize(
+    "module", [td.LBPHistogram(16, 2, binning="soft"), td.OrderPatternHistogram(5, binning="soft")]
+)
 def test_training_keeps_no_tensor_of_pixels_by_bins(module, run):
     images, saved = torch.rand(2, 1, 96, 96, requires_grad=True), []
     with torch.autograd.graph.saved_tensors_hooks(lambda value: saved.append(value.numel()) or value, lambda x: x):

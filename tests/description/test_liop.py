@@ -43,7 +43,9 @@ def test_gamma_and_rotation_change_little(record_property):
     for angle in (20, 45, 90):
         changed[f"{angle}°"] = torch.from_numpy(scipy.ndimage.rotate(patches, angle, (2, 3), False, mode="nearest"))
     medians = {name: cosines(liop(values), liop(patches)).median().item() for name, values in changed.items()}
-    record_property("medians", medians | {"unrelated": cosines(liop(patches).roll(7, 0), liop(patches)).median().item()})
+    record_property(
+        "medians", medians | {"unrelated": cosines(liop(patches).roll(7, 0), liop(patches)).median().item()}
+    )
     assert min(medians.values()) > 0.98 and medians["90°"] > 0.9999
 
 
@@ -86,7 +88,9 @@ def test_descent_moves_the_hard_descriptor_to_a_target(binning, record_property)
 @pytest.mark.parametrize("neighbors", [4, 6])
 def test_runs2_keeps_the_bins_of_two_circular_runs(neighbors, run):
     patches, ranks = real_patches(count=10), td.permutations.all_permutations(neighbors).argsort(1)
-    kept = td.LIOPDescriptor(neighbors=neighbors)(patches).view(10, 6, -1)[..., td.permutations.circular_runs(ranks) == 2]
+    kept = td.LIOPDescriptor(neighbors=neighbors)(patches).view(10, 6, -1)[
+        ..., td.permutations.circular_runs(ranks) == 2
+    ]
     result = run(td.LIOPDescriptor(neighbors=neighbors, patterns="runs2"), patches)
     torch.testing.assert_close(result, torch.nn.functional.normalize(kept.flatten(1)))
 

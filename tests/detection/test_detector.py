@@ -22,7 +22,7 @@ def blob(x, y, sigma):
 def test_a_blob_is_found_at_its_centre_and_scale(sigma, sign, run):
     x, y, scale, angle = detect(run, sign * blob(45.3, 38.6, sigma), max_keypoints=1, upright=True).frames[0, 0]
     # The difference of the levels at s and k·s answers most to a blob of their geometric mean.
-    assert math.hypot(x - 45.3, y - 38.6) < 0.1 and angle == 0
+    assert math.hypot(x - 45.3, y - 38.6) < 0.05 * sigma and angle == 0
     assert scale.item() * 2 ** (1 / 6) == pytest.approx(sigma, rel=0.03)
 
 

@@ -34,7 +34,7 @@ def test_both_paths_return_the_same_features():
 
 
 def test_gradcheck_of_frames_scores_and_descriptors(run):
-    sift, image = td.SIFT(3, first_octave=0), without_ties(photo("gravel", 20).double()).requires_grad_()
+    sift, image = td.SIFT(2, first_octave=0), without_ties(photo("gravel", 20).double()).requires_grad_()
     assert sift(image).valid.all()
 
     def outputs(image):

@@ -9,7 +9,9 @@ import torchdesc as td
 
 
 def brute_force(first, second, first_valid, second_valid, ratio, mutual):
-    distances = torch.cdist(first.double(), second.double()).masked_fill(~(first_valid[:, None] & second_valid), math.inf)
+    distances = torch.cdist(first.double(), second.double()).masked_fill(
+        ~(first_valid[:, None] & second_valid), math.inf
+    )
     partners = []
     for index, row in enumerate(distances):
         best, runner_up = [*sorted(row.tolist()), math.inf, math.inf][:2]

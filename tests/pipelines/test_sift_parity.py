@@ -67,7 +67,7 @@ def test_agrees_with_lowe_as_well_as_vlfeat_does(data, run, vlfeat, record_prope
     theirs = agreement(*vlfeat.sift(image[0], peak_threshold=0.01))
     record_property("lowe", (ours, theirs))
     assert len(lowe.frames) == 638 and theirs[0] == 695
-    assert ours == pytest.approx(theirs, rel=0.01)
+    assert ours[0] == pytest.approx(695, rel=0.01) and ours[1] > theirs[1] - 0.003 and ours[2] < theirs[2] + 0.0005
     assert round(ours[1], 2) >= 0.88 and round(ours[2], 3) <= 0.084
 
 

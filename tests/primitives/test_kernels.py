@@ -67,6 +67,8 @@ def test_a_kernel_equals_its_definition_in_value_and_gradient(name, dtype, toler
             assert actual.shape == expected.shape and actual.dtype == expected.dtype
             if expected.is_floating_point():
                 # The gradient jumps where a direction crosses a bin's centre, so a norm is compared, not each value.
-                assert (actual - expected).norm() <= tolerance * expected.norm() * (1 if actual is outcomes[0][0] else 10)
+                assert (actual - expected).norm() <= tolerance * expected.norm() * (
+                    1 if actual is outcomes[0][0] else 10
+                )
             else:
                 assert torch.equal(actual, expected)

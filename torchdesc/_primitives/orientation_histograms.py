@@ -13,6 +13,18 @@ BINS = 36
 # The orientation window's standard deviation and radius, in sigmas of the keypoint.
 WINDOW_SIGMAS = 1.5
 REACH = 4.5
+# VLFeat's atan2 is a cubic, up to 0.006 rad off. The exact one would put other peaks above the cut, for 0.3% of frames.
+CUBIC = 0.1821
+LINEAR = math.pi / 4 + CUBIC
+
+
+def _cubic_atan2(y: Tensor, x: Tensor) -> Tensor:
+    # Unlike abs, where keeps the derivative on the axes.
+    across, down = torch.where(x < 0, -x, x), torch.where(y < 0, -y, y)
+    ratio = (across - down) / (across + down)
+    angle = math.pi / 4 + (CUBIC * ratio * ratio - LINEAR) * ratio
+    angle = torch.where(x < 0, math.pi - angle, angle)
+    return torch.where(y < 0, -angle, angle)
 
 
 def _orientation_histograms(data: Tensor, planes: Tensor, circles: Tensor, largest_sigma: float) -> Tensor:
@@ -25,7 +37,7 @@ def _orientation_histograms(data: Tensor, planes: Tensor, circles: Tensor, large
     def histograms(data: Tensor, planes: Tensor, circles: Tensor) -> Tensor:
         x, y, sigma = circles.unbind(-1)
         gx, gy, dx, dy = window_gradients(data, planes, x, y, [side, side], margin=0)
-        norm, direction, turn = polar(gx, gy, BINS, shift=-0.5)
+        norm, direction, turn = polar(gx, gy, BINS, shift=-0.5, atan2=_cubic_atan2)
         sigma, squared = sigma[..., None, None, None], dx * dx + dy * dy
         radius = torch.floor(REACH * sigma.detach()).clamp(min=1)
         weight = norm * torch.exp((squared * (-0.5 / (WINDOW_SIGMAS * sigma) ** 2)).clamp(min=-40))

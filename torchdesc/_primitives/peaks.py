@@ -103,7 +103,8 @@ def _find_candidates(
     start, level, height, width = octaves[(position[..., None] >= octaves[:, 0]).sum(-1) - 1].unbind(-1)
     row = (position - start) // width
     found = strengths.gather(1, position) > 0
-    return torch.stack([level + row // height, row % height + 1, (position - start) % width + 1, found.long()], -1)
+    level = (level + row // height) * found
+    return torch.stack([level, row % height + 1, (position - start) % width + 1, found.long()], -1)
 
 
 def _find_peaks(

@@ -9,8 +9,13 @@ from torch import Tensor
 from torchdesc._base.chunks import chunk_length, join, recomputed
 from torchdesc._base.circle import CORNERS
 
-# Rounding moves an interpolated difference by less than eps · (|centre| + SLACK · the mean absolute difference).
-SLACK = 4
+
+def slack(eps: float) -> float:
+    """Rounding moves an interpolated difference by less than eps · (|centre| + slack · the mean absolute difference).
+
+    In float64 the weights, which have twelve decimals, are the larger cause.
+    """
+    return max(4.0, 1e-9 / eps)
 
 
 def _shifted(planes: Tensor, row: int, column: int, margin: int) -> Tensor:
@@ -44,8 +49,9 @@ def upper_bound(planes: Tensor, ring: tuple[Any, ...], point: int) -> tuple[Tens
     if len(corners) == 1:
         return difference, difference
     spread = _weighted_sum([(values.abs(), weight) for values, weight in corners])
-    size = _shifted(planes, 0, 0, ring[3]).abs().add(spread, alpha=SLACK)
-    return difference, difference.add(size, alpha=torch.finfo(planes.dtype).eps)
+    eps = torch.finfo(planes.dtype).eps
+    size = _shifted(planes, 0, 0, ring[3]).abs().add(spread, alpha=slack(eps))
+    return difference, difference.add(size, alpha=eps)
 
 
 def count_labels(labels: Tensor, weights: Tensor | None, bins: int, like: Tensor) -> Tensor:

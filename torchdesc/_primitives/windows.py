@@ -1,5 +1,7 @@
 """Image gradients inside keypoints' windows, and their votes for direction bins."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -57,12 +59,14 @@ def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
     return _drop_non_finite(along(-1), along(-2))
 
 
-def polar(gx: Tensor, gy: Tensor, bins: int, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+def polar(
+    gx: Tensor, gy: Tensor, bins: int, shift: float = 0.0, atan2: Callable[[Tensor, Tensor], Tensor] = torch.atan2
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each gradient's norm, the direction bin below it (as a float), and its share for the next bin."""
     squared = gx * gx + gy * gy
     # Neither sqrt nor atan2 has a derivative at the origin, so flat pixels are moved off it and weigh nothing.
     flat = (squared <= TINY).to(gx.dtype)
-    position = torch.atan2(gy, gx + flat) * (bins / TAU) + shift
+    position = atan2(gy, gx + flat) * (bins / TAU) + shift
     lower = position.detach().floor()
     wrapped = lower - bins * torch.floor((lower + 0.5) / bins)
     return (squared + flat).sqrt() * (1 - flat), wrapped, position - lower

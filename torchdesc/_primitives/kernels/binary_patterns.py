@@ -7,10 +7,10 @@ from torchdesc._primitives.kernels.lanes import fma, like, popcount
 from torchdesc._primitives.kernels.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
 from torchdesc._primitives.kernels.runtime import Array, aligned_empty, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
-from torchdesc._primitives.rings import SLACK
+from torchdesc._primitives.rings import slack
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
-_arc_label = helper(arc_label)
+_arc_label, _slack = helper(arc_label), helper(slack)
 # Neighbours often share a label. Counting them in turn in several copies keeps the additions independent.
 _COPIES = 4
 _VECTORS = 64
@@ -33,12 +33,12 @@ def _set_bit(data: Array, start: int, offsets: Array, shares: Array, eps: float,
         for i in range(len(codes)):
             codes[i] |= bit if a[i] - centre[i] >= 0 else zero
         return
-    slack, margin = like(SLACK, wa), like(eps, wa)
+    factor, margin = like(_slack(eps), wa), like(eps, wa)
     for i in range(len(codes)):
         da, db, dc, dd = a[i] - centre[i], b[i] - centre[i], c[i] - centre[i], d[i] - centre[i]
         difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
         spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
-        codes[i] |= bit if fma(fma(spread, slack, abs(centre[i])), margin, difference) >= like(0, wa) else zero
+        codes[i] |= bit if fma(fma(spread, factor, abs(centre[i])), margin, difference) >= like(0, wa) else zero
 
 
 @helper

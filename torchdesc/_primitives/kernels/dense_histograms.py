@@ -7,6 +7,7 @@ import numpy as np
 from torchdesc._base.numerics import TINY
 from torchdesc._primitives.dense_histograms import cell_taps, grid_length
 from torchdesc._primitives.kernels import windows
+from torchdesc._primitives.kernels.elementary import atan2
 from torchdesc._primitives.kernels.lanes import like
 from torchdesc._primitives.kernels.pyramid import weighted_rows
 from torchdesc._primitives.kernels.runtime import Array, helper, kernel
@@ -27,7 +28,8 @@ def _vote(image: Array, y: int, border: int, work: Array, votes: Array) -> None:
     norms[0], norms[width - 1] = row[min(1, width - 1)] - row[0], row[width - 1] - row[max(width - 2, 0)]
     for x in range(width):
         gx, gy = norms[x], (below[x] - above[x]) * factor
-        norms[x], lowers[x], turns[x] = windows.polar(gx, gy, windows.is_finite(gx, gy), like(bins, half), zero)
+        counts = windows.is_finite(gx, gy)
+        norms[x], lowers[x], turns[x] = windows.polar(gx, gy, atan2(gy, gx), counts, like(bins, half), zero)
     for direction in range(bins):
         out, own, before = votes[direction, border:], like(direction, half), like((direction - 1) % bins, half)
         for x in range(width):

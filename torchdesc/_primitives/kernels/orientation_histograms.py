@@ -9,7 +9,7 @@ from torchdesc._primitives.kernels.lanes import like
 from torchdesc._primitives.kernels.runtime import Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.kernels.windows import BIN, GX, GY, NORM, TURN, WINDOW, Square, X, Y
-from torchdesc._primitives.orientation_histograms import BINS, REACH, WINDOW_SIGMAS
+from torchdesc._primitives.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
 
 _COST = 2000
 
@@ -26,6 +26,15 @@ def _square(circle: Array) -> Square:
 
 
 @helper
+def _cubic_atan2(y: float, x: float) -> tuple[float, float]:
+    """The angle, and its derivative in the exact one."""
+    ratio = (abs(x) - abs(y)) / (abs(x) + abs(y))
+    angle = like(np.pi / 4, x) + (like(CUBIC, x) * ratio * ratio - like(LINEAR, x)) * ratio
+    angle = like(np.pi, x) - angle if x < 0 else angle
+    return -angle if y < 0 else angle, (LINEAR - 3 * CUBIC * ratio * ratio) * (1 + ratio * ratio)
+
+
+@helper
 def _weigh(circle: Array, scratch: Array, count: int) -> None:
     x, y, sigma = circle[0], circle[1], circle[2]
     limit, rate = _radius(circle) * _radius(circle) + like(0.6, x), like(0.5 / (WINDOW_SIGMAS * sigma) ** 2, x)
@@ -33,7 +42,7 @@ def _weigh(circle: Array, scratch: Array, count: int) -> None:
         dx, dy, gx, gy = scratch[X + i] - x, scratch[Y + i] - y, scratch[GX + i], scratch[GY + i]
         squared = dx * dx + dy * dy
         counts = (squared < limit) & windows.is_finite(gx, gy)
-        norm, lower, turn = windows.polar(gx, gy, counts, like(BINS, x), like(-0.5, x))
+        norm, lower, turn = windows.polar(gx, gy, _cubic_atan2(gy, gx)[0], counts, like(BINS, x), like(-0.5, x))
         scratch[NORM + i], scratch[BIN + i], scratch[TURN + i] = norm, lower, turn
         scratch[WINDOW + i] = decay(squared * rate)
 
@@ -77,8 +86,9 @@ def _backward(
                 if norm > 0:
                     slope = grad[job, lower + 1 if lower < BINS - 1 else 0] - grad[job, lower]
                     d_norm = scratch[WINDOW + i] * (grad[job, lower] + slope * scratch[TURN + i])
-                    radial, turning = d_norm / norm, scratch[WINDOW + i] * slope * (BINS / TAU) / norm
                     gx, gy = scratch[GX + i], scratch[GY + i]
+                    d_angle = scratch[WINDOW + i] * slope * (BINS / TAU) * _cubic_atan2(gy, gx)[1]
+                    radial, turning = d_norm / norm, d_angle / norm
                     windows.add_gradient(
                         d_data, plane, scratch, i, radial * gx - turning * gy, radial * gy + turning * gx
                     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdesc._base.numerics import TAU
 from torchdesc._primitives.kernels import windows
-from torchdesc._primitives.kernels.elementary import decay
+from torchdesc._primitives.kernels.elementary import atan2, decay
 from torchdesc._primitives.kernels.lanes import fma, like, load, store
 from torchdesc._primitives.kernels.runtime import Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
@@ -37,7 +37,8 @@ def _weigh(frame: Array, settings: _Settings, scratch: Array, count: int) -> Non
         u, v = fma(ux, dx, uy * dy), fma(vx, dx, vy * dy)
         inside = (abs(u) < reach) & (abs(v) < reach)
         counts = inside & windows.is_finite(gx, gy)
-        norm, lower, turn = windows.polar(fma(a, gx, b * gy), fma(c, gx, d * gy), counts, bins, zero)
+        along, across = fma(a, gx, b * gy), fma(c, gx, d * gy)
+        norm, lower, turn = windows.polar(along, across, atan2(across, along), counts, bins, zero)
         scratch[NORM + i], scratch[WINDOW + i], scratch[TURN + i] = norm, decay(fma(u, u, v * v) * rate), turn
         u, v = (u + reach if inside else zero), (v + reach if inside else zero)
         column, row = min(np.floor(u), cells), min(np.floor(v), cells)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from torchdesc._base.numerics import TAU, TINY
-from torchdesc._primitives.kernels.elementary import atan2
 from torchdesc._primitives.kernels.lanes import like, load, store
 from torchdesc._primitives.kernels.runtime import Array, helper
 from torchdesc._primitives.kernels.threads import in_parallel
@@ -120,10 +119,10 @@ def is_finite(gx: float, gy: float) -> bool:
 
 
 @helper
-def polar(gx: float, gy: float, counts: bool, bins: float, shift: float) -> tuple[float, float, float]:
+def polar(gx: float, gy: float, angle: float, counts: bool, bins: float, shift: float) -> tuple[float, float, float]:
     """A gradient's norm, the direction bin below it and its share for the next; zeros unless it ``counts``."""
     squared, zero = gx * gx + gy * gy, like(0, gx)
-    position = atan2(gy, gx) * (bins * like(1 / TAU, gx)) + shift
+    position = angle * (bins * like(1 / TAU, gx)) + shift
     counts &= (squared > like(TINY, gx)) & (abs(position) <= bins)
     position = position if counts else zero
     lower = np.floor(position)
