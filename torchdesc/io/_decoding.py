@@ -7,11 +7,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
+from torchdesc.io import _tiff
 from torchdesc.io._atomic import AnyPath
 
 _FORMATS = ("JPEG", "PNG", "TIFF", "PPM", "BMP", "WEBP", "GIF")
 _TAGS = ExifTags.Base
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NEEDS_CODECS = "a TIFF of this kind and compression must be read with imagecodecs: pip install imagecodecs"
 _OTHER_BYTE = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
 
 
@@ -21,11 +22,17 @@ def _open(file: BinaryIO) -> Any:
         return Image.open(file, formats=_FORMATS)
 
 
+def _start(file: BinaryIO) -> bytes:
+    file.seek(0)
+    return file.read(4)
+
+
 def is_image(path: AnyPath) -> bool:
     """Whether the file starts like an image."""
     try:
         with open(path, "rb") as file:
-            _open(file)
+            if _start(file) not in _tiff.MARKS:
+                _open(file)
     except Image.DecompressionBombError:
         return True
     except Exception:
@@ -57,7 +64,8 @@ def _deep_colour(file: BinaryIO, image: Any, raw_mode: str) -> np.ndarray:
 
 def _samples(file: BinaryIO, image: Any) -> tuple[np.ndarray, float]:
     """Grey or RGB samples, and the value of white."""
-    tile, tags = image.tile[0] if image.tile else None, getattr(image, "tag_v2", {})
+    tile: Any = image.tile[0] if image.tile else None
+    tags: Any = getattr(image, "tag_v2", {})
     bits = tags.get(_TAGS.BitsPerSample, (0,))[0]
     if tile is not None and tile.codec_name == "ppm" and image.mode in ("L", "I", "RGB"):  # Pillow would round these.
         white, shape = tile.args[-1], (image.height, image.width, len(image.mode))
@@ -67,13 +75,14 @@ def _samples(file: BinaryIO, image: Any) -> tuple[np.ndarray, float]:
         if len(data) < length:
             raise ValueError("image file is truncated")
         return np.frombuffer(data, dtype).reshape(shape), white
+    swapped = bits > 8 and tags.prefix == b"MM" and tile.codec_name == "libtiff" and image.mode in ("F", "I")
+    if swapped or (bits > 8 and len(image.getbands()) > 1 and tags.get(_TAGS.PlanarConfiguration) == 2):
+        raise ValueError(_NEEDS_CODECS)
     if image.mode == "F" or image.mode.startswith("I"):
         values, white = np.asarray(image), 1 if image.mode == "F" else 4095 if bits == 12 else 65535
         if image.mode == "I" and bits == 32 and tags.get(_TAGS.SampleFormat, (1,))[0] == 1:
             values = values.view(np.uint32)
         return white - values if tags.get(_TAGS.PhotometricInterpretation) == 0 else values, white
-    if bits > 8 and tags.get(_TAGS.PlanarConfiguration) == 2:
-        raise ValueError("16-bit colour TIFF must be stored pixel by pixel, got separate planes")
     if tile is not None and _raw_mode(tile)[:-1].endswith(";16"):
         return _deep_colour(file, image, _raw_mode(tile)), 65535
     if image.mode in ("1", "L", "LA"):
@@ -94,35 +103,40 @@ def _orientation(image: Any) -> Any:
         return None
 
 
-def _decode(file: BinaryIO, upright: bool, max_pixels: int) -> np.ndarray:
+def _check_size(height: int, width: int, max_pixels: int) -> None:
+    if height * width > max_pixels:
+        raise ValueError(f"its {height}×{width} pixels are above the limit of {max_pixels:,}")
+
+
+def _decode(file: BinaryIO, upright: bool, max_pixels: int) -> tuple[np.ndarray, float]:
+    page = _tiff.deep_page(file) if _start(file) in _tiff.MARKS else None
+    if page is not None:
+        _check_size(page.imagelength, page.imagewidth, max_pixels)
+        samples, white = _tiff.samples(page)
+        return _turned(samples, _tiff.orientation(page) if upright else None), white
     image = _open(file)
-    if image.width * image.height > max_pixels:
-        raise ValueError(f"its {image.height}×{image.width} pixels are above the limit of {max_pixels:,}")
+    _check_size(image.height, image.width, max_pixels)
     # Pillow turns a TIFF by itself, and then forgets the tag.
     turned_by = _orientation(image) if image.format == "TIFF" else None
     samples, white = _samples(file, image)
     if upright:
-        samples = _turned(samples, None if image.format == "TIFF" else _orientation(image))
-    else:
-        samples = _turned(samples, {6: 8, 8: 6}.get(turned_by or 1, turned_by))
-    pixels = np.array(np.atleast_3d(samples), np.float32, order="C")
-    pixels /= white
-    return pixels
+        return _turned(samples, None if image.format == "TIFF" else _orientation(image)), white
+    return _turned(samples, {6: 8, 8: 6}.get(turned_by or 1, turned_by)), white
 
 
 def _why_unknown(file: BinaryIO) -> str:
-    file.seek(0)
-    start = file.read(4)
-    if start in _TIFF_MARKS:
-        return "it is a truncated TIFF, or of a kind that Pillow does not read, such as float64 or float colour"
-    return f"it is truncated or none of {', '.join(_FORMATS)}" if start else "the file is empty"
+    if _start(file) in _tiff.MARKS:
+        return f"it is truncated, or {_NEEDS_CODECS}"
+    return f"it is truncated or none of {', '.join(_FORMATS)}" if _start(file) else "the file is empty"
 
 
 def decode(path: AnyPath, upright: bool, max_pixels: int) -> np.ndarray:
     """``(H,W,1)`` or ``(H,W,3)`` in float32."""
     with open(path, "rb") as file:
         try:
-            return _decode(file, upright, max_pixels)
+            samples, white = _decode(file, upright, max_pixels)
+            pixels = np.array(np.atleast_3d(samples), np.float32, order="C")
+            return np.divide(pixels, white, out=pixels)
         except UnidentifiedImageError:
             cause = _why_unknown(file)
         except Image.DecompressionBombError:
@@ -130,6 +144,6 @@ def decode(path: AnyPath, upright: bool, max_pixels: int) -> np.ndarray:
         except MemoryError:
             raise
         except Exception as error:  # Decoders raise almost anything on damaged data.
-            known = "truncated" in str(error).lower() or "must" in str(error) or "limit" in str(error)
+            known = "is truncated" in str(error) or "must" in str(error) or "limit" in str(error)
             cause = str(error) if known else f"it is damaged or truncated ({error})"
     raise ValueError(f"cannot read {path}: {cause}")
