@@ -9,15 +9,20 @@ from pathlib import Path
 import cv2
 import torch
 
-from benchmarks import matching, speed
+from benchmarks import colmap, matching, resources, speed, textures
 from benchmarks.common import Options
 
 SECTIONS = {
     "speed": speed.run,
     "stages": speed.run_stages,
+    "startup": resources.run_startup,
+    "memory": resources.run_memory,
+    "growth": resources.run_growth,
     "matching": matching.run,
     "other-images": matching.run_other_images,
     "liop": matching.run_liop,
+    "textures": textures.run,
+    "colmap": colmap.run,
 }
 
 

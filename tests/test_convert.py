@@ -59,7 +59,10 @@ def test_opencv_there_and_back_and_with_nothing_found():
 def test_kornia_cuts_our_patches_from_our_frames():
     keypoints = td.DoGDetector(200)(td.GaussianPyramid()(tensor(FIRST)))
     lafs = td.convert.to_kornia(keypoints.frames)
-    patches = kornia.feature.extract_patches_from_pyramid(tensor(FIRST), lafs, 41), td.PatchExtractor(smoothing=0)(keypoints)
+    patches = (
+        kornia.feature.extract_patches_from_pyramid(tensor(FIRST), lafs, 41),
+        td.PatchExtractor(smoothing=0)(keypoints),
+    )
     assert cosines(*(patch.flatten(2) - patch.flatten(2).mean(2, True) for patch in patches)).median() > 0.95
     again = td.Keypoints.from_frames(keypoints.space, td.convert.from_kornia(lafs))
     torch.testing.assert_close(td.PatchExtractor(smoothing=0)(again), patches[1], atol=1e-3, rtol=0)

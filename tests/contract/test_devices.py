@@ -6,7 +6,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdesc as td
-from tests.common import weighted_sum
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
 
 
