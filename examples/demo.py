@@ -34,7 +34,7 @@ def main() -> None:
     td.plot.matches(left, right, first, second, some, correct=correct, ax=pair)
     pair.set_title("Every eighth SIFT match: green where the ground truth confirms it")
     pull.imshow(gradient.sqrt(), cmap="magma", vmax=float(gradient.sqrt().quantile(0.998)))
-    pull.set_title("The gradient of their distances")
+    pull.set_title("The gradient of all matches' distances")
     pull.set_axis_off()
     save(figure, options.plot)
 

@@ -28,6 +28,6 @@ def count_bins(points: int, mapping: str) -> int:
     return {"none": 2**points, "u2": points * (points - 1) + 3, "riu2": points + 2}[mapping]
 
 
-def arc_label(ones: Any, start: Any, points: int) -> Any:
+def arc_label(ones: Any, start: Any, points: Any) -> Any:
     """scikit-image's ``nri_uniform`` label for 1 to ``points - 1`` ones in a row from bit ``start`` on."""
     return 1 + (ones - 1) * points + (points - start) * (start > 0)

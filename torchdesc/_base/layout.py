@@ -52,7 +52,7 @@ def nearest_levels(steps: Tensor, num_octaves: int, per_octave: int, *, outer_le
     Octaves overlap. As in VLFeat, levels 1 to ``per_octave`` of each are used; with ``outer_levels`` also the
     finest and coarsest ones of the whole space.
     """
-    step = torch.floor(steps.nan_to_num().clamp(0, 1e4) + 0.5)
+    step = torch.floor(steps.nan_to_num().clamp(0.0, 1e4) + 0.5)
     octave = torch.floor((step - 0.5) / per_octave).clamp(0, num_octaves - 1)
     low, high = (0, per_octave + 2) if outer_levels else (1, per_octave)
     return (octave * (per_octave + 3) + (step - octave * per_octave).clamp(low, high)).long()

@@ -12,7 +12,7 @@ MAX_POINTS = 8
 
 
 def lexicographic_index(values: Any) -> Any:
-    """The index of the ranks of ``(...,n)``, an array or a tensor, among all permutations. Ties rank in rising order."""
+    """The index of the ranks of ``(...,n)``, array or tensor, among all permutations. Ties rank in rising order."""
     count = values.shape[-1]
     digits = [(values[..., i + 1 :] < values[..., i : i + 1]).sum(-1) for i in range(count)]
     return sum(digit * math.factorial(count - 1 - i) for i, digit in enumerate(digits))

@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
@@ -25,7 +26,7 @@ def _lbp(max_keypoints: int) -> LocalFeatures:
     return LocalFeatures(GaussianPyramid(nominal_sigma=0.0), DoGDetector(max_keypoints), descriptor)
 
 
-DESCRIPTORS = {"sift": SIFT, "liop": LIOP, "lbp": _lbp}
+DESCRIPTORS: dict[str, Callable[[int], LocalFeatures]] = {"sift": SIFT, "liop": LIOP, "lbp": _lbp}
 
 
 def _device(name: str) -> torch.device:

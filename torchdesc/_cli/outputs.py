@@ -53,7 +53,7 @@ class Outputs:
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
             return settings == self._settings
-        owner = earlier.get("path", source["path"])
+        owner = str(earlier.get("path", source["path"]))
         if owner != source["path"] and os.path.isfile(owner):
             raise ValueError(
                 f"cannot write the features of {image.path}: {self.path(image)} holds those of {owner}; "

@@ -43,7 +43,8 @@ class DescriptorLoss(Configured):
         if first.shape != second.shape:
             raise ValueError(
                 "images and targets must give descriptors of one shape, "
-                f"got {tuple(first.shape)} from {tuple(images.shape)} and {tuple(second.shape)} from {tuple(targets.shape)}"
+                f"got {tuple(first.shape)} from {tuple(images.shape)} "
+                f"and {tuple(second.shape)} from {tuple(targets.shape)}"
             )
         losses = self._distance(first.movedim(1, -1), second.movedim(1, -1))
         if self.reduction == "none":

@@ -100,11 +100,10 @@ def _find_candidates(
     position = _strongest(strengths, cap)
 
     octaves = constant(table or [[0, 1, 1, 1]], position)
-    start, level, height, width = octaves[(position[..., None] >= octaves[:, 0]).sum(-1) - 1].unbind(-1)
-    row = (position - start) // width
+    start, level, rows, columns = octaves[(position[..., None] >= octaves[:, 0]).sum(-1) - 1].unbind(-1)
+    row, column = (position - start) // columns, (position - start) % columns
     found = strengths.gather(1, position) > 0
-    level = (level + row // height) * found
-    return torch.stack([level, row % height + 1, (position - start) % width + 1, found.long()], -1)
+    return torch.stack([(level + row // rows) * found, row % rows + 1, column + 1, found.long()], -1)
 
 
 def _find_peaks(

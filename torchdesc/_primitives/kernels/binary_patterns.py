@@ -20,7 +20,7 @@ _Pattern = tuple[Array, Array, float, int, Array]
 
 
 @helper
-def _set_bit(data: Array, start: int, offsets: Array, shares: Array, eps: float, bit: int, codes: Array) -> None:
+def _set_bit(data: Array, start: int, offsets: Array, shares: Array, eps: float, bit: np.uint32, codes: Array) -> None:
     centre, zero = data[start:], np.uint32(0)
     a, b, c, d = (
         data[start + offsets[0] :],

@@ -10,7 +10,7 @@ from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.elementary import atan2
 from torchdesc._primitives.kernels.lanes import like
 from torchdesc._primitives.kernels.pyramid import weighted_rows
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
 
 
@@ -96,12 +96,12 @@ def _describe_rows(
             for direction in range(bins):
                 for t in range(count):
                     starts[t] = ((top + j * cell + t) % span * bins + direction) * padded
-                weighted_rows(pooled, np.intp(0), flat_ring, starts, taps[j], count, padded)
+                weighted_rows(pooled, ZERO, flat_ring, starts, taps[j], count, padded)
                 for i in range(cells):
                     for t in range(count):
                         starts[t] = i * cell + t
                     result = rows[(j * cells + i) * bins + direction]
-                    weighted_rows(result, np.intp(0), pooled, starts, taps[i], count, len(result))
+                    weighted_rows(result, ZERO, pooled, starts, taps[i], count, len(result))
                     if stride > 1:
                         for x in range(out.shape[3]):
                             result[x] = result[x * stride]

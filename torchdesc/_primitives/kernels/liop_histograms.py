@@ -1,6 +1,7 @@
 """Hard LIOP, for a vector of patches at a time."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -79,16 +80,8 @@ def liop_histograms(
 
     def work(first: int, stop: int) -> None:
         sizes = (side + 2) ** 2, len(pixels), len(pixels), len(corners), 2
-        _describe(
-            patches,
-            tables,
-            threshold,
-            relative,
-            tuple(patch_lanes.new_rows(n, patches) for n in sizes),
-            out,
-            first,
-            stop,
-        )  # type: ignore[arg-type]
+        scratch: Any = tuple(patch_lanes.new_rows(size, patches) for size in sizes)
+        _describe(patches, tables, threshold, relative, scratch, out, first, stop)
 
     in_parallel(work, patch_lanes.count_groups(patches), LANES * corners.size)
     return np.ascontiguousarray(out[..., :bins])

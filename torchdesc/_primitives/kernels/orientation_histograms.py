@@ -6,7 +6,7 @@ from torchdesc._base.numerics import TAU
 from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.elementary import decay
 from torchdesc._primitives.kernels.lanes import like
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.kernels.windows import BIN, GX, GY, NORM, TURN, WINDOW, Square, X, Y
 from torchdesc._primitives.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
@@ -52,9 +52,9 @@ def _forward(data: Array, planes: Array, circles: Array, out: Array, scratch: Ar
     """``out`` is ``(jobs, BINS, 2)``: the votes for each bin, and from it for the next."""
     for job in jobs:
         plane, square, votes = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(circles[job]), out[job]
-        (y, end), x = windows.window_rows(plane, square, np.intp(0)), np.intp(0)
+        (y, end), x = windows.window_rows(plane, square, ZERO), ZERO
         while y < end:
-            y, x, count = windows.read_window(data, plane, square, np.intp(0), y, x, end, scratch)
+            y, x, count = windows.read_window(data, plane, square, ZERO, y, x, end, scratch)
             _weigh(circles[job], scratch, count)
             for i in range(count):
                 weight, lower = scratch[NORM + i] * scratch[WINDOW + i], np.uintp(np.int32(scratch[BIN + i]))
@@ -76,10 +76,10 @@ def _backward(
 ) -> None:
     for job in jobs:
         plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(circles[job])
-        (y, end), x = windows.window_rows(plane, square, np.intp(0)), np.intp(0)
+        (y, end), x = windows.window_rows(plane, square, ZERO), ZERO
         sigma, d_x, d_y, d_sigma = circles[job, 2], 0.0, 0.0, 0.0
         while y < end:
-            y, x, count = windows.read_window(data, plane, square, np.intp(0), y, x, end, scratch)
+            y, x, count = windows.read_window(data, plane, square, ZERO, y, x, end, scratch)
             _weigh(circles[job], scratch, count)
             for i in range(count):
                 norm, lower = scratch[NORM + i], int(scratch[BIN + i])

@@ -13,6 +13,8 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _LINE = 64
+# A helper that is passed a literal 0 gets compiled once more, for that value.
+ZERO: Any = np.intp(0)
 
 # Callers allocate, so kernels need no reference counting, which would cost an atomic operation for each slice.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -10,7 +10,7 @@ from torchdesc._base.numerics import TAU
 from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.elementary import atan2, decay
 from torchdesc._primitives.kernels.lanes import fma, like, load, store
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
+from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.kernels.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Square, X, Y
 
@@ -64,7 +64,7 @@ def _forward(
     top, left, before = load(signs, 24, 8), load(signs, 32, 8), load(signs, 40, 8)
     for job in jobs:
         plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(frames[job], settings[0])
-        (y, end), x = windows.window_rows(plane, square, settings[3]), np.intp(0)
+        (y, end), x = windows.window_rows(plane, square, settings[3]), ZERO
         for i in range(len(boxes)):
             boxes[i] = 0
         while y < end:
@@ -111,7 +111,7 @@ def _backward(
     for job in jobs:
         frame, sums = frames[job], d_frames[job]
         plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(frame, settings[0])
-        (y, end), x = windows.window_rows(plane, square, settings[3]), np.intp(0)
+        (y, end), x = windows.window_rows(plane, square, settings[3]), ZERO
         ux, uy, vx, vy, a, b, c, d = frame[2], frame[3], frame[4], frame[5], frame[6], frame[7], frame[8], frame[9]
         for index in range(len(places)):
             for corner in range(8):
