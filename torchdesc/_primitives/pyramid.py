@@ -3,9 +3,11 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.layout import octave_starts
+from torchdesc._base.numerics import constant
 from torchdesc._primitives.dispatch import Primitive
 
 
@@ -17,14 +19,25 @@ def gaussian_taps(sigma: float) -> list[float]:
 
 
 def repeat_edges(images: Tensor, count: int, dim: int) -> Tensor:
+    """Unlike that of ``F.pad``, this backward pass is deterministic on a GPU."""
+    if torch.onnx.is_in_onnx_export():
+        return F.pad(images, (count, count, 0, 0) if dim == -1 else (0, 0, count, count), "replicate")
     shape = list(images.shape)
     shape[dim] = count
     first, last = images.narrow(dim, 0, 1), images.narrow(dim, images.shape[dim] - 1, 1)
     return torch.cat([first.expand(shape), images, last.expand(shape)], dim)
 
 
+def _convolve(padded: Tensor, taps: list[float], dim: int, stride: int) -> Tensor:
+    shape, strides = ((1, -1), (1, stride)) if dim == -1 else ((-1, 1), (stride, 1))
+    result = F.conv2d(padded.flatten(0, -3)[:, None], constant(taps, padded).view(1, 1, *shape), stride=strides)[:, 0]
+    return result if padded.ndim == 3 else result.unflatten(0, padded.shape[:-2])
+
+
 def correlate(padded: Tensor, taps: list[float], dim: int, stride: int = 1) -> Tensor:
     """A sum of shifted slices: unlike a convolution it ignores TF32, and it keeps flat regions exactly flat."""
+    if torch.onnx.is_in_onnx_export():  # There each slice would be several nodes, and thousands take too long.
+        return _convolve(padded, taps, dim, stride)
     length = padded.shape[dim] - len(taps) + 1
 
     def shifted(shift: int) -> Tensor:
