@@ -96,6 +96,20 @@ def test_no_cache_folder_can_be_written(tmp_path):
     assert python("-c", code, cwd=tmp_path, **homes).stdout.split() == [str(tmp_path / "torchdesc/__init__.py"), "57"]
 
 
+def test_a_second_process_compiles_nothing_and_survives_a_damaged_cache(tmp_path):
+    code = "import torch, torchdesc as td; print('label', td.LocalBinaryPattern()(torch.ones(1, 3, 3)).item())"
+
+    def compiles():
+        output = python("-c", code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1").stdout
+        assert "label 57" in output
+        return "data saved" in output
+
+    assert compiles() and not compiles()
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(b"damaged")
+    assert compiles()
+
+
 def test_without_numba_there_is_one_warning():
     code = """
 import sys, torch, torchdesc as td

@@ -1,12 +1,16 @@
 """Compiling and caching of the kernels."""
 
 import contextlib
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -20,12 +24,25 @@ ZERO: Any = np.intp(0)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+@functools.cache
+def _checksum_of_sources() -> int:
+    package = Path(__file__).parents[2]
+    paths = sorted(path for folder in ("_base", "_primitives") for path in (package / folder).rglob("*.py"))
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths))
+
+
 class _OptionalCache(FunctionCache):
     """A full disk or a damaged file only costs a compilation."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def _index_key(self, *arguments: Any) -> Any:
+        # Numba watches only a kernel's own file, and would miss a change to its helpers or constants.
+        return super()._index_key(*arguments), _checksum_of_sources()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba's own method first imports all of its compiler, which takes longer than everything else here.
         with contextlib.suppress(Exception):
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
 
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(Exception):
