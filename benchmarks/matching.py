@@ -13,6 +13,7 @@ from torch import Tensor, nn
 import torchdesc as td
 from benchmarks import peers
 from benchmarks.common import Options, print_table, read_grey, to_tensor
+from torchdesc._cli.extractor import DESCRIPTORS
 
 Extractor = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -59,6 +60,7 @@ def _methods() -> dict[str, Extractor]:
         "`SIFT()`": extractor(td.SIFT()),
         "The stages' defaults (VLFeat's), RootSIFT": extractor(vlfeat),
         "`LIOP()`": extractor(td.LIOP()),
+        "The command line's `lbp`": extractor(DESCRIPTORS["lbp"](2048)),
         "OpenCV": peers.opencv_features,
         "kornia, pyramid back end": peers.kornia_features,
     }

@@ -32,14 +32,13 @@ def noisy(images: Tensor) -> Tensor:
 
 
 def sift_loss(images: Tensor, clean: Tensor) -> Tensor:
-    """Draws each feature's position, score and descriptor to those of its match in the clean image."""
-    sift = td.SIFT(64, peak_threshold=0.004)
+    """Draws features to their matches in the clean image, and weakens those that have none."""
+    sift = td.SIFT(48)
     ours, wanted = sift(images), sift(clean)
     matches = td.match(ours, wanted, ratio=None)
-    partner = torch.arange(len(clean))[:, None], matches.indices
-    shifts = (ours.frames - wanted.frames[partner])[..., :3].norm(dim=2)
-    errors = matches.distances + 0.2 * shifts + 10 * (ours.scores - wanted.scores[partner]).abs()
-    return errors[matches.valid & (shifts < 3)].mean()
+    shifts = (ours.frames - wanted.frames[torch.arange(len(clean))[:, None], matches.indices])[..., :2].norm(dim=2)
+    correct = matches.valid & (shifts < 3)
+    return (matches.distances + 0.1 * shifts)[correct].mean() - ours.scores[correct].sum() / ours.scores.sum()
 
 
 def train(loss: Callable[[Tensor, Tensor], Tensor], steps: int) -> nn.Module:

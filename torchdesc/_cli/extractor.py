@@ -22,7 +22,7 @@ class UsageError(ValueError):
 
 
 def _lbp(max_keypoints: int) -> LocalFeatures:
-    descriptor = torch.nn.Sequential(PatchExtractor(40, 9.0), LBPHistogram(8, 2.0, grid=3, normalize="l2"))
+    descriptor = torch.nn.Sequential(PatchExtractor(42, 9.0), LBPHistogram(4, 3.0, grid=4, normalize="l2"))
     return LocalFeatures(GaussianPyramid(nominal_sigma=0.0), DoGDetector(max_keypoints), descriptor)
 
 
