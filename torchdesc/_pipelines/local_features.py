@@ -64,8 +64,7 @@ class LocalFeatures(nn.Module):
         return self._extract(images, mask)
 
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
-        grey = checks.to_float(images)
-        space = self.pyramid(to_grey(grey) if grey.shape[-3] == 3 else grey)
+        space = self.pyramid(to_grey(checks.to_float(images)) if images.shape[-3] == 3 else checks.to_float(images))
         keypoints = self.detector(space) if mask is None else self.detector(space, mask)
         descriptors = self.descriptor(self.patches(keypoints))
         if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.

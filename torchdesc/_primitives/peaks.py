@@ -17,6 +17,7 @@ ALL = -1
 _CANDIDATES_PER_KEYPOINT = 8
 _MIN_CANDIDATES = 8192
 _BLOCK = 16
+_BAND_PIXELS = 2**20
 # How far refinement can carry a candidate, in its octave's pixels.
 _DRIFT = 7
 
@@ -61,19 +62,12 @@ def is_candidate(dog: Tensor, peak_threshold: float) -> Tensor:
     return is_maximum | ((centre < reduce_neighbours(dog, torch.minimum)) & (centre <= -floor))
 
 
-def _candidate_strengths(octave: Tensor, peak_threshold: float) -> Tensor:
-    """The absolute value at candidates, zero elsewhere."""
-    dog = octave[:, 1:] - octave[:, :-1]
-    return torch.where(is_candidate(dog, peak_threshold), dog[:, 1:-1, 1:-1, 1:-1].abs(), 0)
-
-
 def _strongest(strengths: Tensor, count: int) -> Tensor:
-    """Indices of the largest values, in rising order. They lie in the ``count`` largest blocks, so search those."""
+    """Indices of the largest values. They lie in the ``count`` largest blocks, so search those."""
     blocks = strengths.unflatten(1, (-1, _BLOCK))
     best = blocks.amax(-1).topk(min(count, blocks.shape[1]), sorted=False).indices
     index = (best[..., None] * _BLOCK + torch.arange(_BLOCK, device=best.device)).flatten(1)
-    chosen = strengths.gather(1, index).topk(min(count, index.shape[1]), sorted=False).indices
-    return index.gather(1, chosen).sort(dim=1).values
+    return index.gather(1, strengths.gather(1, index).topk(min(count, index.shape[1]), sorted=False).indices)
 
 
 def _most(selected: Tensor) -> int:
@@ -81,29 +75,44 @@ def _most(selected: Tensor) -> int:
     return int(selected.sum(1).max()) if len(selected) else 0
 
 
+def _cap(strengths: Tensor, count: int) -> int:
+    return max(_most(strengths > 0), 1) if count == ALL else max(_CANDIDATES_PER_KEYPOINT * count, _MIN_CANDIDATES)
+
+
+def _band_candidates(band: Tensor, near: Tensor | None, threshold: float, count: int) -> tuple[Tensor, ...]:
+    """The absolute value, level, y and x of the strongest candidates inside ``(B, depth, rows, width)``."""
+    dog = band[:, 1:] - band[:, :-1]
+    found = is_candidate(dog, threshold)
+    strengths = torch.where(found if near is None else found & near, dog[:, 1:-1, 1:-1, 1:-1].abs(), 0)
+    levels, rows, columns = strengths.shape[1:]
+    strengths = F.pad(strengths.flatten(1), (0, -levels * rows * columns % _BLOCK))
+    index = _strongest(strengths, _cap(strengths, count))
+    row = index // columns
+    return strengths.gather(1, index), row // rows + 1, row % rows + 1, index % columns + 1
+
+
 def _find_candidates(
     data: Tensor, mask: Tensor | None, first_octave: int, sizes: list[int], depth: int, threshold: float, count: int
-) -> Tensor:
-    """``(B,M,4)``: level, y, x and whether the slot holds a candidate."""
-    pieces, table, total = [], [], 0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Level, y and x, ``(B,M)``, in the order of the scale space. The level is zero in a slot without a candidate."""
+    # One number for each place, so that one sort puts them in order.
+    pitch, area = sizes[1], sizes[0] * sizes[1]
+    strengths, places = [data.new_zeros(len(data), 1)], [data.new_zeros(len(data), 1, dtype=torch.int64)]
     for index, octave in enumerate(layout.split_octaves(data, sizes, depth)):
         height, width = octave.shape[-2:]
-        if min(height, width) >= 3:
-            strengths = _candidate_strengths(octave, threshold)
-            if mask is not None:
-                strengths = torch.where(_near_mask(mask, first_octave + index, height, width), strengths, 0)
-            pieces.append(strengths.flatten(1))
-            table.append([total, index * depth + 1, height - 2, width - 2])
-            total += pieces[-1].shape[1]
-    strengths = torch.cat([*pieces, data.new_zeros(len(data), _BLOCK - total % _BLOCK)], dim=1)
-    cap = max(_most(strengths > 0), 1) if count == ALL else max(_CANDIDATES_PER_KEYPOINT * count, _MIN_CANDIDATES)
-    position = _strongest(strengths, cap)
-
-    octaves = constant(table or [[0, 1, 1, 1]], position)
-    start, level, rows, columns = octaves[(position[..., None] >= octaves[:, 0]).sum(-1) - 1].unbind(-1)
-    row, column = (position - start) // columns, (position - start) % columns
-    found = strengths.gather(1, position) > 0
-    return torch.stack([(level + row // rows) * found, row % rows + 1, column + 1, found.long()], -1)
+        if min(height, width) < 3:
+            break
+        near = None if mask is None else _near_mask(mask, first_octave + index, height, width)
+        rows = max(_BAND_PIXELS // width, 1)
+        for top in range(0, height - 2, rows):
+            band = octave[:, :, top : top + rows + 2], None if near is None else near[:, :, top : top + rows]
+            strength, level, y, x = _band_candidates(*band, threshold, count)
+            strengths.append(strength)
+            places.append(torch.where(strength > 0, (level + index * depth) * area + (y + top) * pitch + x, 0))
+    merged = torch.cat(strengths, dim=1)
+    chosen = merged.topk(min(_cap(merged, count), merged.shape[1]), sorted=False).indices
+    place = torch.cat(places, dim=1).gather(1, chosen).sort(dim=1).values
+    return place // area, place % area // pitch, place % pitch
 
 
 def _find_peaks(
@@ -120,7 +129,7 @@ def _find_peaks(
 
     No peak lies on level 0. ``mask`` is ``(B,H,W)`` and is read at the image pixel nearest to the refined peak.
     """
-    level, y, x, found = _find_candidates(data, mask, first_octave, sizes, depth, peak_threshold, count).unbind(-1)
+    level, y, x = _find_candidates(data, mask, first_octave, sizes, depth, peak_threshold, count)
     planes = layout.locate_levels(level, sizes, depth)
     height, width = planes[..., 1], planes[..., 2]
     dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, planes, y, x))
@@ -129,7 +138,7 @@ def _find_peaks(
         y = y + ((dy > MOVE_BEYOND) & (y < height - 2)).long() - ((dy < -MOVE_BEYOND) & (y > 1)).long()
         dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, planes, y, x))
 
-    keep = (found > 0) & (value.abs() > peak_threshold) & (edge_margin(trace, determinant, edge_threshold) > 0)
+    keep = (level > 0) & (value.abs() > peak_threshold) & (edge_margin(trace, determinant, edge_threshold) > 0)
     for position, offset, size in ((x, dx, width), (y, dy, height), (level % depth, ds, depth)):
         keep = keep & (offset.abs() < MAX_OFFSET) & (position + offset >= 0) & (position + offset <= size - 1)
     if mask is not None:

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.layout import octave_starts
+from torchdesc._base.chunks import chunk_length, is_transformed, needs_gradient
+from torchdesc._base.layout import octave_starts, split_octaves
 from torchdesc._base.numerics import constant
 from torchdesc._primitives.dispatch import Primitive
 
@@ -57,6 +58,16 @@ def blur(images: Tensor, sigma: float) -> Tensor:
     return images
 
 
+def _blur_into(level: Tensor, images: Tensor, sigma: float) -> None:
+    """:func:`blur`, band by band."""
+    taps, (count, height, width) = gaussian_taps(sigma), images.shape
+    radius, rows = len(taps) // 2, max(chunk_length(4 * count * width, images), 4 * len(taps))
+    for top in range(0, height, rows):
+        index = torch.arange(top - radius, min(top + rows, height) + radius, device=images.device).clamp(0, height - 1)
+        band = correlate(images.index_select(1, index), taps, -2)
+        level[:, top : top + rows] = correlate(repeat_edges(band, radius, -1), taps, -1)
+
+
 def _double(images: Tensor) -> Tensor:
     for dim in (-1, -2):
         following = repeat_edges(images, 1, dim).narrow(dim, 2, images.shape[dim])
@@ -75,14 +86,24 @@ def _gaussian_pyramid(images: Tensor, first_octave: int, sizes: list[int], sigma
     """
     for _ in range(-first_octave):
         images = _double(images)
-    base = blur(_subsample(images, 2 ** max(first_octave, 0), sizes[0], sizes[1]), sigmas[0])
-    levels: list[Tensor] = []
-    for height, width in zip(sizes[::2], sizes[1::2]):
-        # The third level from the top has twice the blur of the octave's first.
-        levels.append(_subsample(levels[-3], 2, height, width) if levels else base)
-        for sigma in sigmas[1:]:
-            levels.append(blur(levels[-1], sigma))
-    return torch.cat([level.flatten(1) for level in levels], dim=1)
+    images = _subsample(images, 2 ** max(first_octave, 0), sizes[0], sizes[1])
+    if needs_gradient(images) or is_transformed() or torch.compiler.is_compiling():
+        levels: list[Tensor] = []
+        for height, width in zip(sizes[::2], sizes[1::2]):
+            # The third level from the top has twice the blur of the octave's first.
+            levels.append(_subsample(levels[-3], 2, height, width) if levels else blur(images, sigmas[0]))
+            for sigma in sigmas[1:]:
+                levels.append(blur(levels[-1], sigma))
+        return torch.cat([level.flatten(1) for level in levels], dim=1)
+
+    # Where nothing traces the work, the same levels are written straight into the result, in half the memory.
+    data = _like(images, first_octave, sizes, sigmas)
+    for index, octave in enumerate(split_octaves(data, sizes, len(sigmas))):
+        _blur_into(octave[:, 0], _subsample(images, 2 if index else 1, *octave.shape[2:]), 0 if index else sigmas[0])
+        for level in range(1, len(sigmas)):
+            _blur_into(octave[:, level], octave[:, level - 1], sigmas[level])
+        images = octave[:, -3]
+    return data
 
 
 def _like(images: Tensor, first_octave: int, sizes: list[int], sigmas: list[float]) -> Tensor:
