@@ -9,26 +9,27 @@ from pathlib import Path
 from benchmarks.common import Options, print_table
 
 
-def _reconstruct(images: Path, max_keypoints: int | None, options: Options) -> list[str]:
-    """With our features if ``max_keypoints`` is given."""
+def _colmap(command: str, *arguments: object) -> str:
+    result = subprocess.run(["colmap", command, *map(str, arguments)], capture_output=True, check=True, text=True)
+    return result.stdout + result.stderr
+
+
+def _reconstruct(images: Path, settings: list[str] | None) -> list[str]:
+    """With our features if ``settings`` for ``torchdesc extract`` are given."""
     with tempfile.TemporaryDirectory() as scratch:
-
-        def colmap(command: str, *arguments: object) -> str:
-            result = subprocess.run(
-                ["colmap", command, *map(str, arguments)], capture_output=True, check=True, text=True
-            )
-            return result.stdout + result.stderr
-
         database = "--database_path", f"{scratch}/database"
-        if max_keypoints is None:
-            colmap("feature_extractor", *database, "--image_path", images, "--SiftExtraction.use_gpu", 0)
+        if settings is None:
+            _colmap("feature_extractor", *database, "--image_path", images, "--SiftExtraction.use_gpu", 0)
         else:
-            settings = ["--format=colmap", f"--max-keypoints={max_keypoints}", f"--device={options.device}", "--quiet"]
-            subprocess.run([sys.executable, "-m", "torchdesc", "extract", images, "-o", scratch, *settings], check=True)
-            colmap("feature_importer", *database, "--image_path", images, "--import_path", scratch)
-        colmap("exhaustive_matcher", *database, "--SiftMatching.use_gpu", 0)
-        colmap("mapper", *database, "--image_path", images, "--output_path", scratch)
-        lines = colmap("model_analyzer", "--path", f"{scratch}/0").splitlines()
+            extract = sys.executable, "-m", "torchdesc", "extract", "--format=colmap", "--quiet"
+            subprocess.run([*extract, images, "-o", scratch, *settings], check=True)
+            _colmap("feature_importer", *database, "--image_path", images, "--import_path", scratch)
+        _colmap("exhaustive_matcher", *database, "--SiftMatching.use_gpu", 0)
+        try:
+            _colmap("mapper", *database, "--image_path", images, "--output_path", scratch)
+        except subprocess.CalledProcessError:
+            return ["no model", "", ""]
+        lines = _colmap("model_analyzer", "--path", f"{scratch}/0").splitlines()
     names = "Registered images:", "Points:", "Mean reprojection error:"
     return [next(line.partition(name)[2].strip() for line in lines if name in line) for name in names]
 
@@ -37,6 +38,7 @@ def run(options: Options) -> None:
     images = options.folder("sacre-coeur")
     if shutil.which("colmap") is None:
         raise FileNotFoundError("this needs the program colmap: apt-get install colmap")
-    methods = {"COLMAP's own, its defaults": None, "Ours, 8,192": 8192, "Ours, 2,048": 2048}
-    rows = ([name, *_reconstruct(images, count, options)] for name, count in methods.items())
+    ours = [f"--device={options.device}"]
+    methods = {"COLMAP's own": None, "Ours": ours, "Ours, `--max-keypoints 2048`": [*ours, "--max-keypoints=2048"]}
+    rows = ([name, *_reconstruct(images, settings)] for name, settings in methods.items())
     print_table(["Features", "Images registered", "Points", "Reprojection error"], rows)

@@ -124,7 +124,7 @@ def test_two_ranks_write_what_one_does(photos, tmp_path):
 def test_colmap_s_text_format(photos, command):
     assert command(*EXTRACT, "--format", "colmap")[0] == 0
     header, *rows = Path("out/deep/a.png.txt").read_text().splitlines()
-    frames, descriptors = td.convert.to_colmap(td.SIFT()(td.io.read_image("photos/deep/a.png")))
+    frames, descriptors = td.convert.to_colmap(td.SIFT(8192)(td.io.read_image("photos/deep/a.png")))
     assert header == f"{len(frames)} 128"
     np.testing.assert_allclose(np.loadtxt(rows), np.hstack([frames, descriptors]), atol=1e-4)
     os.truncate("out/a.png.txt", 99)

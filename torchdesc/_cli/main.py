@@ -11,6 +11,8 @@ from torchdesc._cli import extract, match
 from torchdesc._cli.extractor import DESCRIPTORS, UsageError
 
 _INTERRUPTED = 130
+# With fewer than its own default, COLMAP may find no pair of images to start from.
+_KEYPOINTS = {"npz": 2048, "colmap": 8192}
 
 
 def _whole(low: int, high: int = sys.maxsize) -> Callable[[str], int]:
@@ -27,7 +29,7 @@ def _add_extractor_options(command: argparse.ArgumentParser) -> None:
     add, count = command.add_argument, _whole(1, checks.MAX_KEYPOINTS)
     add("--descriptor", choices=DESCRIPTORS, default="sift", help="default: %(default)s")
     add("--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps, ...")
-    add("--max-keypoints", type=count, default=2048, metavar="K", help="for each image (default: %(default)s)")
+    add("--max-keypoints", type=count, metavar="K", help=f"for each image (default: {_KEYPOINTS['npz']})")
     add("--max-size", type=_whole(1), metavar="PIXELS", help="first shrink images with a longer side to this")
 
 
@@ -43,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     add("paths", nargs="+", type=Path, metavar="PATH", help="images, and folders to search")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="folder for the feature files")
     _add_extractor_options(command)
-    add("--format", choices=("npz", "colmap"), default="npz", help="default: %(default)s")
+    add("--format", choices=_KEYPOINTS, default="npz", help=f"colmap takes {_KEYPOINTS['colmap']} keypoints by default")
     add("--batch-size", type=_whole(1), default=8, metavar="N", help="images held at once (default: %(default)s)")
     add("--workers", type=_whole(0, 256), metavar="N", help="decoding processes (default: half the cores, up to 4)")
     add("-q", "--quiet", action="store_true", help="print only errors")
@@ -62,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    arguments.max_keypoints = arguments.max_keypoints or _KEYPOINTS[getattr(arguments, "format", "npz")]
     try:
         return arguments.run(arguments)
     except (OSError, ValueError) as error:
