@@ -53,20 +53,21 @@ class DoGDetector(Configured):
     def forward(self, space: ScaleSpace, mask: Tensor | None = None) -> Keypoints:
         """Detect where ``mask``, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``, is not zero; without one, everywhere."""
         check_space(space)
-        *batch, channels, length = space.data.shape
+        *batch, channels, _ = space.data.shape
         if channels != 1:
             raise ValueError(
                 f"space must come from images of one channel, got {channels}; convert them to grey or use "
                 f"LocalFeatures, which does{checks.channels_last_hint(space.width)}"
             )
-        data = space.data.reshape(-1, length)
+        # Autograd adds large gradients in place only if they do not come through views.
+        data = space.data if batch else space.data[None]
         checks.elements("the keypoints of this batch", data.shape[0] * (self.max_keypoints or 0) * 8)
         if mask is not None:
             mask = checks.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
             mask = mask.reshape(-1, space.height, space.width)
 
         settings = (space._sizes, space._depth, self.peak_threshold, self.edge_threshold, self.max_keypoints or ALL)
-        peaks = find_peaks(data.detach(), mask, space.first_octave, *settings)
+        peaks = find_peaks(data.detach()[:, 0], mask, space.first_octave, *settings)
         frames, scores, valid, levels = self._frames(space, data, peaks[:, : slots_in_use(peaks[..., 0] > 0)])
 
         count = self.max_keypoints or (int(valid.sum(1).max()) if len(valid) else 0)
@@ -86,14 +87,14 @@ class DoGDetector(Configured):
         levels, row, column = peaks.unbind(-1)
         found = levels > 0
         planes, pixel = space._locate(levels)
-        dx, dy, ds, value, _, _ = fit_peak(torch.where(found, gather_cubes(data, planes, row, column), 0))
+        dx, dy, ds, value, _, _ = fit_peak(torch.where(found, gather_cubes(data.squeeze(1), planes, row, column), 0))
         sigma = space.base_sigma * torch.exp2((levels % space._depth + ds) / space.levels_per_octave)
         circles = torch.stack([column + dx, row + dy, sigma], dim=-1)
 
         if self.upright:
             angles, valid = torch.zeros_like(sigma)[..., None], found[..., None]
         else:
-            histograms = orientation_histograms(data[:, None], planes * found[..., None], circles, space._largest_sigma)
+            histograms = orientation_histograms(data, planes * found[..., None], circles, space._largest_sigma)
             angles, valid = dominant_angles(histograms, self.max_orientations)
         circles = (circles * pixel[..., None])[:, :, None].expand(*angles.shape, 3)
         return (

@@ -28,13 +28,14 @@ def sample_patches(data: Tensor, planes: Tensor, affine: Tensor, size: int) -> T
         column, right = axis(affine[:, :, 0], width)
         row, down = axis(affine[:, :, 1], height)
 
-        def read(index: Tensor) -> Tensor:
-            values = data.gather(2, index.flatten(2).expand(-1, data.shape[1], -1))
-            return values.unflatten(2, (planes.shape[1], size, size))
-
         top = torch.addcmul(column + start, row, width)
         bottom, step = top + width * (height > 1), (width > 1).long()
-        upper, lower = read(top).lerp(read(top + step), right), read(bottom).lerp(read(bottom + step), right)
+        # One gather for all four corners, because the backward pass of each fills a whole scale space with zeros.
+        index = torch.stack([top, top + step, bottom, bottom + step], dim=2).flatten(2)
+        corners = (
+            data.gather(2, index.expand(-1, data.shape[1], -1)).unflatten(2, (4, planes.shape[1], size, size)).unbind(2)
+        )
+        upper, lower = corners[0].lerp(corners[1], right), corners[2].lerp(corners[3], right)
         return torch.where(used, upper.lerp(lower, down), 0).transpose(1, 2)
 
     return map_keypoints(sample, data, planes, affine, cost=2 * data.shape[1] * size * size).contiguous()

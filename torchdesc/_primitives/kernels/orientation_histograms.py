@@ -113,7 +113,7 @@ def orientation_histograms_backward(
     grad: Array, data: Array, planes: Array, circles: Array, largest_sigma: float
 ) -> tuple[Array, Array]:
     jobs = windows.list_planes(data, planes)
-    d_data, d_circles = np.zeros(data.shape, data.dtype), np.zeros_like(circles)
+    d_data, d_circles = windows.new_gradient(data), np.zeros_like(circles)
     inputs = grad.reshape(-1, BINS), data.reshape(-1), jobs, circles.reshape(-1, 3)
     outputs = d_data.reshape(-1), d_circles.reshape(-1, 3)
     windows.plane_by_plane(

@@ -109,7 +109,8 @@ def _backward(
 ) -> None:
     rate, per_radian = like(1 / settings[2] ** 2, boxes[0]), like(settings[1] / TAU, boxes[0])
     for job in jobs:
-        frame, sums = frames[job], d_frames[job]
+        frame, zero = frames[job], like(0, rate)
+        d_u, d_v, d_abcd = (zero, zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
         plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(frame, settings[0])
         (y, end), x = windows.window_rows(plane, square, settings[3]), ZERO
         ux, uy, vx, vy, a, b, c, d = frame[2], frame[3], frame[4], frame[5], frame[6], frame[7], frame[8], frame[9]
@@ -134,9 +135,14 @@ def _backward(
                 d_x = scale * (value * turned_x - per_radian * d_turn * turned_y)
                 d_y = scale * (value * turned_y + per_radian * d_turn * turned_x)
                 windows.add_gradient(d_data, plane, scratch, i, a * d_x + c * d_y, b * d_x + d * d_y)
-                terms = (-ux * du - vx * dv, -uy * du - vy * dv, du * dx, du * dy, dv * dx, dv * dy)
-                for index, term in enumerate((*terms, d_x * gx, d_x * gy, d_y * gx, d_y * gy)):
-                    sums[index] += term
+                d_u, d_v = (
+                    (d_u[0] + du, d_u[1] + du * dx, d_u[2] + du * dy),
+                    (d_v[0] + dv, d_v[1] + dv * dx, d_v[2] + dv * dy),
+                )
+                d_abcd = d_abcd[0] + d_x * gx, d_abcd[1] + d_x * gy, d_abcd[2] + d_y * gx, d_abcd[3] + d_y * gy
+        d_centre = -ux * d_u[0] - vx * d_v[0], -uy * d_u[0] - vy * d_v[0]
+        for index, total in enumerate((*d_centre, d_u[1], d_u[2], d_v[1], d_v[2], *d_abcd)):
+            d_frames[job, index] = total
 
 
 def _places(cells: int, bins: int) -> Array:
@@ -162,7 +168,7 @@ def _histograms(data: Array, planes: Array, frames: Array, settings: _Settings) 
 
 
 def _gradients(grad: Array, data: Array, planes: Array, frames: Array, settings: _Settings) -> tuple[Array, Array]:
-    places, d_data, d_frames = _places(*settings[:2]), np.zeros(data.shape, data.dtype), np.zeros_like(frames)
+    places, d_data, d_frames = _places(*settings[:2]), windows.new_gradient(data), np.zeros_like(frames)
     inputs = grad.reshape(len(planes), len(places)), data.reshape(-1), planes, frames, settings, places
 
     def work(jobs: Array) -> None:

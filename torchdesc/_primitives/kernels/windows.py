@@ -106,6 +106,14 @@ def add_gradient(grad: Array, plane: Plane, scratch: Array, slot: int, dgx: floa
     """The adjoint of reading one pixel's gradient."""
     start, height, width = plane
     x, y = min(int(scratch[X + slot]), width - 1), min(int(scratch[Y + slot]), height - 1)
+    if 0 < x < width - 1 and 0 < y < height - 1:  # Unsigned indices need no test for wrapping around.
+        centre, one, pitch = np.uintp(start + y * width + x), np.uintp(1), np.uintp(width)
+        dgx, dgy = dgx * like(0.5, dgx), dgy * like(0.5, dgy)
+        grad[centre + one] += dgx
+        grad[centre - one] -= dgx
+        grad[centre + pitch] += dgy
+        grad[centre - pitch] -= dgy
+        return
     at, (left, right, across), (up, down, along) = start + y * width + x, _stencil(x, width), _stencil(y, height)
     grad[at + right] += dgx * across
     grad[at - left] -= dgx * across
@@ -127,6 +135,13 @@ def polar(gx: float, gy: float, angle: float, counts: bool, bins: float, shift: 
     position = position if counts else zero
     lower = np.floor(position)
     return math.sqrt(squared) if counts else zero, lower + bins if lower < 0 else lower, position - lower
+
+
+def new_gradient(data: Array) -> Array:
+    """Zeros, really written: Linux breaks the lazy ones of ``np.zeros`` into small pages at the first ``+=``."""
+    flat = np.empty(data.size, data.dtype)
+    in_parallel(lambda first, stop: flat[first:stop].fill(0), data.size, 1)
+    return flat.reshape(data.shape)
 
 
 def list_planes(data: Array, planes: Array) -> Array:
