@@ -8,6 +8,7 @@ from tests.common import ROOT, python
 # What even a shortened run must show: a pattern for a number in its output, and the range of that number.
 CLAIMS = {
     "demo": (r"confirms (\d+)", 700, 2048),
+    "gallery": (r"(\d+) matches", 50, 150),
     "uniform_patterns": (r"noise +\S+ +\S+ +(\S+)%", 54.9, 55.6),
     "texture_cnn": (r"soft LBP head +(\S+)%", 15, 100),
     "recover_warp": (r"Changed lighting\s+Dense SIFT: median error (\S+)", 0, 1),

@@ -1,0 +1,39 @@
+"""Runs the Python blocks and the ``torchdesc`` commands of each page, in order."""
+
+import re
+import shlex
+
+import pytest
+from PIL import Image
+
+from tests.common import ROOT, picture
+from torchdesc._cli.main import main
+
+PAGES = {str(path.relative_to(ROOT)): path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+CODE = re.compile(r"^```python\n(.*?)^```$|^torchdesc ([^\n]*)$", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if CODE.search(PAGES[page])))
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "photos").mkdir()
+    for name, angle in (("a", 0), ("b", 20)):
+        for folder in (".", "photos"):
+            Image.fromarray(picture("astronaut")[:160, 120:320]).rotate(angle).save(f"{folder}/{name}.jpg")
+    names = {}
+    for code, command in CODE.findall(PAGES[page]):
+        if command:
+            assert main(shlex.split(command, comments=True)) == 0
+        else:
+            exec(compile(code, page, "exec"), names)
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_a_page_is_listed_and_its_links_lead_somewhere(page):
+    assert page == "README.md" or f"]({page})" in PAGES["README.md"]
+    for path, anchor in re.findall(r"\]\((?!http)([^)# ]*)#?([^) ]*)\)", re.sub(r"`+[^`]*`+", "", PAGES[page])):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
