@@ -40,6 +40,7 @@ def test_every_path_and_device_agrees(name, run):
 
 
 @every_layer
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="even fake CUDA tensors need a CUDA build")
 def test_fake_cuda_finds_no_mixed_devices_and_no_synchronisation(name):
     layer = LAYERS[name]().requires_grad_(False)
     expected, keys = layer(batch()), list(layer.state_dict())

@@ -19,12 +19,12 @@ LINEAR = math.pi / 4 + CUBIC
 
 
 def _cubic_atan2(y: Tensor, x: Tensor) -> Tensor:
-    # Unlike abs, where keeps the derivative on the axes.
-    across, down = torch.where(x < 0, -x, x), torch.where(y < 0, -y, y)
+    # Signs that are never zero, unlike that of abs, keep the derivative on the axes.
+    x_sign, y_sign = (x.detach().sign() + 0.5).sign(), (y.detach().sign() + 0.5).sign()
+    across, down = x * x_sign, y * y_sign
     ratio = (across - down) / (across + down)
-    angle = math.pi / 4 + (CUBIC * ratio * ratio - LINEAR) * ratio
-    angle = torch.where(x < 0, math.pi - angle, angle)
-    return torch.where(y < 0, -angle, angle)
+    from_vertical = (LINEAR - CUBIC * ratio * ratio) * ratio + math.pi / 4
+    return (math.pi / 2 - x_sign * from_vertical) * y_sign
 
 
 def _orientation_histograms(data: Tensor, planes: Tensor, circles: Tensor, largest_sigma: float) -> Tensor:
@@ -41,7 +41,7 @@ def _orientation_histograms(data: Tensor, planes: Tensor, circles: Tensor, large
         sigma, squared = sigma[..., None, None, None], dx * dx + dy * dy
         radius = torch.floor(REACH * sigma.detach()).clamp(min=1)
         weight = norm * torch.exp((squared * (-0.5 / (WINDOW_SIGMAS * sigma) ** 2)).clamp(min=-40))
-        weight = torch.where(squared < radius * radius + 0.6, weight, 0)
+        weight = weight * (squared < radius * radius + 0.6)
         lower, upper = sum_by_bin(share([weight], turn), direction, BINS)
         return (lower + upper.roll(1, -1))[:, :, 0]
 

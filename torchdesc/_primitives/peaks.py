@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import layout
+from torchdesc._base.chunks import chunk_length, join
 from torchdesc._base.numerics import constant, stable_argsort
 from torchdesc._base.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND, edge_margin, fit_peak
 from torchdesc._primitives.dispatch import Primitive
@@ -79,11 +80,18 @@ def _cap(strengths: Tensor, count: int) -> int:
     return max(_most(strengths > 0), 1) if count == ALL else max(_CANDIDATES_PER_KEYPOINT * count, _MIN_CANDIDATES)
 
 
+def _candidate_strengths(gaussians: Tensor, peak_threshold: float) -> Tensor:
+    """The absolute difference of Gaussians at candidates, zero at the other interior elements."""
+    dog = gaussians[:, 1:] - gaussians[:, :-1]
+    return torch.where(is_candidate(dog, peak_threshold), dog[:, 1:-1, 1:-1, 1:-1].abs(), 0)
+
+
 def _band_candidates(band: Tensor, near: Tensor | None, threshold: float, count: int) -> tuple[Tensor, ...]:
     """The absolute value, level, y and x of the strongest candidates inside ``(B, depth, rows, width)``."""
-    dog = band[:, 1:] - band[:, :-1]
-    found = is_candidate(dog, threshold)
-    strengths = torch.where(found if near is None else found & near, dog[:, 1:-1, 1:-1, 1:-1].abs(), 0)
+    step = max(chunk_length(band.shape[0] * band.shape[1] * band.shape[3], band), 32)
+    tops = range(0, band.shape[2] - 2, step)
+    strengths = join([_candidate_strengths(band[:, :, top : top + step + 2], threshold) for top in tops], dim=2)
+    strengths = strengths if near is None else torch.where(near, strengths, 0)
     levels, rows, columns = strengths.shape[1:]
     strengths = F.pad(strengths.flatten(1), (0, -levels * rows * columns % _BLOCK))
     index = _strongest(strengths, _cap(strengths, count))

@@ -61,7 +61,7 @@ def blur(images: Tensor, sigma: float) -> Tensor:
 def _blur_into(level: Tensor, images: Tensor, sigma: float) -> None:
     """:func:`blur`, band by band."""
     taps, (count, height, width) = gaussian_taps(sigma), images.shape
-    radius, rows = len(taps) // 2, max(chunk_length(4 * count * width, images), 4 * len(taps))
+    radius, rows = len(taps) // 2, max(chunk_length(2 * count * width, images), 4 * len(taps))
     for top in range(0, height, rows):
         index = torch.arange(top - radius, min(top + rows, height) + radius, device=images.device).clamp(0, height - 1)
         band = correlate(images.index_select(1, index), taps, -2)
