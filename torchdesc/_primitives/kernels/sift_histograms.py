@@ -10,6 +10,7 @@ from torchdesc._base.numerics import TAU
 from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.elementary import atan2, decay
 from torchdesc._primitives.kernels.lanes import fma, like, load, store
+from torchdesc._primitives.kernels.patch_grid import grid_histograms
 from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.kernels.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Square, X, Y
@@ -203,7 +204,7 @@ def frame_histograms_backward(
 
 
 def patch_histograms(patches: Array, cells: int, bins: int, window: float) -> Array:
-    return _histograms(patches, *_patch_jobs(patches, cells), (cells, bins, window, 0)).reshape(-1, cells, cells, bins)
+    return grid_histograms(patches, cells, bins, window)
 
 
 def patch_histograms_backward(grad: Array, patches: Array, cells: int, bins: int, window: float) -> Array:
