@@ -131,7 +131,7 @@ def sift_descriptor(
     tips = centres + torch.stack([angles.cos(), angles.sin()], -1) * values * (0.48 * cell / values.max().clamp(1e-12))
     spokes = torch.stack([centres.expand_as(tips), tips], dim=-2).flatten(0, 2)
     ax.add_collection(LineCollection(list(spokes.numpy()), colors="tab:orange", linewidths=1.6))
-    ax.scatter(*centres.reshape(-1, 2).T.numpy(), s=12, color="tab:cyan", zorder=3)
+    ax.scatter(centres[..., 0].numpy(), centres[..., 1].numpy(), s=12, color="tab:cyan", zorder=3)
     for draw in (ax.hlines, ax.vlines):
         draw(edges.numpy(), -0.5, side - 0.5, colors="tab:cyan", linewidths=0.8, clip_on=False)
     ax.set(xlim=(-0.5, side - 0.5), ylim=(side - 0.5, -0.5), aspect="equal")
