@@ -98,7 +98,11 @@ def run(options: Options) -> None:
     def rows() -> Iterator[list[str]]:
         for work, peer, target, *jobs in _cases(options):
             if options.only is None or options.only in work:
-                ours, theirs = medians(jobs, options)
+                try:
+                    ours, theirs = medians(jobs, options)
+                except OSError as error:  # VLFeat is not installed.
+                    yield [work, "", peer, "", "", f"not run: {error}"]
+                    continue
                 aim = "" if target is None else f"{target}×" + ("" if theirs / ours >= target else ", missed")
                 yield [work, f"{ours:,.1f}", peer, f"{theirs:,.0f}", f"{theirs / ours:.1f}×", aim]
 

@@ -152,6 +152,12 @@ def test_a_truncated_file_is_refused(kind, share, path):
         td.io.read_image(path)
 
 
+def test_a_raw_file_s_preview_is_not_taken_for_the_image(path):
+    tifffile.imwrite(path, GREY, subfiletype=1)
+    with pytest.raises(ValueError, match="got a preview"):
+        td.io.read_image(path)
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.conventions import BYTE_SCALE
 from torchdesc._base.frames import determinant, longest_axis, mean_scale
 from torchdesc._base.module import Configured
 from torchdesc._base.types import Keypoints, ScaleSpace
@@ -56,12 +57,8 @@ class GradientDescriptor(Configured):
 
     def _output(self, descriptors: Tensor, dtype: torch.dtype) -> Tensor:
         if self.as_bytes:
-            return to_bytes(descriptors)
+            return (BYTE_SCALE * descriptors.detach()).clamp(max=255).to(torch.uint8)
         return descriptors.to(dtype)
-
-
-def to_bytes(descriptors: Tensor) -> Tensor:
-    return (512 * descriptors.detach().float()).clamp(max=255).to(torch.uint8)
 
 
 class SIFTDescriptor(GradientDescriptor):

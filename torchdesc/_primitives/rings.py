@@ -70,15 +70,12 @@ def sum_over_bands(
     """``histograms(planes, weights)`` as a sum over bands of rows, each recomputed in the backward pass."""
     height, width = planes.shape[1] - 2 * margin, planes.shape[2] - 2 * margin
     rows = chunk_length(cost * width, planes)
-    groups = planes.split(max(rows // height, 1))
-    results = []
-    for group, weight in zip(
-        groups, [None] * len(groups) if weights is None else weights.split(max(rows // height, 1))
-    ):
-        total = None
+    images, results = max(rows // height, 1), []
+    groups = planes.split(images)
+    for group, weight in zip(groups, [None] * len(groups) if weights is None else weights.split(images)):
+        total: Any = 0
         for top in range(0, height, rows):
             band = group[:, top : top + rows + 2 * margin], None if weight is None else weight[:, top : top + rows]
-            part = recomputed(histograms, *band)
-            total = part if total is None else total + part
+            total = total + recomputed(histograms, *band)
         results.append(total)
-    return join(results)  # type: ignore[arg-type]
+    return join(results)

@@ -17,6 +17,8 @@ def deep_page(file: BinaryIO) -> Any:
     if not pages:
         return None
     page = pages.first
+    if page.is_reduced:
+        raise ValueError("its first page must be the image, got a preview, as in a camera's raw file; develop it first")
     deep = page.bitspersample in (16, 32, 64) and page.dtype is not None and page.dtype.kind in "uif"
     codecs = [(tifffile.TIFF.DECOMPRESSORS, page.compression), (tifffile.TIFF.UNPREDICTORS, page.predictor)]
     known = page.photometric in (_INVERTED, _GREY, _RGB) and page.imagedepth == 1
