@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import skimage.color
 import skimage.data
 import torch
 from PIL import Image

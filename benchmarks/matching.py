@@ -5,14 +5,13 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
-import skimage.data
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 import torchdesc as td
 from benchmarks import peers
 from benchmarks.common import Options, print_table, read_grey, to_tensor
+from tests.common import picture
 from torchdesc._cli.extractor import DESCRIPTORS
 
 Extractor = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -20,8 +19,8 @@ Extractor = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 def extractor(model: nn.Module) -> Extractor:
     def extract(image: Tensor) -> tuple[Tensor, Tensor]:
-        features = model.to(image.device)(image)
-        return features.frames[features.valid][:, :2], features.descriptors[features.valid]
+        features = model.to(image.device)(image).unbind()[0]
+        return features.frames[:, :2], features.descriptors
 
     return extract
 
@@ -87,11 +86,11 @@ def _warped_matches(extract: Extractor, options: Options) -> tuple[int, int]:
     """scikit-image's photographs against copies that are turned, scaled, tilted, relit and noisy."""
     random, totals = np.random.default_rng(0), np.zeros(2, int)
     for name in ("astronaut", "camera", "coffee", "chelsea", "coins", "brick"):
-        picture = np.array(Image.fromarray(getattr(skimage.data, name)()).convert("L"))
-        (height, width), first = picture.shape, extract(to_tensor(picture, options.device))
+        pixels = picture(name)
+        (height, width), first = pixels.shape, extract(to_tensor(pixels, options.device))
         for angle, scale, tilt in ((20, 0.9, 3e-4), (70, 0.6, 0), (140, 1.3, 8e-4)):
             homography = np.vstack([cv2.getRotationMatrix2D((width / 2, height / 2), angle, scale), [tilt, 0, 1]])
-            warped = 255 * (cv2.warpPerspective(picture, homography, (width, height)) / 255) ** 1.3
+            warped = 255 * (cv2.warpPerspective(pixels, homography, (width, height)) / 255) ** 1.3
             warped = (warped + random.normal(0, 3, warped.shape)).clip(0, 255).astype(np.uint8)
             totals += count_correct(first, extract(to_tensor(warped, options.device)), homography)
     return totals[0], totals[1]

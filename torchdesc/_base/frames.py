@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks
@@ -56,3 +57,9 @@ def is_usable(frames: Tensor) -> Tensor:
 def fill_unused(frames: Tensor, valid: Tensor, fill: Tensor | float) -> Tensor:
     keep = valid[..., None] if frames.shape[-1] == 4 else valid[..., None, None]
     return torch.where(keep, frames, fill)
+
+
+def pad_slots(values: Tensor, slots: int) -> Tensor:
+    """``(B,K,...)`` filled up with unused slots to ``(B,slots,...)``."""
+    missing = slots - values.shape[1]
+    return F.pad(values, (0, 0) * (values.ndim - 2) + (0, missing)) if missing else values

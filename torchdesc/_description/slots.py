@@ -3,10 +3,9 @@
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.frames import fill_unused, is_usable, to_affine
+from torchdesc._base.frames import fill_unused, is_usable, pad_slots, to_affine
 from torchdesc._base.numerics import constant
 from torchdesc._base.types import Keypoints
 from torchdesc._primitives.dispatch import slots_in_use
@@ -33,11 +32,6 @@ def open_slots(keypoints: Keypoints) -> tuple[Tensor, Tensor, Tensor, Tensor | N
     valid = valid[:, :count] & is_usable(frames.detach())
     unit = constant([0, 0, 1, 0] if frames.shape[-1] == 4 else [[1, 0, 0], [0, 1, 0]], frames)
     return data, to_affine(fill_unused(frames, valid, unit)), valid, None if levels is None else levels[:, :count]
-
-
-def pad_slots(values: Tensor, slots: int) -> Tensor:
-    missing = slots - values.shape[1]
-    return F.pad(values, (0, 0) * (values.ndim - 2) + (0, missing)) if missing else values
 
 
 def close_slots(values: Tensor, keypoints: Keypoints) -> Tensor:

@@ -1,10 +1,10 @@
 """Lowe's difference-of-Gaussians detector."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.frames import pad_slots
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.quadratic import fit_peak
@@ -72,14 +72,14 @@ class DoGDetector(Configured):
 
         count = self.max_keypoints or (int(valid.sum(1).max()) if len(valid) else 0)
         order = stable_argsort(torch.where(valid, scores.detach(), -1), descending=True)[:, :count]
-        valid, padding = valid.gather(1, order), (0, count - order.shape[1])
+        valid = valid.gather(1, order)
         frames = torch.where(valid[..., None], frames.gather(1, order[..., None].expand(-1, -1, 4)), 0)
         return Keypoints(
-            F.pad(frames, (0, 0, *padding)).reshape(*batch, count, 4),
-            F.pad(torch.where(valid, scores.gather(1, order), 0), padding).reshape(*batch, count),
-            F.pad(valid, padding).reshape(*batch, count),
+            pad_slots(frames, count).reshape(*batch, count, 4),
+            pad_slots(torch.where(valid, scores.gather(1, order), 0), count).reshape(*batch, count),
+            pad_slots(valid, count).reshape(*batch, count),
             space,
-            F.pad(levels.gather(1, order) * valid, padding).reshape(*batch, count),
+            pad_slots(levels.gather(1, order) * valid, count).reshape(*batch, count),
         )
 
     def _frames(self, space: ScaleSpace, data: Tensor, peaks: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

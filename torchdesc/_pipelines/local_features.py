@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchdesc._base import checks
+from torchdesc._base.frames import pad_slots
 from torchdesc._base.types import Features
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
-from torchdesc._description.slots import pad_slots, zero_unused
+from torchdesc._description.slots import zero_unused
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
 

@@ -99,7 +99,10 @@ def _gaussian_pyramid(images: Tensor, first_octave: int, sizes: list[int], sigma
     # Where nothing traces the work, the same levels are written straight into the result, in half the memory.
     data = _like(images, first_octave, sizes, sigmas)
     for index, octave in enumerate(split_octaves(data, sizes, len(sigmas))):
-        _blur_into(octave[:, 0], _subsample(images, 2 if index else 1, *octave.shape[2:]), 0 if index else sigmas[0])
+        if index:
+            octave[:, 0] = _subsample(images, 2, *octave.shape[2:])
+        else:
+            _blur_into(octave[:, 0], images, sigmas[0])
         for level in range(1, len(sigmas)):
             _blur_into(octave[:, level], octave[:, level - 1], sigmas[level])
         images = octave[:, -3]

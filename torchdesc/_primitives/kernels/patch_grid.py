@@ -68,7 +68,7 @@ def _describe(patches: Array, weights: Array, edges: Array, rows: Array, sums: A
                     out[index, row, column, direction] = total
 
 
-def grid_histograms(patches: Array, cells: int, bins: int, window: float) -> Array:
+def patch_histograms(patches: Array, cells: int, bins: int, window: float) -> Array:
     """``(N,cells,cells,bins)`` from ``(N,P,P)``."""
     side, dtype = patches.shape[1], patches.dtype
     # A cell on either side of the grid takes the votes that fall outside it.

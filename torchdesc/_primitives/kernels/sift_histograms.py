@@ -10,7 +10,7 @@ from torchdesc._base.numerics import TAU
 from torchdesc._primitives.kernels import windows
 from torchdesc._primitives.kernels.elementary import atan2, decay
 from torchdesc._primitives.kernels.lanes import fma, like, load, store
-from torchdesc._primitives.kernels.patch_grid import grid_histograms
+from torchdesc._primitives.kernels.patch_grid import patch_histograms as patch_histograms
 from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
 from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.kernels.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Square, X, Y
@@ -201,10 +201,6 @@ def frame_histograms_backward(
 ) -> tuple[Array, Array]:
     d_data, d_frames = _gradients(grad, data, *_frame_jobs(data, planes, geometry), (cells, bins, window, 1))
     return d_data, d_frames.reshape(*planes.shape[:2], data.shape[1], 10).sum(2)
-
-
-def patch_histograms(patches: Array, cells: int, bins: int, window: float) -> Array:
-    return grid_histograms(patches, cells, bins, window)
 
 
 def patch_histograms_backward(grad: Array, patches: Array, cells: int, bins: int, window: float) -> Array:
