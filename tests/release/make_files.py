@@ -1,0 +1,52 @@
+"""Stores what a user of a release may have kept. Run with that release's package: ``make_files.py FILE``."""
+
+import sys
+
+import torch
+from torch import nn
+
+import torchdesc as td
+
+
+def main(path):
+    generator = torch.Generator().manual_seed(0)
+    images = nn.functional.interpolate(torch.rand(1, 1, 9, 9, generator=generator), size=24, mode="bicubic")
+    images = images + 0.02 * torch.rand(images.shape, generator=generator)
+    pyramid, detector = td.GaussianPyramid(2, 2, 0, 1.2, 0.4), td.DoGDetector(6, 1e-3, 12.0, 2)
+    learned = {"binning": "soft", "temperature": 0.05, "learn_temperature": True}
+    modules = {
+        "SIFT": td.SIFT(6, spatial_bins=3, root=False),
+        "LIOP": td.LIOP(4, patch_size=11, radius=2, patch_radius=4, neighbors=3, **learned),
+        "LocalFeatures": td.LocalFeatures(pyramid, detector, td.LBPHistogram(4)),
+        "patch chain": nn.Sequential(pyramid, detector, td.PatchExtractor(9, 5, smoothing=0.5), td.SIFTDescriptor(2)),
+        "DoGKeypointMap": nn.Sequential(pyramid, td.DoGKeypointMap(0.01, 5.0, **learned)),
+        "DenseSIFT": td.DenseSIFT(3, 6, magnification=2.0, root=True),
+        "LIOPDescriptor": td.LIOPDescriptor(24, 5, 3, 7.5, patterns="runs2", binning="straight_through"),
+        "LocalBinaryPattern": td.LocalBinaryPattern(6, 1.5, "ri", "same"),
+        "LBPLabelMap": td.LBPLabelMap(4, 8, "riu2", **learned),
+        "LBPHistogram": td.LBPHistogram([4, 6], (1, 2), grid=(2, 1), fourier=True, temperature=0.1),
+        "OrderPatternHistogram": td.OrderPatternHistogram(4, 2, "runs2", True, ties="drop", **learned),
+    }
+    pairwise = {"DescriptorLoss": td.DescriptorLoss(td.DenseSIFT(3), "l1", "sum"), "Matcher": td.Matcher(0.9, False)}
+    # The release kept these assignments without acting on them.
+    assigned = {"SIFT": td.SIFT(), "LBPHistogram": td.LBPHistogram()}
+    assigned["SIFT"].max_keypoints, assigned["LBPHistogram"].radius = 5, 2
+    with torch.no_grad():
+        keypoints, features = detector(pyramid(images)), modules["SIFT"](images)
+        stored = {
+            "images": images,
+            "modules": modules,
+            "states": {name: module.state_dict() for name, module in modules.items()},
+            "outputs": {name: module(images) for name, module in modules.items()},
+            "pairwise": pairwise,
+            "pairwise outputs": {name: module(images, images.flip(-2)) for name, module in pairwise.items()},
+            "assigned": assigned,
+            "keypoints": keypoints,
+            "descriptors": td.SIFTDescriptor()(keypoints),
+            "feature file": td.io.FeatureFile(features.unbind()[0], (24, 24), {"descriptor": "sift"}, {}),
+        }
+    torch.save(stored, path)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

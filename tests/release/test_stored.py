@@ -1,0 +1,47 @@
+"""What the first release (commit 54e9818) stored opens, and gives what it gave then."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchdesc as td
+from tests.common import ROOT, python
+
+PATH = ROOT / "tests/release/first-form.pt"
+TOLERANCE = {"atol": 1e-4, "rtol": 1e-4}
+
+
+@pytest.fixture
+def stored():
+    return torch.load(PATH, weights_only=False)
+
+
+def test_modules_give_their_stored_outputs_also_when_pickled_again(stored):
+    for name, module in stored["modules"].items():
+        for form in (module, pickle.loads(pickle.dumps(module))):
+            assert_close(form(stored["images"]), stored["outputs"][name], **TOLERANCE)
+    for name, module in stored["pairwise"].items():
+        assert_close(module(stored["images"], stored["images"].flip(-2)), stored["pairwise outputs"][name], **TOLERANCE)
+
+
+def test_states_load(stored):
+    for name, module in stored["modules"].items():
+        twin = copy.deepcopy(module)
+        for parameter in twin.parameters():
+            torch.nn.init.zeros_(parameter)
+        twin.load_state_dict(stored["states"][name])
+        assert_close(twin(stored["images"]), stored["outputs"][name], **TOLERANCE)
+
+
+def test_results_can_be_worked_on(stored):
+    assert stored["keypoints"].valid.any() and stored["keypoints"].space.octaves[0].shape == (1, 1, 5, 24, 24)
+    assert_close(td.SIFTDescriptor()(stored["keypoints"]), stored["descriptors"], **TOLERANCE)
+    assert_close(stored["feature file"].features, stored["outputs"]["SIFT"].unbind()[0])
+
+
+def test_a_process_that_has_not_imported_the_package_opens_them():
+    code = f"import torch; print(len(torch.load({str(PATH)!r}, weights_only=False)['modules']))"
+    assert python("-c", code).stdout.split() == ["11"]
