@@ -3,8 +3,9 @@
 import importlib as _importlib
 import typing as _typing
 
-from torchdesc import convert, distances, io, permutations
-from torchdesc._base.types import Features, Keypoints, Matches, ScaleSpace
+from torchdesc import _stored_names, convert, distances, io, permutations
+from torchdesc._base.results import Features, Keypoints, Matches
+from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._base.version import __version__
 from torchdesc._description.dense_sift import DenseSIFT
 from torchdesc._description.lbp import LBPLabelMap, LocalBinaryPattern
@@ -50,6 +51,8 @@ __all__ = [
     "permutations",
     "use_kernels",
 ]
+
+_stored_names.register()
 
 
 def __getattr__(name: str) -> _typing.Any:

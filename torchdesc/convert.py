@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import check_frames, to_affine
 from torchdesc._base.numerics import wrap_angle
-from torchdesc._base.types import Features, one_image
+from torchdesc._base.results import Features, one_image
+from torchdesc._conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
 
 __all__ = ["from_kornia", "from_opencv", "to_colmap", "to_kornia", "to_lightglue", "to_opencv"]
 
@@ -81,7 +81,7 @@ def to_kornia(frames: Tensor, radius: float = 6.0) -> Tensor:
 
 def from_kornia(lafs: Tensor, radius: float = 6.0) -> Tensor:
     """The inverse of :func:`to_kornia`: affine frames ``(B,K,2,3)`` for :meth:`Keypoints.from_frames`."""
-    if checks.tensor("lafs", lafs).shape[-2:] != (2, 3):
+    if tensors.tensor("lafs", lafs).shape[-2:] != (2, 3):
         raise ValueError(f"lafs must have shape (B, K, 2, 3), got {tuple(lafs.shape)}")
     return _rescaled(lafs, 1 / checks.number("radius", radius, positive=True))
 

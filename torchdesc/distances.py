@@ -9,16 +9,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.chunks import chunk_length, join, recomputed
+from torchdesc._base import checks, tensors
 from torchdesc._base.numerics import safe_divide
+from torchdesc._primitives.chunks import chunk_length, join, recomputed
 
 __all__ = ["chi_square", "intersection", "log_likelihood"]
 
 
 def _sum_over_bins(term: Callable[[Tensor, Tensor], Tensor], first: Tensor, second: Tensor, all_pairs: bool) -> Tensor:
     axes = 2 if checks.flag("all_pairs", all_pairs) else 1
-    shapes = tuple(checks.tensor("first", first).shape), tuple(checks.tensor("second", second).shape)
+    shapes = tuple(tensors.tensor("first", first).shape), tuple(tensors.tensor("second", second).shape)
     leading = zip(shapes[0][:-axes][::-1], shapes[1][:-axes][::-1])
     if (
         min(map(len, shapes)) < axes
@@ -29,7 +29,7 @@ def _sum_over_bins(term: Callable[[Tensor, Tensor], Tensor], first: Tensor, seco
         raise ValueError(
             f"first and second must have shapes that broadcast as {accepted}, got {shapes[0]} and {shapes[1]}"
         )
-    dtype = torch.promote_types(checks.output_dtype(first), checks.output_dtype(second))
+    dtype = torch.promote_types(tensors.output_dtype(first), tensors.output_dtype(second))
     inner = torch.promote_types(dtype, torch.float32)
     first, second = first.to(inner), second.to(inner)
     if not all_pairs:

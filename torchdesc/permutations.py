@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, codes, orders
+from torchdesc._base import checks
 from torchdesc._base.numerics import stable_argsort
+from torchdesc._patterns import codes, orders
 
 __all__ = [
     "all_permutations",

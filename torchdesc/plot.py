@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import check_frames, is_usable, to_affine
-from torchdesc._base.types import Features, Keypoints, Matches, ScaleSpace, check_space
+from torchdesc._base.results import Features, Keypoints, Matches
+from torchdesc._base.scale_space import ScaleSpace, check_space
 
 try:
     from matplotlib import colormaps
@@ -36,7 +37,7 @@ def _axes(ax: Axes | None, width: float = 8, height: float = 6) -> Axes:
 
 def _single(name: str, value: Any, ndim: int) -> Tensor:
     """Without leading axes of length one."""
-    shape = tuple(checks.tensor(name, value).shape)
+    shape = tuple(tensors.tensor(name, value).shape)
     if len(shape) < ndim or math.prod(shape[:-ndim]) != 1:
         raise ValueError(
             f"{name} must have {ndim} axes after any of length one, got {shape}; pick one, as in {name}[0]"
@@ -45,11 +46,11 @@ def _single(name: str, value: Any, ndim: int) -> Tensor:
 
 
 def _show(ax: Axes, name: str, image: Tensor, left: float = 0) -> tuple[int, int]:
-    image = _single(name, image[None] if checks.tensor(name, image).ndim == 2 else image, 3)
+    image = _single(name, image[None] if tensors.tensor(name, image).ndim == 2 else image, 3)
     channels, height, width = image.shape
     if channels not in (1, 3):
         raise ValueError(f"{name} must be grey or RGB, (1 or 3, H, W), got {tuple(image.shape)}")
-    pixels = checks.to_float(image).float().nan_to_num(0, 1, 0)
+    pixels = tensors.to_float(image).float().nan_to_num(0, 1, 0)
     low, high = min(float(pixels.min()), 0), max(float(pixels.max()), 1)
     pixels = ((pixels - low) / (high - low)).expand(3, -1, -1).movedim(0, -1)
     ax.imshow(pixels.numpy(), extent=(left - 0.5, left + width - 0.5, height - 0.5, -0.5))
@@ -161,7 +162,7 @@ def scale_space(space: ScaleSpace, *, dog: bool = False, ax: Axes | None = None)
 
 def label_map(labels: Tensor, bins: int | None = None, *, ax: Axes | None = None) -> Axes:
     """Labels from :class:`LocalBinaryPattern`, or the likeliest ones of one channel's :class:`LBPLabelMap`."""
-    if checks.tensor("labels", labels).is_floating_point():
+    if tensors.tensor("labels", labels).is_floating_point():
         bins, labels = len(_single("labels", labels, 3)), labels.argmax(-3)
     values = _single("labels", labels, 2)
     bins = int(values.max()) + 1 if bins is None else checks.integer("bins", bins, 1)

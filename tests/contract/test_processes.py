@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 import torchdesc as td
 from tests.common import ROOT, photo, python, torchrun
 from tests.contract.layers import LAYERS, assert_same, batch, every_layer
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu.threads import in_parallel
 
 
 @pytest.fixture
@@ -89,7 +89,7 @@ def test_use_kernels_holds_for_its_own_thread_and_block():
 def test_no_cache_folder_can_be_written(tmp_path):
     # Permissions do not stop root, but a file in the way of each folder does.
     shutil.copytree(ROOT / "torchdesc", tmp_path / "torchdesc", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "torchdesc/_primitives/kernels/__pycache__"
+    blocked = tmp_path / "torchdesc/_backends/cpu/__pycache__"
     blocked.touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
     code = "import torch, torchdesc as td; print(td.__file__, td.LocalBinaryPattern()(torch.ones(1, 3, 3)).item())"

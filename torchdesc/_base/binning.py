@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchdesc._base import checks
-from torchdesc._base.chunks import is_transformed, needs_gradient
+from torchdesc._base import checks, tensors
+from torchdesc._base.modes import is_transformed, needs_gradient
 from torchdesc._base.module import Configured
 
 BINNINGS = ("hard", "soft", "straight_through")
@@ -37,7 +37,7 @@ class Binned(Configured):
         """A number, or a positive tensor if it is learned."""
         if not self.learn_temperature:
             return self._fixed_temperature
-        return checks.to_float(self.log_temperature).clamp(math.log(_COLDEST), math.log(_HOTTEST)).exp()
+        return tensors.to_float(self.log_temperature).clamp(math.log(_COLDEST), math.log(_HOTTEST)).exp()
 
     @temperature.setter
     def temperature(self, value: float) -> None:

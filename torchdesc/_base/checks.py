@@ -1,23 +1,16 @@
-"""Checks of settings and inputs. Each error names the argument, what came and what is accepted."""
+"""Checks of settings. Each error names the argument, what came and what is accepted."""
 
 import math
 import numbers
-import operator
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-MAX_PIXELS = 2**27
 MAX_KEYPOINTS = 2**22
 MAX_DESCRIPTOR_LENGTH = 2**22
-MAX_ELEMENTS = 2**33
 
 _Option = TypeVar("_Option")
-_INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
-_FLOAT_TYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -60,47 +53,6 @@ def height_and_width(name: str, value: Any) -> tuple[int, int]:
     return integer(name, value[0], 1), integer(name, value[1], 1)
 
 
-def tensor(name: str, value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, np.ndarray):
-        raise TypeError(f"{name} must be a torch.Tensor, got a NumPy array; convert it with torch.from_numpy({name})")
-    raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
-
-
-def images(name: str, value: Any, *, any_leading: bool = False) -> None:
-    """Accept ``(B,C,H,W)`` and ``(C,H,W)``, or with ``any_leading`` every ``(...,C,H,W)``."""
-    shape = tuple(tensor(name, value).shape)
-    if len(shape) < 3 or (len(shape) > 4 and not any_leading):
-        accepted = "(..., C, H, W)" if any_leading else "(B, C, H, W) or (C, H, W)"
-        fix = f"add the missing axes, as in {name}[None, None]" if len(shape) < 3 else "flatten the leading axes"
-        raise ValueError(f"{name} must have shape {accepted}, got {shape}; {fix}")
-    if value.dtype not in _FLOAT_TYPES and value.dtype not in _INTEGER_RANGES:
-        raise TypeError(
-            f"{name} must have a float dtype, uint8 or uint16, got {value.dtype}; "
-            f"convert it with {name}.float() and scale it to [0, 1]"
-        )
-    channels, height, width = shape[-3:]
-    if min(channels, height, width) == 0:
-        raise ValueError(f"{name} must have at least one channel, row and column, got shape {shape}")
-    if width in (1, 3, 4) and min(channels, height) >= 16:
-        raise ValueError(f"{name} must have shape (..., C, H, W), got {shape}{channels_last_hint(width)}")
-    if height * width > MAX_PIXELS:
-        raise ValueError(f"{name} may have at most {MAX_PIXELS:,} pixels each, got {height}×{width}; resize or tile")
-    elements(name, math.prod(shape))
-
-
-def channels_last_hint(width: int) -> str:
-    return "; if that is channels last, use .movedim(-1, -3) or .permute(0, 3, 1, 2)" if width <= 4 else ""
-
-
-def elements(what: str, count: int) -> None:
-    if count > MAX_ELEMENTS:
-        raise ValueError(
-            f"{what} would hold {count:,} values, above the limit of {MAX_ELEMENTS:,}; use a smaller batch or size"
-        )
-
-
 def descriptor_length(length: int, settings: str) -> int:
     if length > MAX_DESCRIPTOR_LENGTH:
         raise ValueError(
@@ -108,34 +60,3 @@ def descriptor_length(length: int, settings: str) -> int:
             "choose fewer bins"
         )
     return length
-
-
-def mask(name: str, value: Any, shape: Sequence[int], device: torch.device) -> Tensor:
-    """A per-pixel mask for images of ``shape``, as a view of shape ``(..., 1 or C, H, W)``."""
-    given = tuple(tensor(name, value).shape)
-    *leading, channels, height, width = shape
-    if value.device != device:
-        raise ValueError(f"{name} must be on the images' device, {device}, got {value.device}; use {name}.to(device)")
-    if leading and given == (*leading, height, width):
-        value = value.unsqueeze(-3)
-    wanted = (*leading, channels if value.ndim >= 3 and value.shape[-3] == channels else 1, height, width)
-    fits = given[-2:] == (height, width) and value.ndim <= len(wanted)
-    if not fits or any(size not in (1, full) for size, full in zip(value.shape[::-1], wanted[::-1])):
-        raise ValueError(f"{name} must have shape {(*leading, 1, height, width)} or {(height, width)}, got {given}")
-    return value.expand(wanted)
-
-
-def image_size(value: Tensor) -> tuple[int, int]:
-    """Height and width as plain integers, on which ``torch.compile`` specialises."""
-    return operator.index(value.shape[-2]), operator.index(value.shape[-1])
-
-
-def output_dtype(value: Tensor) -> torch.dtype:
-    return value.dtype if value.is_floating_point() else torch.float32
-
-
-def to_float(value: Tensor) -> Tensor:
-    """The values to compute with: float32 or float64, ``uint8`` and ``uint16`` scaled to [0, 1]."""
-    if value.dtype in _INTEGER_RANGES:
-        return value.to(torch.float32) / _INTEGER_RANGES[value.dtype]
-    return value if value.dtype in (torch.float32, torch.float64) else value.to(torch.float32)

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import tensors
 
 # Beyond these, in pixels, squares and inverses leave the range of float32.
 _SMALLEST_SCALE = 1e-6
@@ -15,7 +15,7 @@ _LARGEST_VALUE = 1e9
 
 def check_frames(name: str, frames: Any) -> bool:
     """Whether ``frames`` are affine, ``(...,K,2,3)``, and not ``(...,K,4)``."""
-    shape = tuple(checks.tensor(name, frames).shape)
+    shape = tuple(tensors.tensor(name, frames).shape)
     affine = len(shape) >= 3 and shape[-2:] == (2, 3)
     if not affine and (len(shape) < 2 or shape[-1] != 4):
         raise ValueError(

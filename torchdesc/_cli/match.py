@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchdesc._base.types import Features, Matches
+from torchdesc._base.results import Features, Matches
 from torchdesc._cli.extractor import Extractor, UsageError, enlarge, shrink
 from torchdesc._pipelines.matching import match
 from torchdesc.io import read_image

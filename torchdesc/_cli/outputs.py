@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchdesc._base.types import Features
+from torchdesc._base.results import Features
 from torchdesc._cli.inputs import Input
 from torchdesc.io import load_features, save_features, write_colmap
 from torchdesc.io._atomic import atomic_file

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._description.sift import GradientDescriptor
 from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
 from torchdesc._primitives.pyramid import blur
@@ -50,17 +50,17 @@ class DenseSIFT(GradientDescriptor):
         self.magnification = None if magnification is None else checks.number("magnification", magnification, low=0.1)
 
     def forward(self, images: Tensor) -> Tensor:
-        checks.images("images", images)
-        grid = self._grid(*checks.image_size(images))
-        checks.elements("the dense descriptors", math.prod(images.shape[:-2]) * self.length * grid[0] * grid[1])
-        planes = checks.to_float(images).flatten(0, -3)
+        tensors.images("images", images)
+        grid = self._grid(*tensors.image_size(images))
+        tensors.elements("the dense descriptors", math.prod(images.shape[:-2]) * self.length * grid[0] * grid[1])
+        planes = tensors.to_float(images).flatten(0, -3)
         if self.magnification is not None:
             planes = blur(planes, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
         least = self._least_sum() * self.bin_size**2 if self.norm_threshold else None
         cells = (self.bin_size, self.stride, self.spatial_bins, self.orientation_bins, self.window_size)
         descriptors = dense_descriptors(planes, *cells, least, self.clip, self.root)
         descriptors = descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length, *grid)
-        return self._output(descriptors, checks.output_dtype(images))
+        return self._output(descriptors, tensors.output_dtype(images))
 
     def frames(self, height: int, width: int) -> Tensor:
         """``(H',W',4)``: the frames for which :class:`SIFTDescriptor` has the same cells, on an image of this size."""
@@ -75,6 +75,6 @@ class DenseSIFT(GradientDescriptor):
         if min(height, width) < least:
             raise ValueError(
                 f"images must be at least {least}×{least} for bin_size={self.bin_size} and "
-                f"spatial_bins={self.spatial_bins}, got {height}×{width}{checks.channels_last_hint(width)}"
+                f"spatial_bins={self.spatial_bins}, got {height}×{width}{tensors.channels_last_hint(width)}"
             )
         return [grid_length(side, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)]

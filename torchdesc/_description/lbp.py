@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, codes
+from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
-from torchdesc._base.chunks import map_items
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import constant
 from torchdesc._description.pooling import PADDINGS, checked_ring, padded_planes
+from torchdesc._patterns import codes
 from torchdesc._primitives.binary_patterns import binary_histograms, binary_labels
+from torchdesc._primitives.chunks import map_items
 from torchdesc._primitives.order_patterns import sum_into_bins
 from torchdesc._primitives.soft_binary_patterns import (
     bit_probabilities,
@@ -57,7 +58,7 @@ class BinaryOperator:
 
     def soft_histograms(self, planes: Tensor, weights: Tensor | None) -> Tensor:
         if self.mapping not in codes.UNIFORM_MAPPINGS:
-            checks.elements("the soft histograms of all codes", planes.shape[0] * 2**self.points)
+            tensors.elements("the soft histograms of all codes", planes.shape[0] * 2**self.points)
             return self._fold_codes(code_histograms(planes, weights, self.ring))
         histograms = uniform_histograms(planes, weights, *self.ring)
         if self.mapping == "u2":
@@ -136,10 +137,10 @@ class LBPLabelMap(Binned):
 
     def forward(self, images: Tensor) -> Tensor:
         planes = padded_planes(images, self._operator.ring.margin, self.padding)
-        checks.elements("the label map", planes.numel() * self._values_per_pixel())
+        tensors.elements("the label map", planes.numel() * self._values_per_pixel())
         labels = self._bin(planes, self._hard, self._soft)
         labels = labels.reshape(*images.shape[:-3], images.shape[-3] * self.bins, *labels.shape[2:])
-        return labels.to(checks.output_dtype(images))
+        return labels.to(tensors.output_dtype(images))
 
     def _values_per_pixel(self) -> int:
         return 2**self.points if self.mapping == "ri" and self.binning != "hard" else self.bins

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, orders
+from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
-from torchdesc._base.circle import circle_points, split_position
 from torchdesc._base.numerics import TINY, constant, l2_normalize
 from torchdesc._description.patches import check_patches
+from torchdesc._patterns import orders
+from torchdesc._patterns.circle import circle_points, split_position
 from torchdesc._primitives.liop_histograms import liop_histograms
 from torchdesc._primitives.order_patterns import sum_into_bins
 from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
@@ -102,12 +103,12 @@ class LIOPDescriptor(Binned):
             raise ValueError(
                 f"patches must be {self.patch_size}×{self.patch_size}, got {side}×{side}; pass patch_size={side}"
             )
-        checks.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
-        descriptors = self._bin(checks.to_float(patches).reshape(-1, side, side), self._hard, self._soft)
+        tensors.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
+        descriptors = self._bin(tensors.to_float(patches).reshape(-1, side, side), self._hard, self._soft)
         descriptors = descriptors.reshape(*patches.shape[:-3], patches.shape[-3] * self.length)
         if self.as_bytes:
             return (255 * descriptors.detach()).round().to(torch.uint8)
-        return descriptors.to(checks.output_dtype(patches))
+        return descriptors.to(tensors.output_dtype(patches))
 
     def _tables(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         pixels, corners = constant(self._pixels, like, torch.int64), constant(self._corners, like, torch.int64)

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, orders
+from torchdesc._base import checks
 from torchdesc._base.numerics import constant
 from torchdesc._description.pooling import PatternHistogram, checked_ring
+from torchdesc._patterns import orders
 from torchdesc._primitives.order_patterns import order_labels, pairs, pool_orders, sum_into_bins
 from torchdesc._primitives.rings import count_labels, ring_differences, sum_over_bands, upper_bound
 

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import longest_axis, mean_scale
 from torchdesc._base.module import Configured
-from torchdesc._base.types import Keypoints, ScaleSpace
+from torchdesc._base.results import Keypoints
+from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._description.slots import check_keypoints, close_slots, open_slots
 from torchdesc._primitives.sampling import sample_patches
 
@@ -22,11 +23,11 @@ def check_patches(patches: Any) -> int:
         raise TypeError("patches must be a tensor, got a ScaleSpace; put a DoGDetector in front")
     if isinstance(patches, Keypoints):
         raise TypeError("patches must be a tensor, got Keypoints; put a PatchExtractor in front")
-    checks.images("patches", patches, any_leading=True)
-    height, width = checks.image_size(patches)
+    tensors.images("patches", patches, any_leading=True)
+    height, width = tensors.image_size(patches)
     if height != width:
         raise ValueError(
-            f"patches must be square, (..., C, P, P), got {tuple(patches.shape)}{checks.channels_last_hint(width)}"
+            f"patches must be square, (..., C, P, P), got {tuple(patches.shape)}{tensors.channels_last_hint(width)}"
         )
     return width
 
@@ -57,7 +58,7 @@ class PatchExtractor(Configured):
     def forward(self, keypoints: Keypoints) -> Tensor:
         check_keypoints(keypoints)
         space = keypoints.space
-        checks.elements("the patches", keypoints.valid.numel() * space.data.shape[-2] * self.size**2)
+        tensors.elements("the patches", keypoints.valid.numel() * space.data.shape[-2] * self.size**2)
         data, affine, valid, _ = open_slots(keypoints)
         spacing, fixed = 2 * self.radius / self.size, affine.detach()
         blur = torch.maximum(self.smoothing * mean_scale(fixed), _BLUR_PER_SPACING * spacing * longest_axis(fixed))

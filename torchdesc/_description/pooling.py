@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
-from torchdesc._base.circle import Ring, make_ring
 from torchdesc._base.numerics import constant, l1_normalize, l2_normalize
+from torchdesc._patterns.circle import Ring, make_ring
 from torchdesc._primitives.pyramid import repeat_edges
 
 PADDINGS = ("valid", "same")
@@ -25,18 +25,18 @@ def checked_ring(points: int, radius: Any, interpolation: str) -> Ring:
 
 def padded_planes(images: Tensor, margin: int, padding: str, grid: tuple[int, int] = (1, 1)) -> Tensor:
     """``(N,H,W)`` floats whose interior has a pixel for each cell of ``grid``."""
-    checks.images("images", images, any_leading=True)
-    (height, width), border = checks.image_size(images), 2 * margin * (padding == "valid")
+    tensors.images("images", images, any_leading=True)
+    (height, width), border = tensors.image_size(images), 2 * margin * (padding == "valid")
     if height < grid[0] + border or width < grid[1] + border:
         fix = 'use a smaller radius or padding="same"' if min(height, width) <= border else "use a coarser grid"
         raise ValueError(
             f"images must be at least {grid[0] + border}×{grid[1] + border} for this radius and grid, "
-            f"got {height}×{width}; {fix}{checks.channels_last_hint(width)}"
+            f"got {height}×{width}; {fix}{tensors.channels_last_hint(width)}"
         )
-    planes = checks.to_float(images).flatten(0, -3)
+    planes = tensors.to_float(images).flatten(0, -3)
     if padding == "valid":
         return planes
-    checks.elements("the padded images", planes.shape[0] * (height + 2 * margin) * (width + 2 * margin))
+    tensors.elements("the padded images", planes.shape[0] * (height + 2 * margin) * (width + 2 * margin))
     return repeat_edges(repeat_edges(planes, margin, -1), margin, -2)
 
 
@@ -90,11 +90,11 @@ class PatternHistogram(Binned):
     ) -> Tensor:
         """``(planes, cells, bins)``, normalised. ``soft`` gets the planes divided by the temperature."""
         planes = padded_planes(images, margin, self.padding, self.grid)
-        checks.elements("the histograms", planes.shape[0] * self.length)
+        tensors.elements("the histograms", planes.shape[0] * self.length)
         count, height, width = planes.shape[0], planes.shape[1] - 2 * margin, planes.shape[2] - 2 * margin
         weights = None
         if mask is not None:
-            weights = checks.mask("mask", mask, images.shape, images.device).to(planes.dtype)
+            weights = tensors.mask("mask", mask, images.shape, images.device).to(planes.dtype)
             top = margin * (self.padding == "valid")
             weights = weights.expand(images.shape)[..., top : top + height, top : top + width].flatten(0, -3)
         if self.grid != (1, 1):
@@ -117,4 +117,4 @@ class PatternHistogram(Binned):
         return l2_normalize(histograms) if self.normalize == "l2" else histograms
 
     def _output(self, descriptors: Tensor, images: Tensor) -> Tensor:
-        return descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length).to(checks.output_dtype(images))
+        return descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length).to(tensors.output_dtype(images))

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.conventions import BYTE_SCALE
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import determinant, longest_axis, mean_scale
 from torchdesc._base.module import Configured
-from torchdesc._base.types import Keypoints, ScaleSpace
+from torchdesc._base.results import Keypoints
+from torchdesc._base.scale_space import ScaleSpace
+from torchdesc._conventions import BYTE_SCALE
 from torchdesc._description.patches import check_patches
 from torchdesc._description.slots import close_slots, open_slots
 from torchdesc._primitives.dense_histograms import normalize_sift
@@ -101,17 +102,17 @@ class SIFTDescriptor(GradientDescriptor):
         if isinstance(regions, Keypoints):
             return self._describe_keypoints(regions)
         side = check_patches(regions)
-        checks.elements("the descriptors", math.prod(regions.shape[:-2]) * self.length)
-        patches = checks.to_float(regions).reshape(-1, side, side)
+        tensors.elements("the descriptors", math.prod(regions.shape[:-2]) * self.length)
+        patches = tensors.to_float(regions).reshape(-1, side, side)
         histograms = patch_histograms(patches, self.spatial_bins, self.orientation_bins, self.window_size)
         least = self._least_sum() * (side / self.spatial_bins) ** 2 if self.norm_threshold else None
         descriptors = normalize_sift(histograms.flatten(1), least, self.clip, self.root, dim=-1)
         descriptors = descriptors.reshape(*regions.shape[:-3], regions.shape[-3] * self.length)
-        return self._output(descriptors, checks.output_dtype(regions))
+        return self._output(descriptors, tensors.output_dtype(regions))
 
     def _describe_keypoints(self, keypoints: Keypoints) -> Tensor:
         space = keypoints.space
-        checks.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length)
+        tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length)
         data, affine, valid, levels = open_slots(keypoints)
         if levels is None:
             fixed = affine.detach()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdesc._base.frames import fill_unused, is_usable, pad_slots, to_affine
 from torchdesc._base.numerics import constant
-from torchdesc._base.types import Keypoints
+from torchdesc._base.results import Keypoints
 from torchdesc._primitives.dispatch import slots_in_use
 
 

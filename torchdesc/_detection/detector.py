@@ -3,16 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import pad_slots
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import stable_argsort
-from torchdesc._base.quadratic import fit_peak
-from torchdesc._base.types import Keypoints, ScaleSpace, check_space
+from torchdesc._base.results import Keypoints
+from torchdesc._base.scale_space import ScaleSpace, check_space
 from torchdesc._detection.orientation import MAX_ORIENTATIONS, dominant_angles
 from torchdesc._primitives.dispatch import slots_in_use
 from torchdesc._primitives.orientation_histograms import orientation_histograms
 from torchdesc._primitives.peaks import ALL, find_peaks, gather_cubes
+from torchdesc._primitives.quadratic import fit_peak
 
 
 class DoGDetector(Configured):
@@ -57,13 +58,13 @@ class DoGDetector(Configured):
         if channels != 1:
             raise ValueError(
                 f"space must come from images of one channel, got {channels}; convert them to grey or use "
-                f"LocalFeatures, which does{checks.channels_last_hint(space.width)}"
+                f"LocalFeatures, which does{tensors.channels_last_hint(space.width)}"
             )
         # Autograd adds large gradients in place only if they do not come through views.
         data = space.data if batch else space.data[None]
-        checks.elements("the keypoints of this batch", data.shape[0] * (self.max_keypoints or 0) * 8)
+        tensors.elements("the keypoints of this batch", data.shape[0] * (self.max_keypoints or 0) * 8)
         if mask is not None:
-            mask = checks.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
+            mask = tensors.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
             mask = mask.reshape(-1, space.height, space.width)
 
         settings = (space._sizes, space._depth, self.peak_threshold, self.edge_threshold, self.max_keypoints or ALL)

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchdesc._base import checks
 from torchdesc._base.binning import Binned
-from torchdesc._base.chunks import recomputed
 from torchdesc._base.numerics import TINY
-from torchdesc._base.quadratic import CANDIDATE_SHARE, edge_margin
-from torchdesc._base.types import ScaleSpace, check_space
+from torchdesc._base.scale_space import ScaleSpace, check_space
+from torchdesc._primitives.chunks import recomputed
 from torchdesc._primitives.peaks import is_candidate, reduce_neighbours
+from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin
 
 
 def _soft_maximum(first: Tensor, second: Tensor) -> Tensor:

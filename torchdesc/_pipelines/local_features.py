@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import pad_slots
-from torchdesc._base.types import Features
+from torchdesc._base.results import Features
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
@@ -56,21 +56,21 @@ class LocalFeatures(nn.Module):
 
     def forward(self, images: Tensor, mask: Tensor | None = None) -> Features:
         """Detect where ``mask``, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``, is not zero; without one, everywhere."""
-        checks.images("images", images)
+        tensors.images("images", images)
         if images.shape[-3] not in (1, 3):
             raise ValueError(
                 "images must be grey or RGB, (B, 1 or 3, H, W), "
-                f"got {tuple(images.shape)}{checks.channels_last_hint(images.shape[-1])}"
+                f"got {tuple(images.shape)}{tensors.channels_last_hint(images.shape[-1])}"
             )
         return self._extract(images, mask)
 
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
-        space = self.pyramid(to_grey(checks.to_float(images)) if images.shape[-3] == 3 else checks.to_float(images))
+        space = self.pyramid(to_grey(tensors.to_float(images)) if images.shape[-3] == 3 else tensors.to_float(images))
         keypoints = self.detector(space) if mask is None else self.detector(space, mask)
         descriptors = self.descriptor(self.patches(keypoints))
         if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.
             descriptors = zero_unused(descriptors, keypoints.valid)
-        dtype = checks.output_dtype(images)
+        dtype = tensors.output_dtype(images)
         descriptors = descriptors.to(dtype) if descriptors.is_floating_point() else descriptors
         return Features(keypoints.frames.to(dtype), keypoints.scores.to(dtype), keypoints.valid, descriptors)
 
@@ -87,7 +87,7 @@ class _ReadyMade(LocalFeatures):
             return super()._extract(images, mask)
         groups = images.split(count)
         shape = (len(images), 1, *images.shape[2:])
-        masks = [None] * len(groups) if mask is None else checks.mask("mask", mask, shape, images.device).split(count)
+        masks = [None] * len(groups) if mask is None else tensors.mask("mask", mask, shape, images.device).split(count)
         parts = [LocalFeatures._extract(self, *group) for group in zip(groups, masks)]
         slots = max(part.valid.shape[1] for part in parts)
         return Features(*(torch.cat([pad_slots(value, slots) for value in field]) for field in zip(*parts)))

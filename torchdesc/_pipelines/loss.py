@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdesc import distances
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import safe_sqrt
 
@@ -36,9 +36,9 @@ class DescriptorLoss(Configured):
         self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
 
     def forward(self, images: Tensor, targets: Tensor) -> Tensor:
-        checks.images("images", images)
-        checks.images("targets", targets)
-        dtype = torch.promote_types(checks.output_dtype(images), checks.output_dtype(targets))
+        tensors.images("images", images)
+        tensors.images("targets", targets)
+        dtype = torch.promote_types(tensors.output_dtype(images), tensors.output_dtype(targets))
         first, second = self._describe(images), self._describe(targets)
         if first.shape != second.shape:
             raise ValueError(
@@ -52,7 +52,7 @@ class DescriptorLoss(Configured):
         return (losses.mean() if self.reduction == "mean" else losses.sum()).to(dtype)
 
     def _describe(self, images: Tensor) -> Tensor:
-        descriptors = self.descriptor(checks.to_float(images[None] if images.ndim == 3 else images))
+        descriptors = self.descriptor(tensors.to_float(images[None] if images.ndim == 3 else images))
         if not isinstance(descriptors, Tensor) or not descriptors.is_floating_point() or descriptors.ndim < 2:
             got = (
                 f"{descriptors.dtype} {tuple(descriptors.shape)}"
@@ -62,7 +62,7 @@ class DescriptorLoss(Configured):
             raise TypeError(
                 f"descriptor must return floats of shape (B, D, ...), as DenseSIFT and LBPHistogram do, got {got}"
             )
-        return checks.to_float(descriptors)
+        return tensors.to_float(descriptors)
 
     def _distance(self, first: Tensor, second: Tensor) -> Tensor:
         if self.distance == "l1":

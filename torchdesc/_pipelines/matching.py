@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.chunks import chunk_length, join
+from torchdesc._base import checks, tensors
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import precise_matmul, safe_sqrt
-from torchdesc._base.types import Features, Matches, check_valid
+from torchdesc._base.results import Features, Matches
+from torchdesc._primitives.chunks import chunk_length, join
 
 
 def match(
@@ -57,7 +57,7 @@ def match(
 
     group = chunk_length(a.shape[1] * b.shape[1], a)
     groups = zip(*[value.split(group) for value in (a.detach(), a_valid, b.detach(), b_valid)])
-    nearest = join([_nearest(*tensors) for tensors in groups])
+    nearest = join([_nearest(*group) for group in groups])
 
     def distance(rank: int) -> Tensor:
         difference = a - b.gather(1, nearest[..., rank, None].expand_as(a))
@@ -73,7 +73,7 @@ def match(
 
 
 def _descriptors(name: str, features: Any, valid: Tensor | None) -> tuple[Tensor, Tensor, torch.dtype]:
-    descriptors = checks.tensor(name, features.descriptors if isinstance(features, Features) else features)
+    descriptors = tensors.tensor(name, features.descriptors if isinstance(features, Features) else features)
     if descriptors.ndim < 2:
         raise ValueError(f"{name} must have shape (B, K, D) or (K, D), got {tuple(descriptors.shape)}")
     values = descriptors if descriptors.dtype == torch.float64 else descriptors.float()
@@ -81,8 +81,8 @@ def _descriptors(name: str, features: Any, valid: Tensor | None) -> tuple[Tensor
     if isinstance(features, Features):
         usable = usable & features.valid
     if valid is not None:
-        usable = usable & check_valid(f"{name}_valid", valid, tuple(usable.shape))
-    return torch.where(usable[..., None], values, 0), usable, checks.output_dtype(descriptors)
+        usable = usable & tensors.validity(f"{name}_valid", valid, tuple(usable.shape))
+    return torch.where(usable[..., None], values, 0), usable, tensors.output_dtype(descriptors)
 
 
 def _nearest(a: Tensor, a_valid: Tensor, b: Tensor, b_valid: Tensor) -> Tensor:

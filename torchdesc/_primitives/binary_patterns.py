@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base.circle import CORNERS
-from torchdesc._base.codes import UNIFORM_MAPPINGS, arc_label
+from torchdesc._patterns.circle import CORNERS
+from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.rings import count_labels, sum_over_bands, upper_bound
 

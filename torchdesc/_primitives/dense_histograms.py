@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base.chunks import chunk_length, join, recomputed
 from torchdesc._base.numerics import l1_normalize, l2_normalize, safe_sqrt
+from torchdesc._primitives.chunks import chunk_length, join, recomputed
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.pyramid import correlate, repeat_edges
 from torchdesc._primitives.windows import image_gradients, polar

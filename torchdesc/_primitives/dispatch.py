@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.chunks import is_transformed, needs_gradient
+from torchdesc._base.modes import is_transformed, needs_gradient
 
 
 class _Choice(threading.local):
@@ -106,7 +106,7 @@ class Primitive:
         return self.definition(*arguments)
 
     def _register(self, name: str, schema: str, like: Callable[..., Any]) -> Any:
-        module = self.definition.__module__.replace("._primitives.", "._primitives.kernels.")
+        module = self.definition.__module__.replace("._primitives.", "._backends.cpu.")
 
         def run(*arguments: Any) -> Any:
             kernel = getattr(importlib.import_module(module), name)

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.chunks import map_items
 from torchdesc._base.numerics import stable_argsort
+from torchdesc._primitives.chunks import map_items
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.order_patterns import order_labels, pairs
 from torchdesc._primitives.rings import count_labels

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base.chunks import map_keypoints
+from torchdesc._primitives.chunks import map_keypoints
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.windows import polar, share, sum_by_bin, window_gradients
 

@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import layout
-from torchdesc._base.chunks import chunk_length, join
 from torchdesc._base.numerics import constant, stable_argsort
-from torchdesc._base.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND, edge_margin, fit_peak
+from torchdesc._primitives.chunks import chunk_length, join
 from torchdesc._primitives.dispatch import Primitive
+from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND, edge_margin, fit_peak
 
 ALL = -1
 

@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.chunks import chunk_length, is_transformed, needs_gradient
 from torchdesc._base.layout import octave_starts, split_octaves
+from torchdesc._base.modes import is_transformed, needs_gradient
 from torchdesc._base.numerics import constant
+from torchdesc._primitives.chunks import chunk_length
 from torchdesc._primitives.dispatch import Primitive
 
 

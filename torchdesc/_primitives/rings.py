@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.chunks import chunk_length, join, recomputed
-from torchdesc._base.circle import CORNERS
+from torchdesc._patterns.circle import CORNERS
+from torchdesc._primitives.chunks import chunk_length, join, recomputed
 
 
 def slack(eps: float) -> float:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base.chunks import map_keypoints
+from torchdesc._primitives.chunks import map_keypoints
 
 
 def sample_patches(data: Tensor, planes: Tensor, affine: Tensor, size: int) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base.chunks import map_items, map_keypoints
+from torchdesc._primitives.chunks import map_items, map_keypoints
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.windows import image_gradients, polar, share, sum_by_bin, window_gradients
 

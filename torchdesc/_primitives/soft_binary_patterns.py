@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.circle import CORNERS
 from torchdesc._base.numerics import precise_matmul
+from torchdesc._patterns.circle import CORNERS
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.rings import ring_differences, sum_over_bands
 

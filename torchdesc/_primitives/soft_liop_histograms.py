@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.chunks import map_items
 from torchdesc._base.numerics import constant, stable_argsort
+from torchdesc._primitives.chunks import map_items
 from torchdesc._primitives.dispatch import Primitive
 from torchdesc._primitives.liop_histograms import sample_neighbours
 from torchdesc._primitives.order_patterns import pool_orders

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchdesc._base import checks
-from torchdesc._base.types import Features, one_image
+from torchdesc._base.results import Features, one_image
 from torchdesc.io._atomic import AnyPath, atomic_file
 
 FORMAT_VERSION = 1

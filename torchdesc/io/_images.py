@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._pipelines.local_features import to_grey
 from torchdesc.io._atomic import AnyPath
 
 
 def read_image(
-    path: AnyPath, *, grey: bool = True, upright: bool = True, max_pixels: int = checks.MAX_PIXELS
+    path: AnyPath, *, grey: bool = True, upright: bool = True, max_pixels: int = tensors.MAX_PIXELS
 ) -> Tensor:
     """An image file as float32 ``(1,H,W)``, or ``(3,H,W)`` unless ``grey``.
 
@@ -29,7 +29,7 @@ def read_image(
     from torchdesc.io._decoding import decode  # Keeps Pillow out of ``import torchdesc``.
 
     checks.flag("grey", grey)
-    limit = checks.integer("max_pixels", max_pixels, 1, checks.MAX_PIXELS)
+    limit = checks.integer("max_pixels", max_pixels, 1, tensors.MAX_PIXELS)
     image = torch.from_numpy(decode(path, checks.flag("upright", upright), limit)).movedim(-1, 0)
     if grey:
         return (to_grey(image) if len(image) == 3 else image).contiguous()

@@ -27,7 +27,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 @functools.cache
 def _checksum_of_sources() -> int:
     package = Path(__file__).parents[2]
-    paths = sorted(path for folder in ("_base", "_primitives") for path in (package / folder).rglob("*.py"))
+    paths = sorted(
+        path
+        for folder in ("_base", "_patterns", "_primitives", "_backends/cpu")
+        for path in (package / folder).rglob("*.py")
+    )
     return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 

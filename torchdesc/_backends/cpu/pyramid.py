@@ -5,10 +5,10 @@ Taps are added in the definition's order with fused multiply-adds, so both paths
 
 import numpy as np
 
+from torchdesc._backends.cpu.lanes import fma, like, load, store
+from torchdesc._backends.cpu.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.layout import octave_starts
-from torchdesc._primitives.kernels.lanes import fma, like, load, store
-from torchdesc._primitives.kernels.runtime import Array, aligned_empty, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.pyramid import gaussian_taps
 
 # Four AVX-512 registers of float32: enough independent sums to hide the latency of each.

@@ -6,14 +6,14 @@ vector addition; the corners are added into their bins once for each keypoint.
 
 import numpy as np
 
+from torchdesc._backends.cpu import windows
+from torchdesc._backends.cpu.elementary import atan2, decay
+from torchdesc._backends.cpu.lanes import fma, like, load, store
+from torchdesc._backends.cpu.patch_grid import patch_histograms as patch_histograms
+from torchdesc._backends.cpu.runtime import ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._backends.cpu.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Square, X, Y
 from torchdesc._base.numerics import TAU
-from torchdesc._primitives.kernels import windows
-from torchdesc._primitives.kernels.elementary import atan2, decay
-from torchdesc._primitives.kernels.lanes import fma, like, load, store
-from torchdesc._primitives.kernels.patch_grid import patch_histograms as patch_histograms
-from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
-from torchdesc._primitives.kernels.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Square, X, Y
 
 # Cells, direction bins, the window's standard deviation, and the border pixels left out.
 _Settings = tuple[int, int, float, int]

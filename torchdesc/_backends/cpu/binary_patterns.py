@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchdesc._base.codes import MAPPINGS, arc_label
-from torchdesc._primitives.kernels.lanes import fma, like, popcount
-from torchdesc._primitives.kernels.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._primitives.kernels.runtime import Array, aligned_empty, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu.lanes import fma, like, popcount
+from torchdesc._backends.cpu.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._patterns.codes import MAPPINGS, arc_label
 from torchdesc._primitives.rings import slack
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))

@@ -6,12 +6,12 @@ For each starting bit, ``heads[k]`` is the probability that the first ``k`` bits
 
 import numpy as np
 
-from torchdesc._base.codes import arc_label
-from torchdesc._primitives.kernels.elementary import sigmoid
-from torchdesc._primitives.kernels.lanes import fma, like, load, store
-from torchdesc._primitives.kernels.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu.elementary import sigmoid
+from torchdesc._backends.cpu.lanes import fma, like, load, store
+from torchdesc._backends.cpu.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._patterns.codes import arc_label
 
 LANES = 32
 

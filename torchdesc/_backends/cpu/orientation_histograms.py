@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from torchdesc._backends.cpu import windows
+from torchdesc._backends.cpu.elementary import decay
+from torchdesc._backends.cpu.lanes import like
+from torchdesc._backends.cpu.runtime import ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._backends.cpu.windows import BIN, GX, GY, NORM, TURN, WINDOW, Square, X, Y
 from torchdesc._base.numerics import TAU
-from torchdesc._primitives.kernels import windows
-from torchdesc._primitives.kernels.elementary import decay
-from torchdesc._primitives.kernels.lanes import like
-from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
-from torchdesc._primitives.kernels.windows import BIN, GX, GY, NORM, TURN, WINDOW, Square, X, Y
 from torchdesc._primitives.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
 
 _COST = 2000

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchdesc._base.circle import CORNERS
-from torchdesc._primitives.kernels.runtime import Array, helper
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu.runtime import Array, helper
+from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._patterns.circle import CORNERS
 
 _BAND_PIXELS = 4096
 

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from torchdesc._backends.cpu.lanes import like, load, store
+from torchdesc._backends.cpu.runtime import Array, helper
+from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.numerics import TAU, TINY
-from torchdesc._primitives.kernels.lanes import like, load, store
-from torchdesc._primitives.kernels.runtime import Array, helper
-from torchdesc._primitives.kernels.threads import in_parallel
 from torchdesc._primitives.windows import HUGE
 
 # Scratch is one array of rows at constant offsets, from which the compiler can tell that they do not overlap.

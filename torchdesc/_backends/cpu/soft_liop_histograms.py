@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._primitives.kernels import patch_lanes
-from torchdesc._primitives.kernels.elementary import decay, sigmoid
-from torchdesc._primitives.kernels.lanes import fma, if_greater, like
-from torchdesc._primitives.kernels.patch_lanes import LANES, add, from_lanes, get, magnitude, new_rows, put, to_lanes
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu import patch_lanes
+from torchdesc._backends.cpu.elementary import decay, sigmoid
+from torchdesc._backends.cpu.lanes import fma, if_greater, like
+from torchdesc._backends.cpu.patch_lanes import LANES, add, from_lanes, get, magnitude, new_rows, put, to_lanes
+from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._primitives.order_patterns import MAX_LOG_ODDS
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._primitives.kernels import patch_lanes
-from torchdesc._primitives.kernels.lanes import if_greater, like
-from torchdesc._primitives.kernels.patch_lanes import LANES, add, get, magnitude, put
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu import patch_lanes
+from torchdesc._backends.cpu.lanes import if_greater, like
+from torchdesc._backends.cpu.patch_lanes import LANES, add, get, magnitude, put
+from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
 
 
 @helper

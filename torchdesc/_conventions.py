@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.numerics import l1_normalize, l2_normalize, safe_sqrt
 
 BYTE_SCALE = 512
@@ -13,7 +13,7 @@ def in_lowe_order(descriptors: Tensor, root: bool, *, as_root: bool) -> Tensor:
     """Mirror the orientations, which is its own inverse, and take or undo the square root."""
     if descriptors.shape[-1] != 128:
         raise ValueError(f"descriptors must be SIFT's, of length 128, got length {descriptors.shape[-1]}")
-    values = checks.to_float(descriptors) if descriptors.is_floating_point() else descriptors / BYTE_SCALE
+    values = tensors.to_float(descriptors) if descriptors.is_floating_point() else descriptors / BYTE_SCALE
     values = values.unflatten(-1, (16, 8)).flip(-1).roll(1, -1).flatten(-2)
     if checks.flag("root", root) == checks.flag("root", as_root):
         return values

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._base import quadratic
+from torchdesc._backends.cpu.lanes import greater_bits, if_greater, like, load, popcount
+from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.layout import octave_starts
-from torchdesc._base.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND
-from torchdesc._primitives.kernels.lanes import greater_bits, if_greater, like, load, popcount
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._primitives import quadratic
 from torchdesc._primitives.peaks import ALL
+from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND
 
 _fit_peak = helper(quadratic.fit_peak)
 _edge_margin = helper(quadratic.edge_margin)

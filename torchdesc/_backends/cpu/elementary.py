@@ -7,8 +7,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from torchdesc._primitives.kernels.lanes import fma, like
-from torchdesc._primitives.kernels.runtime import helper
+from torchdesc._backends.cpu.lanes import fma, like
+from torchdesc._backends.cpu.runtime import helper
 
 _INLINE = {"forceinline": True, "error_model": "numpy"}
 _F = np.float32

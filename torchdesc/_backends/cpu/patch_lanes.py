@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._primitives.kernels.lanes import fma, if_greater, like, load, store
-from torchdesc._primitives.kernels.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.lanes import fma, if_greater, like, load, store
+from torchdesc._backends.cpu.runtime import Array, aligned_empty, helper, kernel
 
 LANES = 16
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from torchdesc._backends.cpu import windows
+from torchdesc._backends.cpu.elementary import atan2
+from torchdesc._backends.cpu.lanes import like
+from torchdesc._backends.cpu.pyramid import weighted_rows
+from torchdesc._backends.cpu.runtime import ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.numerics import TINY
 from torchdesc._primitives.dense_histograms import cell_taps, grid_length
-from torchdesc._primitives.kernels import windows
-from torchdesc._primitives.kernels.elementary import atan2
-from torchdesc._primitives.kernels.lanes import like
-from torchdesc._primitives.kernels.pyramid import weighted_rows
-from torchdesc._primitives.kernels.runtime import ZERO, Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
 
 
 @helper

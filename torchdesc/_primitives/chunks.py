@@ -7,20 +7,13 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
+from torchdesc._base.modes import is_transformed, needs_gradient
+
 
 def chunk_length(cost: int, like: Tensor) -> int:
     """How many items of ``cost`` temporary values each to take at once: cache-sized on a CPU, large elsewhere."""
     budget = 2**20 if like.device.type == "cpu" and not torch.compiler.is_compiling() else 2**24
     return max(budget // max(cost, 1), 1)
-
-
-def needs_gradient(*values: Any) -> bool:
-    return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in values)
-
-
-def is_transformed() -> bool:
-    """Whether ``torch.func`` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def recomputed(function: Callable[..., Tensor], *inputs: Any) -> Tensor:

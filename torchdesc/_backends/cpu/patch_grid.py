@@ -5,11 +5,11 @@ The spatial weights then separate, so each direction's votes are pooled down the
 
 import numpy as np
 
-from torchdesc._primitives.kernels import windows
-from torchdesc._primitives.kernels.elementary import atan2
-from torchdesc._primitives.kernels.lanes import fma, if_greater, like, load, store
-from torchdesc._primitives.kernels.runtime import Array, helper, kernel
-from torchdesc._primitives.kernels.threads import in_parallel
+from torchdesc._backends.cpu import windows
+from torchdesc._backends.cpu.elementary import atan2
+from torchdesc._backends.cpu.lanes import fma, if_greater, like, load, store
+from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.threads import in_parallel
 
 _LANES = 16
 

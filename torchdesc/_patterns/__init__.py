@@ -1,0 +1,1 @@
+"""Tables of binary and order patterns, and the circles that they are sampled on."""
