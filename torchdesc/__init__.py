@@ -17,10 +17,11 @@ from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.keypoint_map import DoGKeypointMap
 from torchdesc._detection.pyramid import GaussianPyramid
-from torchdesc._pipelines.local_features import LIOP, SIFT, LocalFeatures
+from torchdesc._pipelines.extractors import LIOP, SIFT
+from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
-from torchdesc._primitives.dispatch import use_kernels
+from torchdesc._primitives.choice import use_kernels
 
 __all__ = [
     "LIOP",

@@ -4,18 +4,25 @@ import sys
 import types
 
 from torchdesc._base.scale_space import ScaleSpace
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.orders import OrderTable
+from torchdesc._pipelines.extractors import LIOP, SIFT
+
+
+class _Derived:
+    """Stands for a table that a module derived from its settings. Loading the module builds today's instead."""
+
+    def __new__(cls, *fields: object) -> "_Derived":
+        return super().__new__(cls)
+
 
 _MOVED = {
-    "torchdesc._base.circle": {"Ring": Ring},
-    "torchdesc._base.orders": {"OrderTable": OrderTable},
+    "torchdesc._base.circle": {"Ring": _Derived},
+    "torchdesc._base.orders": {"OrderTable": _Derived},
     "torchdesc._base.types": {"ScaleSpace": ScaleSpace},
+    "torchdesc._pipelines.local_features": {"LIOP": LIOP, "SIFT": SIFT},
 }
 
 
 def register() -> None:
     """Unpickling imports the package before it looks for one of its modules, and so finds these."""
     for path, names in _MOVED.items():
-        sys.modules[path] = module = types.ModuleType(path)
-        vars(module).update(names)
+        vars(sys.modules.setdefault(path, types.ModuleType(path))).update(names)

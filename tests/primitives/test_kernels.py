@@ -12,7 +12,7 @@ import torchdesc as td
 import torchdesc._primitives
 from tests.common import photo, weighted_sum, without_ties
 from tests.contract.layers import LAYERS, batch
-from torchdesc._primitives.dispatch import Primitive
+from torchdesc._primitives.choice import Primitive
 
 PRIMITIVES = {
     value.definition.__name__.lstrip("_"): value

@@ -3,23 +3,21 @@
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.modes import is_transformed, needs_gradient
-from torchdesc._base.module import Configured
+from torchdesc._base.module import Configured, Settings
 
 BINNINGS = ("hard", "soft", "straight_through")
 _COLDEST, _HOTTEST = 1e-12, 1e12
 
 
 class Binned(Configured):
-    """A module with discrete steps that a temperature relaxes.
-
-    ``binning`` and ``temperature`` may be assigned at any time, to anneal or to evaluate the hard form.
-    """
+    """A module with discrete steps that a temperature relaxes."""
 
     log_temperature: nn.Parameter
 
@@ -27,9 +25,9 @@ class Binned(Configured):
         super().__init__()
         self.binning = checks.choice("binning", binning, BINNINGS)
         self.learn_temperature = checks.flag("learn_temperature", learn_temperature)
+        self._fixed_temperature = checks.number("temperature", temperature, _COLDEST, _HOTTEST)
         if self.learn_temperature:
-            self.log_temperature = nn.Parameter(torch.zeros(()))
-        self.temperature = temperature
+            self.log_temperature = nn.Parameter(torch.full((), math.log(self._fixed_temperature)))
         self._warned = False
 
     @property
@@ -39,17 +37,29 @@ class Binned(Configured):
             return self._fixed_temperature
         return tensors.to_float(self.log_temperature).clamp(math.log(_COLDEST), math.log(_HOTTEST)).exp()
 
-    @temperature.setter
-    def temperature(self, value: float) -> None:
-        value = checks.number("temperature", value, _COLDEST, _HOTTEST)
-        if self.learn_temperature:
-            nn.init.constant_(self.log_temperature, math.log(value))
-        else:
-            self._fixed_temperature = value
+    def _settings(self, changes: Settings) -> Settings:
+        if "temperature" in changes or "log_temperature" not in self._parameters:
+            return super()._settings({"temperature": vars(self).get("_fixed_temperature"), **changes})
+        # A temperature that goes on being learned is not read, which would wait for its device.
+        learns = changes.get("learn_temperature", self.learn_temperature)
+        learned = 1.0 if learns else min(max(math.exp(self.log_temperature.item()), _COLDEST), _HOTTEST)
+        return super()._settings({"temperature": learned, **changes})
+
+    def _adopt(self, twin: Any, changes: Settings) -> None:
+        """The parameter stays the same object, which an optimiser may hold."""
+        warned = self._warned
+        super()._adopt(twin, changes)
+        self._warned = warned
+        if not self.learn_temperature:
+            self._parameters.pop("log_temperature", None)
+        elif "log_temperature" not in self._parameters:
+            self.log_temperature = twin.log_temperature
+        elif "temperature" in changes:
+            nn.init.constant_(self.log_temperature, math.log(self._fixed_temperature))
 
     def _bin(self, values: Tensor, hard: Callable[[Tensor], Tensor], soft: Callable[[Tensor], Tensor]) -> Tensor:
         """The chosen form's result for ``values``."""
-        if checks.choice("binning", self.binning, BINNINGS) == "soft":
+        if self.binning == "soft":
             return soft(values)
         exact = hard(values.detach())
         if self.binning == "hard":

@@ -63,3 +63,7 @@ def pad_slots(values: Tensor, slots: int) -> Tensor:
     """``(B,K,...)`` filled up with unused slots to ``(B,slots,...)``."""
     missing = slots - values.shape[1]
     return F.pad(values, (0, 0) * (values.ndim - 2) + (0, missing)) if missing else values
+
+
+def zero_unused(values: Tensor, valid: Tensor) -> Tensor:
+    return torch.where(valid.reshape(*valid.shape, *[1] * (values.ndim - valid.ndim)), values, 0)

@@ -1,58 +1,147 @@
-"""Where each level of a scale space lies in its one flat buffer, and which level serves which scale."""
+"""The levels of a scale space: where each lies in the one flat buffer, how it is made, and which scales it serves.
+
+Levels are numbered ``octave index * depth + index within the octave``, from the finest on.
+"""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import constant
+from torchdesc._base.tables import constant
+
+# The level of a slot that holds no keypoint.
+UNUSED = -1
+# How far the detector's fit may move a peak, in pixels and in levels.
+MAX_OFFSET = 1.5
 
 
-def octave_sizes(height: int, width: int, first_octave: int, num_octaves: int) -> list[int]:
-    """``[height, width, height, width, ...]`` from the finest octave on."""
-    sizes = []
-    for octave in range(first_octave, first_octave + num_octaves):
-        for side in (height, width):
-            sizes.append(max(side // 2**octave, 1) if octave >= 0 else side * 2**-octave)
-    return sizes
+class Address(NamedTuple):
+    """Where a level starts in the buffer, and its shape."""
+
+    start: int
+    height: int
+    width: int
+
+    @property
+    def area(self) -> int:
+        return self.height * self.width
 
 
-def octave_starts(sizes: list[int], depth: int) -> list[int]:
-    """Offset of each octave of ``depth`` levels, and then the total length."""
-    starts = [0]
-    for height, width in zip(sizes[::2], sizes[1::2]):
-        starts.append(starts[-1] + depth * height * width)
-    return starts
+class Addresses(NamedTuple):
+    """An :class:`Address` for each keypoint. That of an unused slot is zero."""
+
+    start: Tensor
+    height: Tensor
+    width: Tensor
 
 
-def split_octaves(data: Tensor, sizes: list[int], depth: int) -> list[Tensor]:
-    """Views ``(..., depth, height, width)`` of a flat buffer ``(..., N)``."""
-    shapes = list(zip(sizes[::2], sizes[1::2]))
-    pieces = data.split([depth * height * width for height, width in shapes], dim=-1)
-    return [piece.unflatten(-1, (depth, *shape)) for piece, shape in zip(pieces, shapes)]
+class Step(NamedTuple):
+    """How the level ``target`` is made from the level ``source``, or from the resampled image if that is None.
 
-
-def locate_levels(levels: Tensor, sizes: list[int], depth: int) -> Tensor:
-    """``(..., 3)`` offset, height and width of levels numbered ``octave * depth + level``."""
-    table = [
-        [start + level * height * width, height, width]
-        for start, height, width in zip(octave_starts(sizes, depth), sizes[::2], sizes[1::2])
-        for level in range(depth)
-    ]
-    return constant(table, levels).index_select(0, levels.flatten()).reshape(*levels.shape, 3)
-
-
-def pixel_sizes(levels: Tensor, first_octave: int, num_octaves: int, depth: int, like: Tensor) -> Tensor:
-    """The side of each level's pixels, in image pixels."""
-    table = [2.0 ** (first_octave + level // depth) for level in range(num_octaves * depth)]
-    return constant(table, like).index_select(0, levels.flatten()).reshape(levels.shape)
-
-
-def nearest_levels(steps: Tensor, num_octaves: int, per_octave: int, *, outer_levels: bool = False) -> Tensor:
-    """The level nearest to ``steps`` scale steps above the finest one.
-
-    Octaves overlap. As in VLFeat, levels 1 to ``per_octave`` of each are used; with ``outer_levels`` also the
-    finest and coarsest ones of the whole space.
+    It is blurred by ``sigma``; or halved, if that is None.
     """
-    step = torch.floor(steps.nan_to_num().clamp(0.0, 1e4) + 0.5)
-    octave = torch.floor((step - 0.5) / per_octave).clamp(0, num_octaves - 1)
-    low, high = (0, per_octave + 2) if outer_levels else (1, per_octave)
-    return (octave * (per_octave + 3) + (step - octave * per_octave).clamp(low, high)).long()
+
+    target: int
+    source: int | None
+    sigma: float | None
+
+
+class Layout(NamedTuple):
+    """All that a stage needs to know of a scale space besides its values. ``height`` and ``width`` are the image's."""
+
+    height: int
+    width: int
+    first_octave: int
+    num_octaves: int
+    levels_per_octave: int
+    base_sigma: float
+
+    @property
+    def depth(self) -> int:
+        """The levels that an octave holds."""
+        return self.levels_per_octave + 3
+
+    @property
+    def octaves(self) -> list[Address]:
+        """The first level of each octave. The others follow it."""
+        octaves, start = [], 0
+        for octave in range(self.first_octave, self.first_octave + self.num_octaves):
+            height, width = _resampled(self.height, octave), _resampled(self.width, octave)
+            octaves.append(Address(start, height, width))
+            start = start + self.depth * height * width
+        return octaves
+
+    @property
+    def levels(self) -> list[Address]:
+        return [
+            Address(octave.start + index * octave.area, octave.height, octave.width)
+            for octave in self.octaves
+            for index in range(self.depth)
+        ]
+
+    @property
+    def length(self) -> int:
+        last = self.octaves[-1]
+        return last.start + self.depth * last.area
+
+    @property
+    def largest_sigma(self) -> float:
+        """The largest scale that the detector can give, in the pixels of a keypoint's own octave."""
+        return self.base_sigma * 2 ** (1 + MAX_OFFSET / self.levels_per_octave)
+
+    def steps(self, nominal_sigma: float) -> list[Step]:
+        """The order in which the levels are made. Every back end follows it, and its backward pass the reverse."""
+        blurs = [nominal_sigma * 2.0**-self.first_octave]
+        blurs += [self.base_sigma * 2 ** (index / self.levels_per_octave) for index in range(self.depth)]
+        sigmas = [math.sqrt(max(blurs[index + 1] ** 2 - blurs[index] ** 2, 0.0)) for index in range(self.depth)]
+        steps = [Step(0, None, sigmas[0])]
+        for level in range(1, self.num_octaves * self.depth):
+            index = level % self.depth
+            # The third level from an octave's top has twice the blur of its first.
+            steps.append(Step(level, level - 1, sigmas[index]) if index else Step(level, level - 3, None))
+        return steps
+
+    def split(self, data: Tensor) -> list[Tensor]:
+        """Views ``(..., depth, height, width)`` of the octaves in ``(..., length)``."""
+        octaves = self.octaves
+        pieces = data.split([self.depth * octave.area for octave in octaves], dim=-1)
+        return [
+            piece.unflatten(-1, (self.depth, octave.height, octave.width)) for piece, octave in zip(pieces, octaves)
+        ]
+
+    def address_table(self, like: Tensor) -> Tensor:
+        """``(levels + 1, 3)``: each level's :class:`Address`, and last the zeros of ``UNUSED``."""
+        rows = [(level.start, level.height, level.width) for level in self.levels]
+        return constant((*rows, (0, 0, 0)), like, torch.int64)
+
+    def addresses(self, levels: Tensor) -> Addresses:
+        return Addresses(*self.address_table(levels)[levels].unbind(-1))
+
+    def pixel_sizes(self, levels: Tensor, like: Tensor) -> Tensor:
+        """The side of each level's pixels, in image pixels."""
+        count = self.num_octaves * self.depth
+        return constant(tuple([2.0 ** (self.first_octave + level // self.depth) for level in range(count)]), like)[
+            levels
+        ]
+
+    def scale_steps(self, sigma: Tensor) -> Tensor:
+        """How many levels a scale, in image pixels, lies above the finest one."""
+        return (torch.log2(sigma / self.base_sigma) - self.first_octave) * self.levels_per_octave
+
+    def nearest_levels(self, sigma: Tensor, *, outer_levels: bool = False) -> Tensor:
+        """The level whose blur is nearest to ``sigma`` image pixels.
+
+        Octaves overlap. As in VLFeat, levels 1 to ``levels_per_octave`` of each are used; with ``outer_levels`` also
+        the finest and coarsest ones of the whole space.
+        """
+        per_octave = self.levels_per_octave
+        step = torch.floor(self.scale_steps(sigma).nan_to_num().clamp(0.0, 1e4) + 0.5)
+        octave = torch.floor((step - 0.5) / per_octave).clamp(0, self.num_octaves - 1)
+        low, high = (0, per_octave + 2) if outer_levels else (1, per_octave)
+        return (octave * self.depth + (step - octave * per_octave).clamp(low, high)).long()
+
+
+def _resampled(side: int, octave: int) -> int:
+    return max(side // 2**octave, 1) if octave >= 0 else side * 2**-octave

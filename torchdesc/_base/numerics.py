@@ -1,10 +1,7 @@
 """Arithmetic that stays finite, precise and on the right device."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +9,6 @@ TAU = 2 * math.pi
 
 # Squared norms below this count as zero. Its inverse square, met in second derivatives, still fits float32.
 TINY = 1e-18
-
-
-def constant(values: np.ndarray | Sequence[Any], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """A table on the device of ``like``. Modules keep tables off their buffers, where ``half()`` would round them."""
-    return torch.as_tensor(values, dtype=dtype or like.dtype, device="cpu").to(like.device, non_blocking=True)
 
 
 def safe_sqrt(values: Tensor) -> Tensor:

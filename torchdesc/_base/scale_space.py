@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torchdesc._base import layout
-from torchdesc._base.numerics import constant
+from torchdesc._base.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class ScaleSpace:
     @property
     def octaves(self) -> list[Tensor]:
         """For each octave its Gaussian levels, ``(B,C,S+3,h,w)``."""
-        return layout.split_octaves(self.data, self._sizes, self._depth)
+        return self.layout.split(self.data)
 
     @property
     def dog(self) -> list[Tensor]:
@@ -43,30 +42,14 @@ class ScaleSpace:
     def sigmas(self) -> Tensor:
         """``(num_octaves, S+3)``: the blur of each level, in pixels of the input image."""
         octaves = range(self.first_octave, self.first_octave + self.num_octaves)
-        steps = [level / self.levels_per_octave for level in range(self._depth)]
-        return constant([[self.base_sigma * 2 ** (octave + step) for step in steps] for octave in octaves], self.data)
+        steps = [level / self.levels_per_octave for level in range(self.layout.depth)]
+        return self.data.new_tensor([[self.base_sigma * 2 ** (octave + step) for step in steps] for octave in octaves])
 
     @property
-    def _sizes(self) -> list[int]:
-        return layout.octave_sizes(self.height, self.width, self.first_octave, self.num_octaves)
-
-    @property
-    def _depth(self) -> int:
-        return self.levels_per_octave + 3
-
-    @property
-    def _largest_sigma(self) -> float:
-        """The largest scale that the detector can give, in the pixels of a keypoint's own octave."""
-        return self.base_sigma * 2 ** (1 + 1.5 / self.levels_per_octave)
-
-    def _locate(self, levels: Tensor) -> tuple[Tensor, Tensor]:
-        """For each level its offset, height and width, and the side of its pixels."""
-        pixel = layout.pixel_sizes(levels, self.first_octave, self.num_octaves, self._depth, self.data)
-        return layout.locate_levels(levels, self._sizes, self._depth), pixel
-
-    def _nearest_levels(self, sigma: Tensor, *, outer_levels: bool = False) -> Tensor:
-        steps = (torch.log2(sigma / self.base_sigma) - self.first_octave) * self.levels_per_octave
-        return layout.nearest_levels(steps, self.num_octaves, self.levels_per_octave, outer_levels=outer_levels)
+    def layout(self) -> Layout:
+        """For the package's own stages: where the levels lie. This is not part of the public interface."""
+        sizes = self.height, self.width, self.first_octave, self.num_octaves, self.levels_per_octave
+        return Layout(*sizes, self.base_sigma)
 
 
 def check_space(space: Any) -> None:

@@ -14,7 +14,8 @@ from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
-from torchdesc._pipelines.local_features import LIOP, SIFT, LocalFeatures
+from torchdesc._pipelines.extractors import LIOP, SIFT
+from torchdesc._pipelines.local_features import LocalFeatures
 
 
 class UsageError(ValueError):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdesc._base import checks, tensors
 from torchdesc._description.sift import GradientDescriptor
 from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
-from torchdesc._primitives.pyramid import blur
+from torchdesc._primitives.filters import blur
 
 _NOMINAL_SIGMA = 0.5
 
@@ -53,12 +53,11 @@ class DenseSIFT(GradientDescriptor):
         tensors.images("images", images)
         grid = self._grid(*tensors.image_size(images))
         tensors.elements("the dense descriptors", math.prod(images.shape[:-2]) * self.length * grid[0] * grid[1])
-        planes = tensors.to_float(images).flatten(0, -3)
+        channels = tensors.to_float(images).flatten(0, -3)
         if self.magnification is not None:
-            planes = blur(planes, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
-        least = self._least_sum() * self.bin_size**2 if self.norm_threshold else None
-        cells = (self.bin_size, self.stride, self.spatial_bins, self.orientation_bins, self.window_size)
-        descriptors = dense_descriptors(planes, *cells, least, self.clip, self.root)
+            channels = blur(channels, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
+        normalization = self._normalization(self.bin_size**2)
+        descriptors = dense_descriptors(channels, self.bin_size, self.stride, self._bins, normalization)
         descriptors = descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length, *grid)
         return self._output(descriptors, tensors.output_dtype(images))
 

@@ -1,7 +1,5 @@
 """Local binary patterns at each pixel: labels, and soft label maps."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,23 +7,16 @@ from torch import Tensor
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import constant
-from torchdesc._description.pooling import PADDINGS, checked_ring, padded_planes
+from torchdesc._base.tables import constant
+from torchdesc._description.pooling import PADDINGS, checked_ring, padded_channels
 from torchdesc._patterns import codes
-from torchdesc._primitives.binary_patterns import binary_histograms, binary_labels
-from torchdesc._primitives.chunks import map_items
-from torchdesc._primitives.order_patterns import sum_into_bins
-from torchdesc._primitives.soft_binary_patterns import (
-    bit_probabilities,
-    code_histograms,
-    code_probabilities,
-    uniform_histograms,
-    uniform_probabilities,
-)
+from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
+from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
 
 
 class BinaryOperator:
-    """One ring of samples with one mapping, applied to padded planes ``(N,H,W)``."""
+    """One ring of samples with one mapping, applied to padded channels ``(N,H,W)``."""
 
     def __init__(self, points: int, radius: float, mapping: str, interpolation: str) -> None:
         self.mapping = checks.choice("mapping", mapping, codes.MAPPINGS)
@@ -36,35 +27,21 @@ class BinaryOperator:
         self.bins = codes.count_bins(self.points, mapping)
         self.table: np.ndarray | None = codes.necklace_labels(self.points) if mapping == "ri" else None
 
-    def _table(self, like: Tensor) -> Tensor | None:
-        return None if self.table is None else constant(self.table, like, torch.int32)
+    def labelling(self, like: Tensor) -> Labelling:
+        return Labelling(
+            self.mapping, self.bins, None if self.table is None else constant(self.table, like, torch.int32)
+        )
 
-    def _fold_codes(self, values: Tensor) -> Tensor:
-        table = self._table(values)
-        return values if table is None else sum_into_bins(values, table, self.bins)
+    def labels(self, channels: Tensor) -> Tensor:
+        return binary_labels(channels, self.ring, self.labelling(channels))
 
-    def labels(self, planes: Tensor) -> Tensor:
-        return binary_labels(planes, *self.ring, self.mapping, self._table(planes))
+    def histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
+        return binary_histograms(channels, weights, self.ring, self.labelling(channels), grid)
 
-    def soft_labels(self, planes: Tensor) -> Tensor:
-        """``(N,bins,h,w)``."""
-        bits = bit_probabilities(planes, self.ring)
-        if self.mapping in codes.UNIFORM_MAPPINGS:
-            return uniform_probabilities(*bits, self.mapping == "riu2").transpose(0, 1)
-        return self._fold_codes(code_probabilities(*bits).movedim(0, -1)).movedim(-1, 1)
-
-    def histograms(self, planes: Tensor, weights: Tensor | None) -> Tensor:
-        return binary_histograms(planes, weights, *self.ring, self.mapping, self._table(planes), self.bins)
-
-    def soft_histograms(self, planes: Tensor, weights: Tensor | None) -> Tensor:
+    def soft_histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
         if self.mapping not in codes.UNIFORM_MAPPINGS:
-            tensors.elements("the soft histograms of all codes", planes.shape[0] * 2**self.points)
-            return self._fold_codes(code_histograms(planes, weights, self.ring))
-        histograms = uniform_histograms(planes, weights, *self.ring)
-        if self.mapping == "u2":
-            return histograms
-        arcs = histograms[:, 1:-2].unflatten(1, (self.points - 1, self.points))
-        return torch.cat([histograms[:, :1], arcs.sum(2), histograms[:, -2:]], dim=1)
+            tensors.elements("the soft histograms of all codes", channels.shape[0] * grid.cells * 2**self.points)
+        return soft_binary_histograms(channels, weights, self.ring, self.labelling(channels), grid)
 
 
 class LocalBinaryPattern(Configured):
@@ -101,7 +78,7 @@ class LocalBinaryPattern(Configured):
         self.padding = checks.choice("padding", padding, PADDINGS)
 
     def forward(self, images: Tensor) -> Tensor:
-        labels = self._operator.labels(padded_planes(images, self._operator.ring.margin, self.padding).detach())
+        labels = self._operator.labels(padded_channels(images, self._operator.ring.margin, self.padding).detach())
         return labels.reshape(*images.shape[:-2], *labels.shape[1:])
 
 
@@ -136,19 +113,18 @@ class LBPLabelMap(Binned):
         self.padding = checks.choice("padding", padding, PADDINGS)
 
     def forward(self, images: Tensor) -> Tensor:
-        planes = padded_planes(images, self._operator.ring.margin, self.padding)
-        tensors.elements("the label map", planes.numel() * self._values_per_pixel())
-        labels = self._bin(planes, self._hard, self._soft)
+        channels = padded_channels(images, self._operator.ring.margin, self.padding)
+        tensors.elements("the label map", channels.numel() * self._values_per_pixel())
+        labels = self._bin(channels, self._hard, self._soft)
         labels = labels.reshape(*images.shape[:-3], images.shape[-3] * self.bins, *labels.shape[2:])
         return labels.to(tensors.output_dtype(images))
 
     def _values_per_pixel(self) -> int:
         return 2**self.points if self.mapping == "ri" and self.binning != "hard" else self.bins
 
-    def _hard(self, planes: Tensor) -> Tensor:
-        bins = torch.arange(self.bins, device=planes.device)[:, None, None]
-        return (self._operator.labels(planes)[:, None] == bins).to(planes.dtype)
+    def _hard(self, channels: Tensor) -> Tensor:
+        bins = torch.arange(self.bins, device=channels.device)[:, None, None]
+        return (self._operator.labels(channels)[:, None] == bins).to(channels.dtype)
 
-    def _soft(self, planes: Tensor) -> Tensor:
-        cost = math.prod(planes.shape[1:]) * max(self._values_per_pixel(), self.points**2)
-        return map_items(self._operator.soft_labels, planes / self.temperature, cost=cost)
+    def _soft(self, channels: Tensor) -> Tensor:
+        return soft_binary_labels(channels / self.temperature, self._operator.ring, self._operator.labelling(channels))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.numerics import TAU, constant, precise_matmul, safe_sqrt
+from torchdesc._base.numerics import TAU, precise_matmul, safe_sqrt
+from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator
 from torchdesc._description.pooling import PatternHistogram
 
@@ -15,7 +16,7 @@ from torchdesc._description.pooling import PatternHistogram
 def _fourier_magnitudes(histograms: Tensor, points: int) -> Tensor:
     """LBP-HF. Turning the image shifts each row of ``u2`` bins in a circle, which leaves these unchanged."""
     phases = [[TAU * turn * frequency / points for frequency in range(points // 2 + 1)] for turn in range(points)]
-    basis = constant([[*map(math.cos, row), *map(math.sin, row)] for row in phases], histograms)
+    basis = constant(tuple([(*map(math.cos, row), *map(math.sin, row)) for row in phases]), histograms)
     spectrum = precise_matmul(histograms[..., 1:-2].unflatten(-1, (points - 1, points)), basis)
     magnitudes = safe_sqrt(spectrum.square().unflatten(-1, (2, points // 2 + 1)).sum(-2))
     return torch.cat([histograms[..., :1], magnitudes.flatten(-2), histograms[..., -2:]], dim=-1)
@@ -69,7 +70,11 @@ class LBPHistogram(PatternHistogram):
             )
         pairs = zip(counts * (scales // len(counts)), radii * (scales // len(radii)))
         self._operators = [BinaryOperator(*pair, mapping, interpolation) for pair in pairs]
-        self.points, self.radius, self.mapping, self.interpolation = points, radius, mapping, interpolation
+        # A list could be changed in place, past the checks.
+        self.points, self.radius = (
+            tuple(value) if isinstance(value, Sequence) else value for value in (points, radius)
+        )
+        self.mapping, self.interpolation = mapping, interpolation
         self.fourier = checks.flag("fourier", fourier)
         if fourier and mapping != "u2":
             raise ValueError(f"mapping must be 'u2' with fourier=True, got {mapping!r}")

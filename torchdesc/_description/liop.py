@@ -8,35 +8,36 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
-from torchdesc._base.numerics import TINY, constant, l2_normalize
-from torchdesc._description.patches import check_patches
+from torchdesc._base.numerics import TINY, l2_normalize
+from torchdesc._base.tables import constant
+from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
 from torchdesc._patterns.circle import circle_points, split_position
-from torchdesc._primitives.liop_histograms import liop_histograms
-from torchdesc._primitives.order_patterns import sum_into_bins
+from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
+from torchdesc._primitives.orders import draws_on_device, sum_into_bins
 from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
 from torchdesc._primitives.windows import HUGE
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
 
 
-def _sampling_tables(side: int, neighbors: int, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pooled pixels; and for their neighbours the top-left corner in the padded patch, and the two shares."""
+def _sampling_tables(side: int, neighbors: int, radius: float) -> tuple[np.ndarray, ...]:
+    """The fields of a :class:`Sampling`."""
     centre = (side - 1) // 2
     y, x = np.indices((side, side)).reshape(2, -1)
     pixels = np.flatnonzero((x - centre) ** 2 + (y - centre) ** 2 <= math.floor((centre - radius + 0.6) ** 2))
     y, x = y[pixels], x[pixels]
     dx, dy = circle_points(neighbors, radius, np.arctan2(y - centre, x - centre))
     (left, right), (top, down) = split_position(x + dx), split_position(y + dy)
-    return pixels, (top + 1) * (side + 2) + left + 1, np.stack([right, down])
+    return pixels, (top + 1) * (side + 2) + left + 1, right, down
 
 
-def _has_contrast(planes: Tensor) -> Tensor:
-    span = planes.detach().amax((1, 2), keepdim=True) - planes.detach().amin((1, 2), keepdim=True)
+def _has_contrast(patches: Tensor) -> Tensor:
+    span = patches.detach().amax((1, 2), keepdim=True) - patches.detach().amin((1, 2), keepdim=True)
     return (span > 0) & (span < HUGE)
 
 
-class LIOPDescriptor(Binned):
+class LIOPDescriptor(Binned, PatchDescriptor):
     """VLFeat's LIOP: patches ``(...,C,P,P)`` to ``(...,144·C)``. Flat patches and those not finite give zeros.
 
     The pattern varies fastest, then the rank bin and the channel. ``length`` is the length for one channel.
@@ -75,7 +76,7 @@ class LIOPDescriptor(Binned):
         as_bytes: bool = False,
     ) -> None:
         super().__init__(binning, temperature, learn_temperature)
-        self.patch_size = self._patch_size = checks.integer("patch_size", patch_size, 3, 1024)
+        self.patch_size = checks.integer("patch_size", patch_size, 3, 1024)
         self.patterns = checks.choice("patterns", patterns, orders.PATTERNS)
         self.neighbors = checks.integer(
             f"neighbors, with patterns={patterns!r},", neighbors, 2, _MAX_NEIGHBORS[patterns]
@@ -90,7 +91,9 @@ class LIOPDescriptor(Binned):
         self._orders = orders.order_table(self.neighbors, patterns, by_argsort=True)
         settings = f"neighbors={neighbors} and spatial_bins={spatial_bins}"
         self.length = checks.descriptor_length(self.spatial_bins * self._orders.bins, settings)
-        self._pixels, self._corners, self._shares = _sampling_tables(self.patch_size, self.neighbors, self.radius)
+        self._pixels, self._corners, self._right, self._down = _sampling_tables(
+            self.patch_size, self.neighbors, self.radius
+        )
         if len(self._pixels) < self.spatial_bins:
             raise ValueError(
                 f"spatial_bins must be at most the {len(self._pixels)} pixels that radius={radius} leaves to pool with "
@@ -110,27 +113,31 @@ class LIOPDescriptor(Binned):
             return (255 * descriptors.detach()).round().to(torch.uint8)
         return descriptors.to(tensors.output_dtype(patches))
 
-    def _tables(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    @property
+    def patch_side(self) -> int:
+        return self.patch_size
+
+    def _sampling(self, like: Tensor) -> Sampling:
         pixels, corners = constant(self._pixels, like, torch.int64), constant(self._corners, like, torch.int64)
-        return pixels, corners, constant(self._shares, like)
+        return Sampling(pixels, corners, constant(self._right, like), constant(self._down, like))
 
-    def _hard(self, planes: Tensor) -> Tensor:
-        labels = constant(self._orders.labels, planes, torch.int64)
+    def _hard(self, patches: Tensor) -> Tensor:
+        labels = constant(self._orders.labels, patches, torch.int64)
         settings = self._orders.bins, self.spatial_bins, self.threshold, self.relative_threshold
-        histograms = liop_histograms(planes, *self._tables(planes), labels, *settings)
-        return l2_normalize(torch.where(_has_contrast(planes), histograms, 0).flatten(1))
+        histograms = liop_histograms(patches, self._sampling(patches), labels, *settings)
+        return l2_normalize(torch.where(_has_contrast(patches), histograms, 0).flatten(1))
 
-    def _soft(self, planes: Tensor) -> Tensor:
-        planes, tables = torch.where(_has_contrast(planes), planes, 0), self._tables(planes)
+    def _soft(self, patches: Tensor) -> Tensor:
+        patches, sampling = torch.where(_has_contrast(patches), patches, 0), self._sampling(patches)
         # The darkest and the brightest pooled pixel, then the two on either side of each border between rank bins.
         count, size = len(self._pixels), len(self._pixels) // self.spatial_bins
         ranks = [0, count - 1, *[region * size - side for region in range(1, self.spatial_bins) for side in (1, 0)]]
-        ranked = planes.flatten(1).gather(1, pixels_at_ranks(planes.detach(), tables[0], ranks))
+        ranked = patches.flatten(1).gather(1, pixels_at_ranks(patches.detach(), sampling.pixels, tuple(ranks)))
         borders, span = (ranked[:, 2::2] + ranked[:, 3::2]) / 2, ranked[:, 1] - ranked[:, 0]
 
         temperatures = torch.ones_like(span) * self.temperature
         units = temperatures * torch.where(span * span > TINY, span, 1) if self.relative_threshold else temperatures
-        tree = constant(self._orders.tree, planes, torch.int64), self._orders.steps
-        leaves = soft_liop_histograms(planes, borders, units, self.threshold / temperatures, *tables, *tree)
-        histograms = sum_into_bins(leaves, constant(self._orders.leaves, planes, torch.int64), self._orders.bins)
+        draws = draws_on_device(self._orders, patches)
+        leaves = soft_liop_histograms(patches, borders, units, self.threshold / temperatures, sampling, draws)
+        histograms = sum_into_bins(leaves, constant(self._orders.leaves, patches, torch.int64), self._orders.bins)
         return l2_normalize(histograms.flatten(1))

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.numerics import constant
+from torchdesc._base.tables import constant
 from torchdesc._description.pooling import PatternHistogram, checked_ring
 from torchdesc._patterns import orders
-from torchdesc._primitives.order_patterns import order_labels, pairs, pool_orders, sum_into_bins
-from torchdesc._primitives.rings import count_labels, ring_differences, sum_over_bands, upper_bound
+from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.order_patterns import Ordering, order_histograms, soft_order_histograms
+from torchdesc._primitives.orders import draws_on_device, sum_into_bins
 
 
 class OrderPatternHistogram(PatternHistogram):
@@ -63,34 +64,13 @@ class OrderPatternHistogram(PatternHistogram):
         """Count each pixel with its weight in ``mask``, ``(...,1,H,W)``, ``(...,C,H,W)`` or ``(H,W)``, if given."""
         return self._output(self._pool(images, mask, self._ring.margin, self._hard, self._soft), images)
 
-    def _hard(self, planes: Tensor, weights: Tensor | None) -> Tensor:
-        table, bins = constant(self._orders.labels, planes, torch.int64), self._orders.bins
+    def _hard(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
+        ordering = Ordering(
+            constant(self._orders.labels, channels, torch.int64), self._orders.bins, self.ties == "drop"
+        )
+        return order_histograms(channels, weights, self._ring, ordering, grid)
 
-        def histograms(planes: Tensor, weights: Tensor | None) -> Tensor:
-            bounds = [upper_bound(planes, self._ring, point) for point in range(self.points)]
-            lowest = [2 * value - highest for value, highest in bounds]
-
-            def exceeds(first: int, second: int) -> Tensor:
-                return lowest[first] > bounds[second][1]
-
-            labels = order_labels(exceeds, self.points, table)
-            if self.ties == "drop":
-                for first, second in pairs(self.points):
-                    labels = torch.where(exceeds(first, second) | exceeds(second, first), labels, bins)
-            return count_labels(labels, weights, bins + 1, planes)[:, :bins]
-
-        return sum_over_bands(histograms, planes, weights, self._ring.margin, cost=self.points)
-
-    def _soft(self, planes: Tensor, weights: Tensor | None) -> Tensor:
-        tree, steps = constant(self._orders.tree, planes, torch.int64), self._orders.steps
-
-        def histograms(planes: Tensor, weights: Tensor | None) -> Tensor:
-            samples = ring_differences(planes, self._ring).flatten(2).nan_to_num()
-            votes = torch.ones_like(samples[0]) if weights is None else weights.flatten(1)
-            if self.ties == "drop":
-                for first, second in pairs(self.points):
-                    votes = votes * (samples[first] - samples[second]).tanh().square()
-            return pool_orders(samples.transpose(0, 1), votes[:, None], tree, steps)[:, 0]
-
-        leaves = sum_over_bands(histograms, planes, weights, self._ring.margin, cost=steps[-1] // 2)
-        return sum_into_bins(leaves, constant(self._orders.leaves, planes, torch.int64), self._orders.bins)
+    def _soft(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
+        draws = draws_on_device(self._orders, channels)
+        leaves = soft_order_histograms(channels, weights, self._ring, draws, self.ties == "drop", grid)
+        return sum_into_bins(leaves, constant(self._orders.leaves, channels, torch.int64), self._orders.bins)

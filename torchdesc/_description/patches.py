@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import longest_axis, mean_scale
+from torchdesc._base.layout import UNUSED
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints
 from torchdesc._base.scale_space import ScaleSpace
@@ -15,6 +16,15 @@ from torchdesc._primitives.sampling import sample_patches
 
 # The least blur, in sample spacings, at which a patch does not alias.
 _BLUR_PER_SPACING = 0.7
+MAX_RADIUS = 1e4
+
+
+class PatchDescriptor:
+    """Marks a module that describes patches. :class:`LocalFeatures` cuts them for it, with this side."""
+
+    @property
+    def patch_side(self) -> int:
+        return 41
 
 
 def check_patches(patches: Any) -> int:
@@ -52,7 +62,7 @@ class PatchExtractor(Configured):
     def __init__(self, size: int = 41, radius: float = 6.0, *, smoothing: float = 1.0) -> None:
         super().__init__()
         self.size = checks.integer("size", size, 1, 4096)
-        self.radius = checks.number("radius", radius, high=1e4, positive=True)
+        self.radius = checks.number("radius", radius, high=MAX_RADIUS, positive=True)
         self.smoothing = checks.number("smoothing", smoothing)
 
     def forward(self, keypoints: Keypoints) -> Tensor:
@@ -62,7 +72,8 @@ class PatchExtractor(Configured):
         data, affine, valid, _ = open_slots(keypoints)
         spacing, fixed = 2 * self.radius / self.size, affine.detach()
         blur = torch.maximum(self.smoothing * mean_scale(fixed), _BLUR_PER_SPACING * spacing * longest_axis(fixed))
-        planes, pixel = space._locate(space._nearest_levels(blur, outer_levels=True))
+        levels = space.layout.nearest_levels(blur, outer_levels=True)
+        pixel = space.layout.pixel_sizes(levels, data)
         affine = torch.cat([affine[..., :2] * spacing, affine[..., 2:]], dim=-1) / pixel[..., None, None]
-        patches = sample_patches(data, planes * valid[..., None], affine, self.size)
+        patches = sample_patches(data, torch.where(valid, levels, UNUSED), affine, space.layout, self.size)
         return close_slots(patches.to(space.dtype), keypoints)

@@ -7,17 +7,26 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import determinant, longest_axis, mean_scale
+from torchdesc._base.layout import UNUSED
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints
-from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._conventions import BYTE_SCALE
 from torchdesc._description.patches import check_patches
 from torchdesc._description.slots import close_slots, open_slots
-from torchdesc._primitives.dense_histograms import normalize_sift
-from torchdesc._primitives.sift_histograms import frame_histograms, patch_histograms
+from torchdesc._primitives.normalization import Normalization, normalize_sift
+from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
+from torchdesc._primitives.windows import Extent
 
 # An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
 _MAX_STRETCH = 2.0
+
+
+def _unit_sum(bins: Bins) -> float:
+    """A histogram's sum where every gradient has a norm of one, for cells of one pixel."""
+    reach, steps = (bins.cells + 1) / 2, 64 * (bins.cells + 1)
+    points = [(step + 0.5) / steps * reach for step in range(steps)]
+    weights = [min(reach - u, 1.0) * math.exp(-0.5 * (u / bins.window) ** 2) for u in points]
+    return (2 * sum(weights) * reach / steps) ** 2
 
 
 class GradientDescriptor(Configured):
@@ -41,20 +50,20 @@ class GradientDescriptor(Configured):
         self.norm_threshold = checks.number("norm_threshold", norm_threshold)
         self.root = checks.flag("root", root)
         self.as_bytes = checks.flag("as_bytes", as_bytes)
+        self._unit_sum = _unit_sum(self._bins)
 
     @property
     def length(self) -> int:
         """The descriptor's length for one channel."""
         return self.spatial_bins**2 * self.orientation_bins
 
-    def _least_sum(self) -> float:
-        """The histogram's sum, for cells of one pixel, where the average gradient norm is ``norm_threshold``."""
-        if self.norm_threshold == 0:
-            return 0.0
-        reach, steps = (self.spatial_bins + 1) / 2, 64 * (self.spatial_bins + 1)
-        points = [(step + 0.5) / steps * reach for step in range(steps)]
-        weights = [min(reach - u, 1.0) * math.exp(-0.5 * (u / self.window_size) ** 2) for u in points]
-        return self.norm_threshold * (2 * sum(weights) * reach / steps) ** 2
+    @property
+    def _bins(self) -> Bins:
+        return Bins(self.spatial_bins, self.orientation_bins, self.window_size)
+
+    def _normalization(self, cell_area: float) -> Normalization:
+        """For histograms whose cells cover this many pixels."""
+        return Normalization(self.norm_threshold * self._unit_sum * cell_area, self.clip, self.root)
 
     def _output(self, descriptors: Tensor, dtype: torch.dtype) -> Tensor:
         if self.as_bytes:
@@ -104,9 +113,8 @@ class SIFTDescriptor(GradientDescriptor):
         side = check_patches(regions)
         tensors.elements("the descriptors", math.prod(regions.shape[:-2]) * self.length)
         patches = tensors.to_float(regions).reshape(-1, side, side)
-        histograms = patch_histograms(patches, self.spatial_bins, self.orientation_bins, self.window_size)
-        least = self._least_sum() * (side / self.spatial_bins) ** 2 if self.norm_threshold else None
-        descriptors = normalize_sift(histograms.flatten(1), least, self.clip, self.root, dim=-1)
+        normalization = self._normalization((side / self.spatial_bins) ** 2)
+        descriptors = normalize_sift(patch_histograms(patches, self._bins), normalization)
         descriptors = descriptors.reshape(*regions.shape[:-3], regions.shape[-3] * self.length)
         return self._output(descriptors, tensors.output_dtype(regions))
 
@@ -114,30 +122,30 @@ class SIFTDescriptor(GradientDescriptor):
         space = keypoints.space
         tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length)
         data, affine, valid, levels = open_slots(keypoints)
+        layout, fixed = space.layout, affine.detach()
         if levels is None:
-            fixed = affine.detach()
-            levels = space._nearest_levels(torch.maximum(mean_scale(fixed), longest_axis(fixed) / _MAX_STRETCH))
-        planes, pixel = space._locate(levels)
+            levels = layout.nearest_levels(torch.maximum(mean_scale(fixed), longest_axis(fixed) / _MAX_STRETCH))
+        affine = affine / layout.pixel_sizes(levels, data)[..., None, None]
+        a, b, _, c, d, _ = affine.flatten(-2).unbind(-1)
+        scale = mean_scale(affine)[..., None, None]
+        adjugate = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
+        histograms = frame_histograms(
+            data,
+            torch.where(valid, levels, UNUSED),
+            centres=affine[..., 2],
+            to_cells=adjugate / (self.magnification * determinant(affine)[..., None, None]),
+            turns=affine[..., :2].transpose(-1, -2) / scale,
+            layout=layout,
+            bins=self._bins,
+            extent=self._extent(keypoints),
+        )
+        if self.norm_threshold:
+            histograms = histograms / (self.magnification * scale) ** 2
+        descriptors = normalize_sift(histograms.flatten(0, 2), self._normalization(1.0)).reshape(histograms.shape)
+        return close_slots(self._output(descriptors.flatten(-2), space.dtype), keypoints)
 
-        affine = affine / pixel[..., None, None]
-        a, b, x, c, d, y = affine.flatten(-2).unbind(-1)
-        scale = mean_scale(affine)[..., None]
-        to_cells = torch.stack([d, -b, -c, a], -1) / (self.magnification * determinant(affine)[..., None])
-        geometry = torch.cat([torch.stack([x, y], -1), to_cells, torch.stack([a, c, b, d], -1) / scale], -1)
-
-        size = self._window(space, custom=keypoints.levels is None, affine=keypoints.frames.shape[-1] == 3)
-        settings = (size, self.spatial_bins, self.orientation_bins, self.window_size)
-        histograms = frame_histograms(data, planes * valid[..., None], geometry, *settings).flatten(-3)
-        least = self._least_sum() * (self.magnification * scale[..., None]) ** 2 if self.norm_threshold else None
-        descriptors = normalize_sift(histograms, least, self.clip, self.root, dim=-1).flatten(-2)
-        return close_slots(self._output(descriptors, space.dtype), keypoints)
-
-    def _window(self, space: ScaleSpace, custom: bool, affine: bool) -> list[int]:
-        """A height and width in level pixels that hold the support of any frame, whatever the data."""
-        sigma = space._largest_sigma
-        if custom:
-            sigma = space.base_sigma * 2 ** (1 + 0.5 / space.levels_per_octave) * (_MAX_STRETCH if affine else 1)
-        side = 2 * math.floor(math.sqrt(0.5) * (self.spatial_bins + 1) * self.magnification * sigma + 0.5) + 1
-        sizes = space._sizes
-        # A custom frame too large for every octave lies in the last, and may cover all of it.
-        return [min(max(side, last if custom else 0), first) for first, last in zip(sizes[:2], sizes[-2:])]
+    def _extent(self, keypoints: Keypoints) -> Extent:
+        layout, custom = keypoints.space.layout, keypoints.levels is None
+        sigma = layout.base_sigma * 2 ** (1 + 0.5 / layout.levels_per_octave) if custom else layout.largest_sigma
+        sigma *= _MAX_STRETCH if custom and keypoints.frames.shape[-1] == 3 else 1
+        return Extent(math.sqrt(0.5) * (self.spatial_bins + 1) * self.magnification * sigma, custom)

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdesc._base.frames import fill_unused, is_usable, pad_slots, to_affine
-from torchdesc._base.numerics import constant
 from torchdesc._base.results import Keypoints
-from torchdesc._primitives.dispatch import slots_in_use
+from torchdesc._base.tables import constant
+from torchdesc._primitives.choice import slots_in_use
 
 
 def check_keypoints(keypoints: Any) -> None:
@@ -30,7 +29,7 @@ def open_slots(keypoints: Keypoints) -> tuple[Tensor, Tensor, Tensor, Tensor | N
     count = slots_in_use(valid)
     frames = frames[:, :count].to(data.dtype)
     valid = valid[:, :count] & is_usable(frames.detach())
-    unit = constant([0, 0, 1, 0] if frames.shape[-1] == 4 else [[1, 0, 0], [0, 1, 0]], frames)
+    unit = constant((0, 0, 1, 0) if frames.shape[-1] == 4 else ((1, 0, 0), (0, 1, 0)), frames)
     return data, to_affine(fill_unused(frames, valid, unit)), valid, None if levels is None else levels[:, :count]
 
 
@@ -38,7 +37,3 @@ def close_slots(values: Tensor, keypoints: Keypoints) -> Tensor:
     """Results for the slots from :func:`open_slots`, in the shape of the keypoints."""
     values = pad_slots(values, keypoints.valid.shape[-1])
     return values[0] if keypoints.valid.ndim == 1 else values
-
-
-def zero_unused(values: Tensor, valid: Tensor) -> Tensor:
-    return torch.where(valid.reshape(*valid.shape, *[1] * (values.ndim - valid.ndim)), values, 0)

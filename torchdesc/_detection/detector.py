@@ -4,16 +4,17 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.frames import pad_slots
+from torchdesc._base.frames import pad_slots, zero_unused
+from torchdesc._base.layout import UNUSED
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Keypoints
 from torchdesc._base.scale_space import ScaleSpace, check_space
-from torchdesc._detection.orientation import MAX_ORIENTATIONS, dominant_angles
-from torchdesc._primitives.dispatch import slots_in_use
+from torchdesc._primitives.choice import slots_in_use
+from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, dominant_angles
 from torchdesc._primitives.orientation_histograms import orientation_histograms
-from torchdesc._primitives.peaks import ALL, find_peaks, gather_cubes
-from torchdesc._primitives.quadratic import fit_peak
+from torchdesc._primitives.peak_fits import Peaks, fit_peaks
+from torchdesc._primitives.peaks import ALL, Search, find_peaks
 
 
 class DoGDetector(Configured):
@@ -67,40 +68,32 @@ class DoGDetector(Configured):
             mask = tensors.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
             mask = mask.reshape(-1, space.height, space.width)
 
-        settings = (space._sizes, space._depth, self.peak_threshold, self.edge_threshold, self.max_keypoints or ALL)
-        peaks = find_peaks(data.detach()[:, 0], mask, space.first_octave, *settings)
-        frames, scores, valid, levels = self._frames(space, data, peaks[:, : slots_in_use(peaks[..., 0] > 0)])
-
-        count = self.max_keypoints or (int(valid.sum(1).max()) if len(valid) else 0)
-        order = stable_argsort(torch.where(valid, scores.detach(), -1), descending=True)[:, :count]
-        valid = valid.gather(1, order)
-        frames = torch.where(valid[..., None], frames.gather(1, order[..., None].expand(-1, -1, 4)), 0)
-        return Keypoints(
-            pad_slots(frames, count).reshape(*batch, count, 4),
-            pad_slots(torch.where(valid, scores.gather(1, order), 0), count).reshape(*batch, count),
-            pad_slots(valid, count).reshape(*batch, count),
-            space,
-            pad_slots(levels.gather(1, order) * valid, count).reshape(*batch, count),
-        )
-
-    def _frames(self, space: ScaleSpace, data: Tensor, peaks: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Frames, scores, validity and levels, with a slot for each orientation of each peak."""
-        levels, row, column = peaks.unbind(-1)
-        found = levels > 0
-        planes, pixel = space._locate(levels)
-        dx, dy, ds, value, _, _ = fit_peak(torch.where(found, gather_cubes(data.squeeze(1), planes, row, column), 0))
-        sigma = space.base_sigma * torch.exp2((levels % space._depth + ds) / space.levels_per_octave)
-        circles = torch.stack([column + dx, row + dy, sigma], dim=-1)
-
+        layout, search = space.layout, Search(self.peak_threshold, self.edge_threshold, self.max_keypoints or ALL)
+        peaks = find_peaks(data.detach()[:, 0], mask, layout, search)
+        used = slots_in_use(peaks.levels != UNUSED)
+        peaks = Peaks(peaks.levels[:, :used], peaks.rows[:, :used], peaks.columns[:, :used])
+        fits = fit_peaks(data, peaks, layout)
         if self.upright:
-            angles, valid = torch.zeros_like(sigma)[..., None], found[..., None]
+            angles, exists = torch.zeros_like(fits.sigmas)[..., None], (peaks.levels != UNUSED)[..., None]
         else:
-            histograms = orientation_histograms(data, planes * found[..., None], circles, space._largest_sigma)
-            angles, valid = dominant_angles(histograms, self.max_orientations)
-        circles = (circles * pixel[..., None])[:, :, None].expand(*angles.shape, 3)
-        return (
-            torch.cat([circles, angles[..., None]], dim=-1).flatten(1, 2),
-            value.abs()[..., None].expand_as(angles).flatten(1),
-            valid.flatten(1),
-            levels[..., None].expand_as(angles).flatten(1),
+            histograms = orientation_histograms(data, peaks.levels, fits.centres, fits.sigmas, layout)
+            angles, exists = dominant_angles(histograms, self.max_orientations)
+
+        # Each orientation of each peak competes for a slot.
+        count = self.max_keypoints or (int(exists.sum((1, 2)).max()) if len(exists) else 0)
+        order = stable_argsort(torch.where(exists, fits.scores.detach()[..., None], -1).flatten(1), descending=True)
+        order = order[:, :count]
+        peak, valid = order // angles.shape[-1], exists.flatten(1).gather(1, order)
+        circles = (
+            torch.cat([fits.centres, fits.sigmas[..., None]], -1) * layout.pixel_sizes(peaks.levels, data)[..., None]
+        )
+        circles = circles.gather(1, peak[..., None].expand(-1, -1, 3))
+        frames = torch.cat([circles, angles.flatten(1).gather(1, order)[..., None]], -1)
+
+        def slots(values: Tensor) -> Tensor:
+            return pad_slots(values, count).reshape(*batch, count, *values.shape[2:])
+
+        scores, levels = fits.scores.gather(1, peak), peaks.levels.gather(1, peak)
+        return Keypoints(
+            slots(zero_unused(frames, valid)), slots(scores * valid), slots(valid), space, slots(levels * valid)
         )

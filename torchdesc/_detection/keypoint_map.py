@@ -9,7 +9,7 @@ from torchdesc._base.binning import Binned
 from torchdesc._base.numerics import TINY
 from torchdesc._base.scale_space import ScaleSpace, check_space
 from torchdesc._primitives.chunks import recomputed
-from torchdesc._primitives.peaks import is_candidate, reduce_neighbours
+from torchdesc._primitives.extrema import is_candidate, reduce_neighbours
 from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin
 
 

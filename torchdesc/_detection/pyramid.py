@@ -4,7 +4,8 @@ import math
 
 from torch import Tensor
 
-from torchdesc._base import checks, layout, tensors
+from torchdesc._base import checks, tensors
+from torchdesc._base.layout import Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._primitives.pyramid import gaussian_pyramid
@@ -44,15 +45,9 @@ class GaussianPyramid(Configured):
     def forward(self, images: Tensor) -> ScaleSpace:
         tensors.images("images", images)
         height, width = tensors.image_size(images)
-        per_octave, first = self.levels_per_octave, self.first_octave
+        first = self.first_octave
         count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - first - 3, 1)
-        sizes = layout.octave_sizes(height, width, first, count)
-        length = layout.octave_starts(sizes, per_octave + 3)[-1]
-        tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * length)
-
-        blurs = [self.nominal_sigma * 2.0**-first]
-        blurs += [self.base_sigma * 2 ** (level / per_octave) for level in range(per_octave + 3)]
-        sigmas = [math.sqrt(max(after**2 - before**2, 0.0)) for before, after in zip(blurs, blurs[1:])]  # noqa: RUF007
-        data = gaussian_pyramid(tensors.to_float(images).flatten(0, -3), first, sizes, sigmas)
-        data = data.reshape(*images.shape[:-2], length)
-        return ScaleSpace(data, height, width, first, count, per_octave, self.base_sigma, tensors.output_dtype(images))
+        layout = Layout(height, width, first, count, self.levels_per_octave, self.base_sigma)
+        tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * layout.length)
+        data = gaussian_pyramid(tensors.to_float(images).flatten(0, -3), layout, self.nominal_sigma)
+        return ScaleSpace(data.reshape(*images.shape[:-2], layout.length), *layout, tensors.output_dtype(images))

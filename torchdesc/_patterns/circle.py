@@ -30,6 +30,10 @@ class Ring(NamedTuple):
     weights: tuple[float, ...]
     margin: int
 
+    @property
+    def points(self) -> int:
+        return len(self.rows) // CORNERS
+
 
 def make_ring(points: int, radius: float, interpolation: str) -> Ring:
     """Anticlockwise on screen from the right, as in scikit-image."""

@@ -40,17 +40,20 @@ class OrderTable(NamedTuple):
     Attributes:
         bins: how many there are.
         labels: for each lexicographic index of ranks its bin, or ``bins`` if it is not counted.
-        tree: a sorted order is drawn by choosing the lowest of the remaining samples, again and again. A row for
-            each way to get so far: the row before it (the first row is the root), then ``chosen * n + other`` for
-            each other remaining sample, then -1.
-        steps: the row where each step of the draw starts, and the number of rows.
-        leaves: the bin of each row of the last step.
+        parents: a sorted order is drawn by choosing the lowest of the remaining samples, again and again. For each
+            way to get so far, a node, this is the node before it. The first node is the root.
+        rivals: for each node, ``chosen * n + other`` for each other remaining sample, then -1.
+        steps: the node where each step of the draw starts, and the number of nodes.
+        orders: for each node of the last step, a leaf, the samples from the lowest to the highest.
+        leaves: the bin of each leaf.
     """
 
     bins: int
     labels: np.ndarray
-    tree: np.ndarray
+    parents: np.ndarray
+    rivals: np.ndarray
     steps: tuple[int, ...]
+    orders: np.ndarray
     leaves: np.ndarray
 
 
@@ -68,11 +71,14 @@ def order_table(
     distinct = np.unique(keys[counted])
     labels = np.where(counted, np.searchsorted(distinct, keys), len(distinct))
 
-    orders, parents, rows, steps = orders[counted], np.zeros(counted.sum(), np.int64), [np.full((1, points), -1)], [1]
+    orders, reached = orders[counted], np.zeros(counted.sum(), np.int64)
+    parents, rivals, steps = [np.full(1, -1)], [np.full((1, points - 1), -1)], [1]
     for step in range(points - 1):
-        _, first, nodes = np.unique(parents * points + orders[:, step], return_index=True, return_inverse=True)
-        rivals = orders[first, step, None] * points + orders[first, step + 1 :]
-        rows.append(np.column_stack([parents[first], rivals, np.full((len(first), step), -1)]))
-        parents = steps[-1] + nodes
+        _, first, nodes = np.unique(reached * points + orders[:, step], return_index=True, return_inverse=True)
+        others = orders[first, step, None] * points + orders[first, step + 1 :]
+        parents.append(reached[first])
+        rivals.append(np.column_stack([others, np.full((len(first), step), -1)]))
+        reached = steps[-1] + nodes
         steps.append(steps[-1] + len(first))
-    return OrderTable(len(distinct), labels, np.concatenate(rows), tuple(steps), labels[counted][first])
+    tree = np.concatenate(parents), np.concatenate(rivals), tuple(steps), orders[first]
+    return OrderTable(len(distinct), labels, *tree, labels[counted][first])

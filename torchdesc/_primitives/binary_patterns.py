@@ -1,26 +1,41 @@
 """Hard local binary patterns: labels and their histograms."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
-from torchdesc._patterns.circle import CORNERS
+from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
-from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.rings import count_labels, sum_over_bands, upper_bound
+from torchdesc._primitives.cells import Grid, count_labels, sum_over_cells
+from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.rings import upper_bound
 
 
-def _binary_labels(
-    planes: Tensor,
-    rows: list[int],
-    columns: list[int],
-    shares: list[float],
-    margin: int,
-    mapping: str,
-    table: Tensor | None,
-) -> Tensor:
-    """``(N,h,w)`` for the interior of ``(N,H,W)``. ``table``, if given, maps codes to labels."""
-    points, ring = len(rows) // CORNERS, (rows, columns, shares, margin)
-    bits = [upper_bound(planes, ring, point)[1] >= 0 for point in range(points)]
+class Labelling(NamedTuple):
+    """From codes to ``bins`` labels, by a ``mapping``. For ``"ri"``, ``table`` holds each code's label as int32."""
+
+    mapping: str
+    bins: int
+    table: Tensor | None
+
+
+def _labels_like(images: Tensor, ring: Ring, **_: Any) -> Tensor:
+    count, height, width = images.shape
+    return images.new_empty(count, height - 2 * ring.margin, width - 2 * ring.margin, dtype=torch.int64)
+
+
+@primitive(_labels_like)
+def binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
+    """``(N,h,w)`` in int64, for the pixels inside the ring's margin.
+
+    Args:
+        images: ``(N,H,W)``.
+        ring: the samples.
+        labelling: of their codes.
+    """
+    points, mapping, table = ring.points, labelling.mapping, labelling.table
+    bits = [upper_bound(images, ring, point)[1] >= 0 for point in range(points)]
     if mapping not in UNIFORM_MAPPINGS:
         codes = bits[0].long()
         for point in range(1, points):
@@ -38,32 +53,23 @@ def _binary_labels(
     return torch.where(arcs > 1, last, labels).long()
 
 
-def _binary_histograms(
-    planes: Tensor,
-    weights: Tensor | None,
-    rows: list[int],
-    columns: list[int],
-    shares: list[float],
-    margin: int,
-    mapping: str,
-    table: Tensor | None,
-    bins: int,
-) -> Tensor:
-    """``(N,bins)``, each interior pixel counting once or with its entry of ``weights``, ``(N,h,w)``."""
-
-    def histograms(planes: Tensor, weights: Tensor | None) -> Tensor:
-        labels = _binary_labels(planes, rows, columns, shares, margin, mapping, table)
-        return count_labels(labels, weights, bins, planes)
-
-    return sum_over_bands(histograms, planes, weights, margin, cost=4)
+def histograms_like(images: Tensor, grid: Grid, labelling: Labelling, **_: Any) -> Tensor:
+    return images.new_empty(images.shape[0], grid.cells, labelling.bins)
 
 
-def _labels_like(
-    planes: Tensor, rows: list[int], columns: list[int], shares: list[float], margin: int, *_: object
-) -> Tensor:
-    count, height, width = planes.shape
-    return planes.new_empty(count, height - 2 * margin, width - 2 * margin, dtype=torch.int64)
+@primitive(histograms_like)
+def binary_histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
+    """``(N,cells,bins)``: the counts of :func:`binary_labels`.
 
+    Args:
+        images: ``(N,H,W)``.
+        weights: ``(N,h,w)``, what each labelled pixel counts for; one if None.
+        ring: the samples.
+        labelling: of their codes.
+        grid: the cells into which the labelled pixels are divided.
+    """
 
-binary_labels = Primitive(_binary_labels, _labels_like)
-binary_histograms = Primitive(_binary_histograms, lambda planes, *rest: planes.new_empty(planes.shape[0], rest[-1]))
+    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
+        return count_labels(binary_labels(images.detach(), ring, labelling), weights, labelling.bins, images)
+
+    return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=4)

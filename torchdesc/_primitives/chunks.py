@@ -8,11 +8,12 @@ import torch.utils.checkpoint
 from torch import Tensor
 
 from torchdesc._base.modes import is_transformed, needs_gradient
+from torchdesc._primitives.choice import is_on_host
 
 
 def chunk_length(cost: int, like: Tensor) -> int:
     """How many items of ``cost`` temporary values each to take at once: cache-sized on a CPU, large elsewhere."""
-    budget = 2**20 if like.device.type == "cpu" and not torch.compiler.is_compiling() else 2**24
+    budget = 2**20 if is_on_host(like) else 2**24
     return max(budget // max(cost, 1), 1)
 
 
@@ -38,7 +39,7 @@ def map_keypoints(function: Callable[..., Tensor], data: Tensor, *per_keypoint: 
     length = chunk_length(cost, data)
     images = max(length // max(per_keypoint[0].shape[1], 1), 1)
     rows = []
-    for group, *tensors in zip(*[value.split(images) for value in (data, *per_keypoint)]):
-        chunks = zip(*[value.split(length, dim=1) for value in tensors])
+    for group, *slots in zip(*[value.split(images) for value in (data, *per_keypoint)]):
+        chunks = zip(*[value.split(length, dim=1) for value in slots])
         rows.append(join([recomputed(function, group, *chunk) for chunk in chunks], dim=1))
     return join(rows)

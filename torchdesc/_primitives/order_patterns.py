@@ -1,45 +1,78 @@
-"""The order of a few samples, hard and soft, for LIOP and for histograms of order patterns."""
+"""The order of the samples on a ring around each pixel, hard and soft."""
 
-import math
-from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import precise_matmul
-
-# Odds beyond exp(30) change nothing, and their powers in second derivatives would overflow.
-MAX_LOG_ODDS = 30.0
-
-
-def pairs(points: int) -> list[tuple[int, int]]:
-    return [(first, second) for first in range(points) for second in range(first + 1, points)]
+from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.cells import Grid, count_labels, sum_over_cells
+from torchdesc._primitives.orders import Draws, label_orders, pairs, pool_orders
+from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.rings import ring_differences, upper_bound
 
 
-def order_labels(exceeds: Callable[[int, int], Tensor], points: int, labels: Tensor) -> Tensor:
-    """The bin of the ranks, from whether one sample exceeds a later one. So ties rank in rising order."""
-    index = exceeds(0, 1).long() * math.factorial(points - 1)
-    for first, second in pairs(points)[1:]:
-        index = index + exceeds(first, second).long() * math.factorial(points - 1 - first)
-    return labels.index_select(0, index.flatten()).reshape(index.shape)
+class Ordering(NamedTuple):
+    """From orders to labels.
 
-
-def pool_orders(samples: Tensor, votes: Tensor, tree: Tensor, steps: Sequence[int]) -> Tensor:
-    """``(N,R,leaves)``: over ``M`` pixels, the sum of ``votes``, ``(N,R,M)``, times the probability of each order.
-
-    ``samples``, ``(N,n,M)``, come divided by the temperature. In the Plackett-Luce model the lowest of the remaining
-    samples is drawn with a softmin, again and again; ``tree`` and ``steps`` list these draws.
+    Attributes:
+        labels: for each lexicographic index of ranks, its bin; or ``bins`` if it is not counted.
+        bins: how many there are.
+        drop_ties: whether a pixel with equal samples is not counted either.
     """
-    samples = samples.transpose(0, 1)
-    odds = (samples[:, None] - samples).clamp(-MAX_LOG_ODDS, MAX_LOG_ODDS).exp().flatten(0, 1)
-    probabilities = torch.ones_like(samples[:1])
-    for step in range(len(steps) - 1):
-        rows, rivals = tree[steps[step] : steps[step + 1]], len(samples) - 1 - step
-        against = odds.index_select(0, rows[:, 1 : 1 + rivals].flatten()).unflatten(0, (-1, rivals)).sum(1)
-        probabilities = probabilities.index_select(0, rows[:, 0] - (steps[step - 1] if step else 0)) / (1 + against)
-    return precise_matmul(votes, probabilities.permute(1, 2, 0))
+
+    labels: Tensor
+    bins: int
+    drop_ties: bool
 
 
-def sum_into_bins(values: Tensor, labels: Tensor, bins: int) -> Tensor:
-    """``(...,bins)`` from ``(...,L)`` values and their ``(L,)`` bins."""
-    return values.new_zeros(*values.shape[:-1], bins).scatter_add(-1, labels.long().expand(values.shape), values)
+def order_labels(images: Tensor, ring: Ring, ordering: Ordering) -> Tensor:
+    """``(N,h,w)`` in int64, for the pixels inside the ring's margin.
+
+    Args:
+        images: ``(N,H,W)``.
+        ring: the samples.
+        ordering: of their ranks.
+    """
+    values, highest = zip(*[upper_bound(images, ring, point) for point in range(ring.points)])
+    lowest = [2 * value - bound for value, bound in zip(values, highest)]
+
+    def exceeds(first: int, second: int) -> Tensor:
+        return lowest[first] > highest[second]
+
+    labels = label_orders(exceeds, ring.points, ordering.labels)
+    if ordering.drop_ties:
+        for first, second in pairs(ring.points):
+            labels = torch.where(exceeds(first, second) | exceeds(second, first), labels, ordering.bins)
+    return labels
+
+
+def _like(images: Tensor, ordering: Ordering, grid: Grid, **_: Any) -> Tensor:
+    return images.new_empty(images.shape[0], grid.cells, ordering.bins)
+
+
+@primitive(_like)
+def order_histograms(images: Tensor, weights: Tensor | None, ring: Ring, ordering: Ordering, grid: Grid) -> Tensor:
+    """``(N,cells,bins)``: the counts of :func:`order_labels`, weighted and divided as in :func:`binary_histograms`."""
+
+    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
+        labels = order_labels(images.detach(), ring, ordering)
+        return count_labels(labels, weights, ordering.bins + 1, images)[:, : ordering.bins]
+
+    return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=ring.points)
+
+
+def soft_order_histograms(
+    images: Tensor, weights: Tensor | None, ring: Ring, draws: Draws, drop_ties: bool, grid: Grid
+) -> Tensor:
+    """``(N,cells,leaves)``: the expected count of each order. ``images`` come divided by the temperature."""
+
+    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
+        samples = ring_differences(images, ring).flatten(2).nan_to_num()
+        votes = torch.ones_like(samples[0]) if weights is None else weights.flatten(1)
+        if drop_ties:
+            for first, second in pairs(ring.points):
+                votes = votes * (samples[first] - samples[second]).tanh().square()
+        return pool_orders(samples.transpose(0, 1), votes[:, None], draws)[:, 0]
+
+    return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=draws.steps[-1] // 2)

@@ -1,12 +1,14 @@
 """Histograms of gradient direction around keypoints."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdesc._base.layout import Layout
 from torchdesc._primitives.chunks import map_keypoints
-from torchdesc._primitives.dispatch import Primitive
+from torchdesc._primitives.primitive import primitive
 from torchdesc._primitives.windows import polar, share, sum_by_bin, window_gradients
 
 BINS = 36
@@ -27,16 +29,25 @@ def _cubic_atan2(y: Tensor, x: Tensor) -> Tensor:
     return (math.pi / 2 - x_sign * from_vertical) * y_sign
 
 
-def _orientation_histograms(data: Tensor, planes: Tensor, circles: Tensor, largest_sigma: float) -> Tensor:
-    """``(B,K,36)`` from ``(B,1,N)`` data, around ``(B,K,3)`` x, y and sigma in the pixels of the levels ``planes``.
+def _like(data: Tensor, levels: Tensor, **_: Any) -> Tensor:
+    return data.new_empty(*levels.shape, BINS)
 
-    A plane of height zero marks an unused slot.
+
+@primitive(_like, differentiable=("data", "centres", "sigmas"))
+def orientation_histograms(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout) -> Tensor:
+    """``(B,K,36)``, zero in unused slots.
+
+    Args:
+        data: ``(B,1,N)``, a scale space.
+        levels: ``(B,K)``, the level to read for each keypoint, or ``UNUSED``.
+        centres: ``(B,K,2)``, x and y in that level's pixels.
+        sigmas: ``(B,K)``, likewise.
+        layout: of ``data``.
     """
-    side = 2 * max(math.floor(REACH * largest_sigma), 1) + 1
+    side = 2 * max(math.floor(REACH * layout.largest_sigma), 1) + 1
 
-    def histograms(data: Tensor, planes: Tensor, circles: Tensor) -> Tensor:
-        x, y, sigma = circles.unbind(-1)
-        gx, gy, dx, dy = window_gradients(data, planes, x, y, [side, side], margin=0)
+    def histograms(data: Tensor, levels: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
+        gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, (side, side), margin=0)
         norm, direction, turn = polar(gx, gy, BINS, shift=-0.5, atan2=_cubic_atan2)
         sigma, squared = sigma[..., None, None, None], dx * dx + dy * dy
         radius = torch.floor(REACH * sigma.detach()).clamp(min=1)
@@ -45,11 +56,4 @@ def _orientation_histograms(data: Tensor, planes: Tensor, circles: Tensor, large
         lower, upper = sum_by_bin(share([weight], turn), direction, BINS)
         return (lower + upper.roll(1, -1))[:, :, 0]
 
-    return map_keypoints(histograms, data, planes, circles, cost=side * side)
-
-
-orientation_histograms = Primitive(
-    _orientation_histograms,
-    lambda data, planes, *_: data.new_empty(*planes.shape[:2], BINS),
-    differentiable=(0, 2),
-)
+    return map_keypoints(histograms, data, levels, centres, sigmas, cost=side * side)

@@ -1,16 +1,18 @@
 """The discrete part of detection: which extrema of the difference of Gaussians become keypoints."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base import layout
-from torchdesc._base.numerics import constant, stable_argsort
+from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
+from torchdesc._base.numerics import stable_argsort
 from torchdesc._primitives.chunks import chunk_length, join
-from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND, edge_margin, fit_peak
+from torchdesc._primitives.extrema import is_candidate
+from torchdesc._primitives.peak_fits import Peaks, gather_cubes
+from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.quadratic import MAX_FITS, MOVE_BEYOND, edge_margin, fit_peak
 
 ALL = -1
 
@@ -23,24 +25,18 @@ _BAND_PIXELS = 2**20
 _DRIFT = 7
 
 
-def reduce_neighbours(dog: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """``combine`` over the 26 neighbours of each interior element of ``(..., levels, height, width)``."""
-    sides = combine(dog[..., :-2], dog[..., 2:])
-    rows = combine(sides, dog[..., 1:-1])
-    above_below = combine(rows[..., :-2, :], rows[..., 2:, :])
-    squares = combine(above_below, rows[..., 1:-1, :])
-    ring = combine(above_below[..., 1:-1, :, :], sides[..., 1:-1, 1:-1, :])
-    return combine(ring, combine(squares[..., :-2, :, :], squares[..., 2:, :, :]))
+class Search(NamedTuple):
+    """Which peaks to find.
 
+    Attributes:
+        peak_threshold: least absolute difference of Gaussians.
+        edge_threshold: largest ratio of the two curvatures.
+        count: the number of slots, or ``ALL``.
+    """
 
-def gather_cubes(data: Tensor, planes: Tensor, y: Tensor, x: Tensor) -> Tensor:
-    """``(3,3,3,B,K)``: the difference of Gaussians around pixels of the levels ``planes`` of ``(B,N)`` data."""
-    start, height, width = planes[:, None].unbind(-1)
-    shifts = constant([[s, v, u] for s in range(-1, 3) for v in (-1, 0, 1) for u in (-1, 0, 1)], y)[..., None]
-    index = start + (shifts[:, 0] * height + y[:, None] + shifts[:, 1]) * width + x[:, None] + shifts[:, 2]
-    values = data.gather(1, index.clamp(0, data.shape[1] - 1).flatten(1))
-    values = values.unflatten(1, (4, 3, 3, y.shape[1])).movedim(0, 3)
-    return values[1:] - values[:-1]
+    peak_threshold: float
+    edge_threshold: float
+    count: int
 
 
 def _near_mask(mask: Tensor, octave: int, height: int, width: int) -> Tensor:
@@ -54,13 +50,6 @@ def _near_mask(mask: Tensor, octave: int, height: int, width: int) -> Tensor:
     if octave < 0:
         near = F.interpolate(near, scale_factor=2.0**-octave)
     return near[..., 1 : height - 1, 1 : width - 1] > 0
-
-
-def is_candidate(dog: Tensor, peak_threshold: float) -> Tensor:
-    """Which interior elements of ``(..., levels, height, width)`` are strict extrema that pass the threshold."""
-    centre, floor = dog[..., 1:-1, 1:-1, 1:-1], CANDIDATE_SHARE * peak_threshold
-    is_maximum = (centre > reduce_neighbours(dog, torch.maximum)) & (centre >= floor)
-    return is_maximum | ((centre < reduce_neighbours(dog, torch.minimum)) & (centre <= -floor))
 
 
 def _strongest(strengths: Tensor, count: int) -> Tensor:
@@ -100,70 +89,68 @@ def _band_candidates(band: Tensor, near: Tensor | None, threshold: float, count:
 
 
 def _find_candidates(
-    data: Tensor, mask: Tensor | None, first_octave: int, sizes: list[int], depth: int, threshold: float, count: int
+    data: Tensor, mask: Tensor | None, layout: Layout, search: Search
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Level, y and x, ``(B,M)``, in the order of the scale space. The level is zero in a slot without a candidate."""
     # One number for each place, so that one sort puts them in order.
-    pitch, area = sizes[1], sizes[0] * sizes[1]
+    pitch, area = layout.octaves[0].width, layout.octaves[0].area
     strengths, places = [data.new_zeros(len(data), 1)], [data.new_zeros(len(data), 1, dtype=torch.int64)]
-    for index, octave in enumerate(layout.split_octaves(data, sizes, depth)):
+    for index, octave in enumerate(layout.split(data)):
         height, width = octave.shape[-2:]
         if min(height, width) < 3:
             break
-        near = None if mask is None else _near_mask(mask, first_octave + index, height, width)
+        near = None if mask is None else _near_mask(mask, layout.first_octave + index, height, width)
         rows = max(_BAND_PIXELS // width, 1)
         for top in range(0, height - 2, rows):
             band = octave[:, :, top : top + rows + 2], None if near is None else near[:, :, top : top + rows]
-            strength, level, y, x = _band_candidates(*band, threshold, count)
+            strength, level, y, x = _band_candidates(*band, search.peak_threshold, search.count)
             strengths.append(strength)
-            places.append(torch.where(strength > 0, (level + index * depth) * area + (y + top) * pitch + x, 0))
+            places.append(torch.where(strength > 0, (level + index * layout.depth) * area + (y + top) * pitch + x, 0))
     merged = torch.cat(strengths, dim=1)
-    chosen = merged.topk(min(_cap(merged, count), merged.shape[1]), sorted=False).indices
+    chosen = merged.topk(min(_cap(merged, search.count), merged.shape[1]), sorted=False).indices
     place = torch.cat(places, dim=1).gather(1, chosen).sort(dim=1).values
     return place // area, place % area // pitch, place % pitch
 
 
-def _find_peaks(
-    data: Tensor,
-    mask: Tensor | None,
-    first_octave: int,
-    sizes: list[int],
-    depth: int,
-    peak_threshold: float,
-    edge_threshold: float,
-    count: int,
-) -> Tensor:
-    """``(B,count,3)``: level, y and x of the strongest stable peaks of ``(B,N)`` data, and zeros after them.
+def _like(data: Tensor, search: Search, **_: Any) -> Peaks:
+    count = torch.library.get_ctx().new_dynamic_size() if search.count == ALL else search.count
+    return Peaks(*(data.new_empty(data.shape[0], count, dtype=torch.int64) for _ in Peaks._fields))
 
-    No peak lies on level 0. ``mask`` is ``(B,H,W)`` and is read at the image pixel nearest to the refined peak.
+
+@primitive(_like)
+def find_peaks(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -> Peaks:
+    """The strongest stable peaks of each image, strongest first, and then unused slots.
+
+    Args:
+        data: ``(B,N)``, a scale space.
+        mask: ``(B,H,W)`` bools, read at the image pixel nearest to the refined peak.
+        layout: of ``data``.
+        search: the tests that a peak must pass.
     """
-    level, y, x = _find_candidates(data, mask, first_octave, sizes, depth, peak_threshold, count)
-    planes = layout.locate_levels(level, sizes, depth)
-    height, width = planes[..., 1], planes[..., 2]
-    dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, planes, y, x))
+    level, y, x = _find_candidates(data, mask, layout, search)
+    at, depth = layout.addresses(level), layout.depth
+    height, width = at.height, at.width
+    dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, at, y, x))
     for _ in range(MAX_FITS - 1):
         x = x + ((dx > MOVE_BEYOND) & (x < width - 2)).long() - ((dx < -MOVE_BEYOND) & (x > 1)).long()
         y = y + ((dy > MOVE_BEYOND) & (y < height - 2)).long() - ((dy < -MOVE_BEYOND) & (y > 1)).long()
-        dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, planes, y, x))
+        dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, at, y, x))
 
-    keep = (level > 0) & (value.abs() > peak_threshold) & (edge_margin(trace, determinant, edge_threshold) > 0)
+    keep = (level > 0) & (value.abs() > search.peak_threshold)
+    keep = keep & (edge_margin(trace, determinant, search.edge_threshold) > 0)
     for position, offset, size in ((x, dx, width), (y, dy, height), (level % depth, ds, depth)):
         keep = keep & (offset.abs() < MAX_OFFSET) & (position + offset >= 0) & (position + offset <= size - 1)
     if mask is not None:
-        pixel = layout.pixel_sizes(level, first_octave, len(sizes) // 2, depth, data)
+        pixel = layout.pixel_sizes(level, data)
         row = torch.where(keep, (y + dy) * pixel + 0.5, 0).long().clamp(max=mask.shape[1] - 1)
         column = torch.where(keep, (x + dx) * pixel + 0.5, 0).long().clamp(max=mask.shape[2] - 1)
         keep = keep & mask.flatten(1).gather(1, row * mask.shape[2] + column)
 
-    peaks, scores = torch.stack([level, y, x], -1) * keep[..., None], torch.where(keep, value.abs(), 0)
-    count = _most(scores > 0) if count == ALL else count
+    scores = torch.where(keep, value.abs(), 0)
+    count = _most(scores > 0) if search.count == ALL else search.count
     order = stable_argsort(scores, descending=True)[:, :count]
-    return F.pad(peaks.gather(1, order[..., None].expand(-1, -1, 3)), (0, 0, 0, count - order.shape[1]))
 
+    def slots(values: Tensor, unused: int) -> Tensor:
+        return F.pad(torch.where(keep, values, unused).gather(1, order), (0, count - order.shape[1]), value=unused)
 
-def _like(data: Tensor, *settings: int) -> Tensor:
-    count = torch.library.get_ctx().new_dynamic_size() if settings[-1] == ALL else settings[-1]
-    return data.new_empty(data.shape[0], count, 3, dtype=torch.int64)
-
-
-find_peaks = Primitive(_find_peaks, _like)
+    return Peaks(slots(level, UNUSED), slots(y, 0), slots(x, 0))

@@ -7,7 +7,6 @@ from typing import Any
 
 MAX_FITS = 5
 MOVE_BEYOND = 0.6
-MAX_OFFSET = 1.5
 CANDIDATE_SHARE = 0.8
 
 

@@ -1,19 +1,33 @@
 """Bilinear patches from the levels of a scale space."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchdesc._base.layout import Layout
 from torchdesc._primitives.chunks import map_keypoints
+from torchdesc._primitives.primitive import primitive
 
 
-def sample_patches(data: Tensor, planes: Tensor, affine: Tensor, size: int) -> Tensor:
-    """``(B,K,C,size,size)`` from ``(B,C,N)`` data; zero where a plane's height is zero.
+def _like(data: Tensor, levels: Tensor, size: int, **_: Any) -> Tensor:
+    return data.new_empty(*levels.shape, data.shape[1], size, size)
 
-    ``affine``, ``(B,K,2,3)``, maps offsets from a patch's centre to the pixels of the levels ``planes``.
+
+@primitive(_like, differentiable=("data", "affine"))
+def sample_patches(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout, size: int) -> Tensor:
+    """``(B,K,C,size,size)``, zero in unused slots. Beyond a level, its edge pixels repeat.
+
+    Args:
+        data: ``(B,C,N)``, a scale space.
+        levels: ``(B,K)``, the level to read for each keypoint, or ``UNUSED``.
+        affine: ``(B,K,2,3)``, from offsets from a patch's centre to that level's pixels.
+        layout: of ``data``.
+        size: a patch's side.
     """
 
-    def sample(data: Tensor, planes: Tensor, affine: Tensor) -> Tensor:
-        start, height, width = planes[:, None, :, :, None, None].unbind(3)
+    def sample(data: Tensor, levels: Tensor, affine: Tensor) -> Tensor:
+        start, height, width = [values[:, None, :, None, None] for values in layout.addresses(levels)]
         used, height, width = height > 0, height.clamp(min=1), width.clamp(min=1)
         steps = torch.arange(size, dtype=data.dtype, device=data.device) - (size - 1) / 2
 
@@ -33,9 +47,9 @@ def sample_patches(data: Tensor, planes: Tensor, affine: Tensor, size: int) -> T
         # One gather for all four corners, because the backward pass of each fills a whole scale space with zeros.
         index = torch.stack([top, top + step, bottom, bottom + step], dim=2).flatten(2)
         corners = (
-            data.gather(2, index.expand(-1, data.shape[1], -1)).unflatten(2, (4, planes.shape[1], size, size)).unbind(2)
+            data.gather(2, index.expand(-1, data.shape[1], -1)).unflatten(2, (4, levels.shape[1], size, size)).unbind(2)
         )
         upper, lower = corners[0].lerp(corners[1], right), corners[2].lerp(corners[3], right)
         return torch.where(used, upper.lerp(lower, down), 0).transpose(1, 2)
 
-    return map_keypoints(sample, data, planes, affine, cost=2 * data.shape[1] * size * size).contiguous()
+    return map_keypoints(sample, data, levels, affine, cost=2 * data.shape[1] * size * size).contiguous()

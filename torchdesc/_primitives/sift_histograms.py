@@ -1,66 +1,110 @@
 """Trilinear histograms of gradients, on frames and on patches."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchdesc._base.layout import Layout
 from torchdesc._primitives.chunks import map_items, map_keypoints
-from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.windows import image_gradients, polar, share, sum_by_bin, window_gradients
+from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.windows import (
+    Extent,
+    image_gradients,
+    polar,
+    share,
+    sum_by_bin,
+    window_gradients,
+    window_shape,
+)
 
 
-def _trilinear(gx: Tensor, gy: Tensor, u: Tensor, v: Tensor, cells: int, bins: int, window: float) -> Tensor:
-    """``(..., cells, cells, bins)`` from gradients ``(...,h,w)`` at positions ``u``, ``v``, measured in cells."""
-    norm, direction, turn = polar(gx, gy, bins)
+class Bins(NamedTuple):
+    """A SIFT histogram's cells along each side, its directions, and its Gaussian window's deviation in cells."""
+
+    cells: int
+    directions: int
+    window: float
+
+    @property
+    def length(self) -> int:
+        return self.cells * self.cells * self.directions
+
+
+def _trilinear(gx: Tensor, gy: Tensor, u: Tensor, v: Tensor, bins: Bins) -> Tensor:
+    """``(..., bins.length)`` from gradients ``(...,h,w)`` at positions ``u``, ``v``, measured in cells."""
+    cells, directions, window = bins
+    norm, direction, turn = polar(gx, gy, directions)
     weight = norm * torch.exp(((u * u + v * v) * (-0.5 / window**2)).clamp(min=-40))
     # A ring of cells around the grid takes the votes of everything outside it.
     u, v = (u + (cells + 1) / 2).clamp(0, cells + 1), (v + (cells + 1) / 2).clamp(0, cells + 1)
     column, row = u.detach().floor().clamp(max=cells), v.detach().floor().clamp(max=cells)
     votes = share(share(share([weight], v - row), u - column), turn)
-    sums = sum_by_bin(votes, (row * (cells + 1) + column) * bins + direction, (cells + 1) ** 2 * bins)
-    corners = torch.stack(sums, -1).unflatten(-2, (cells + 1, cells + 1, bins))
+    sums = sum_by_bin(votes, (row * (cells + 1) + column) * directions + direction, (cells + 1) ** 2 * directions)
+    corners = torch.stack(sums, -1).unflatten(-2, (cells + 1, cells + 1, directions))
     corners = corners[..., 0::2] + corners[..., 1::2].roll(1, -2)
     corners = corners[..., 1:, :, 0::2] + corners[..., :-1, :, 1::2]
-    return corners[..., 1:, :, :, 0] + corners[..., :-1, :, :, 1]
+    return (corners[..., 1:, :, :, 0] + corners[..., :-1, :, :, 1]).flatten(-3)
 
 
-def _frame_histograms(
-    data: Tensor, planes: Tensor, geometry: Tensor, size: list[int], cells: int, bins: int, window: float
+def _cost(pixels: int, bins: Bins) -> int:
+    return max(pixels, 8 * (bins.cells + 1) ** 2 * bins.directions)
+
+
+def _frames_like(data: Tensor, levels: Tensor, bins: Bins, **_: Any) -> Tensor:
+    return data.new_empty(*levels.shape, data.shape[1], bins.length)
+
+
+@primitive(_frames_like, differentiable=("data", "centres", "to_cells", "turns"))
+def frame_histograms(
+    data: Tensor,
+    levels: Tensor,
+    centres: Tensor,
+    to_cells: Tensor,
+    turns: Tensor,
+    layout: Layout,
+    bins: Bins,
+    extent: Extent,
 ) -> Tensor:
-    """``(B,K,C,cells,cells,bins)`` from ``(B,C,N)`` data, summed over the pixels of the levels ``planes``.
+    """``(B,K,C,bins.length)``, summed over the levels' own pixels without their border; zero in unused slots.
 
-    ``geometry`` is ``(B,K,10)``: the centre, the matrix from pixel offsets to cells, and the matrix that turns
-    gradients into the frame. ``size`` is the height and width of a window that holds every frame's support.
+    Args:
+        data: ``(B,C,N)``, a scale space.
+        levels: ``(B,K)``, the level to read for each keypoint, or ``UNUSED``.
+        centres: ``(B,K,2)``, x and y in that level's pixels.
+        to_cells: ``(B,K,2,2)``, from a pixel's offset from the centre to its position in cells.
+        turns: ``(B,K,2,2)``, from a gradient in the level to that in the frame.
+        layout: of ``data``.
+        bins: of the histogram.
+        extent: how far the cells reach.
     """
+    shape = window_shape(layout, extent)
 
-    def histograms(data: Tensor, planes: Tensor, geometry: Tensor) -> Tensor:
-        gx, gy, dx, dy = window_gradients(data, planes, geometry[..., 0], geometry[..., 1], size, margin=1)
-        ux, uy, vx, vy, a, b, c, d = geometry[..., None, None, None, 2:].unbind(-1)
-        return _trilinear(a * gx + b * gy, c * gx + d * gy, ux * dx + uy * dy, vx * dx + vy * dy, cells, bins, window)
+    def histograms(data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor) -> Tensor:
+        gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
+        return _trilinear(*_times(turns, gx, gy), *_times(to_cells, dx, dy), bins)
 
-    cost = data.shape[1] * max(size[0] * size[1], 8 * (cells + 1) ** 2 * bins)
-    return map_keypoints(histograms, data, planes, geometry, cost=cost)
+    cost = data.shape[1] * _cost(shape[0] * shape[1], bins)
+    return map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
 
 
-def _patch_histograms(patches: Tensor, cells: int, bins: int, window: float) -> Tensor:
-    """``(N,cells,cells,bins)`` from ``(N,P,P)`` patches that the cells span."""
+def _times(matrices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    a, b, c, d = matrices.flatten(-2)[..., None, None, None, :].unbind(-1)
+    return a * x + b * y, c * x + d * y
+
+
+@primitive(lambda patches, bins: patches.new_empty(patches.shape[0], bins.length), differentiable=("patches",))
+def patch_histograms(patches: Tensor, bins: Bins) -> Tensor:
+    """``(N,bins.length)``.
+
+    Args:
+        patches: ``(N,P,P)``, which the cells span.
+        bins: of the histogram.
+    """
     side = patches.shape[-1]
 
     def histograms(patches: Tensor) -> Tensor:
-        u = (torch.arange(side, dtype=patches.dtype, device=patches.device) - (side - 1) / 2) * (cells / side)
-        return _trilinear(*image_gradients(patches), u, u[:, None], cells, bins, window)
+        u = (torch.arange(side, dtype=patches.dtype, device=patches.device) - (side - 1) / 2) * (bins.cells / side)
+        return _trilinear(*image_gradients(patches), u, u[:, None], bins)
 
-    return map_items(histograms, patches, cost=max(side * side, 8 * (cells + 1) ** 2 * bins))
-
-
-frame_histograms = Primitive(
-    _frame_histograms,
-    lambda data, planes, geometry, size, cells, bins, window: data.new_empty(
-        *planes.shape[:2], data.shape[1], cells, cells, bins
-    ),
-    differentiable=(0, 2),
-)
-patch_histograms = Primitive(
-    _patch_histograms,
-    lambda patches, cells, bins, window: patches.new_empty(patches.shape[0], cells, cells, bins),
-    differentiable=(0,),
-)
+    return map_items(histograms, patches, cost=_cost(side * side, bins))

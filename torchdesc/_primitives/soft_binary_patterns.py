@@ -4,20 +4,24 @@ Images come divided by the temperature.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdesc._base.numerics import precise_matmul
-from torchdesc._patterns.circle import CORNERS
-from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.rings import ring_differences, sum_over_bands
+from torchdesc._patterns.circle import Ring
+from torchdesc._patterns.codes import UNIFORM_MAPPINGS
+from torchdesc._primitives.binary_patterns import Labelling, histograms_like
+from torchdesc._primitives.cells import Grid, sum_over_cells
+from torchdesc._primitives.chunks import map_items
+from torchdesc._primitives.orders import sum_into_bins
+from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.rings import ring_differences
 
 
-def bit_probabilities(planes: Tensor, ring: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+def bit_probabilities(images: Tensor, ring: Ring) -> tuple[Tensor, Tensor]:
     """``(P,N,h,w)`` for a one and for a zero. NaN gives a zero, as in the hard form."""
-    differences = ring_differences(planes, ring)
+    differences = ring_differences(images, ring)
     ones = torch.where(differences.isnan(), -math.inf, differences).sigmoid()
     return ones, 1 - ones
 
@@ -51,35 +55,56 @@ def uniform_probabilities(ones: Tensor, zeros: Tensor, rotation_invariant: bool)
     return torch.cat([uniform, rest - rest.detach().clamp(max=0)])
 
 
-def code_histograms(planes: Tensor, weights: Tensor | None, ring: tuple[Any, ...]) -> Tensor:
-    """``(N, 2^P)``. A code is its low and its high half, so the sum over pixels is a product of two small matrices."""
-    points = len(ring[0]) // CORNERS
+def _fold_codes(values: Tensor, labelling: Labelling) -> Tensor:
+    return values if labelling.table is None else sum_into_bins(values, labelling.table, labelling.bins)
 
-    def histograms(planes: Tensor, weights: Tensor | None) -> Tensor:
-        ones, zeros = bit_probabilities(planes, ring)
+
+def fold_rotations(histograms: Tensor, points: int) -> Tensor:
+    """``riu2`` from ``u2``, along the last axis."""
+    arcs = histograms[..., 1:-2].unflatten(-1, (points - 1, points))
+    return torch.cat([histograms[..., :1], arcs.sum(-1), histograms[..., -2:]], dim=-1)
+
+
+def _labels_like(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
+    count, height, width = images.shape
+    return images.new_empty(count, labelling.bins, height - 2 * ring.margin, width - 2 * ring.margin)
+
+
+@primitive(_labels_like, differentiable=("images",))
+def soft_binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
+    """``(N,bins,h,w)``: the probability of each label. The arguments are those of :func:`binary_labels`."""
+
+    def labels(images: Tensor) -> Tensor:
+        bits = bit_probabilities(images, ring)
+        if labelling.mapping in UNIFORM_MAPPINGS:
+            return uniform_probabilities(*bits, labelling.mapping == "riu2").transpose(0, 1)
+        return _fold_codes(code_probabilities(*bits).movedim(0, -1), labelling).movedim(-1, 1)
+
+    values = 2**ring.points if labelling.mapping == "ri" else labelling.bins
+    return map_items(labels, images, cost=images.shape[1] * images.shape[2] * max(values, ring.points**2))
+
+
+@primitive(histograms_like, differentiable=("images",))
+def soft_binary_histograms(
+    images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid
+) -> Tensor:
+    """``(N,cells,bins)``: the expected counts. The arguments are those of :func:`binary_histograms`."""
+    points = ring.points
+
+    def of_codes(images: Tensor, weights: Tensor | None) -> Tensor:
+        """A code is its low and its high half, so the sum over pixels is a product of two small matrices."""
+        ones, zeros = bit_probabilities(images, ring)
         low = code_probabilities(ones[: points // 2], zeros[: points // 2])
         high = code_probabilities(ones[points // 2 :], zeros[points // 2 :])
         low = low if weights is None else low * weights
         return precise_matmul(high.flatten(2).transpose(0, 1), low.flatten(2).permute(1, 2, 0)).flatten(1)
 
-    return sum_over_bands(histograms, planes, weights, ring[3], cost=2 ** ((points + 1) // 2))
-
-
-def _uniform_histograms(
-    planes: Tensor, weights: Tensor | None, rows: list[int], columns: list[int], shares: list[float], margin: int
-) -> Tensor:
-    """``(N, P(P-1)+3)``: the expected ``u2`` histogram."""
-
-    def histograms(planes: Tensor, weights: Tensor | None) -> Tensor:
-        labels = uniform_probabilities(*bit_probabilities(planes, (rows, columns, shares, margin)), False)
+    def of_arcs(images: Tensor, weights: Tensor | None) -> Tensor:
+        labels = uniform_probabilities(*bit_probabilities(images, ring), False)
         return (labels if weights is None else labels * weights).sum((2, 3)).t().contiguous()
 
-    return sum_over_bands(histograms, planes, weights, margin, cost=(len(rows) // CORNERS) ** 2 // 2)
-
-
-def _like(planes: Tensor, weights: Tensor | None, rows: list[int], *_: object) -> Tensor:
-    points = len(rows) // CORNERS
-    return planes.new_empty(planes.shape[0], points * (points - 1) + 3)
-
-
-uniform_histograms = Primitive(_uniform_histograms, _like, differentiable=(0,))
+    if labelling.mapping not in UNIFORM_MAPPINGS:
+        codes = sum_over_cells(of_codes, images, weights, grid, ring.margin, cost=2 ** ((points + 1) // 2))
+        return _fold_codes(codes, labelling)
+    arcs = sum_over_cells(of_arcs, images, weights, grid, ring.margin, cost=points**2 // 2)
+    return arcs if labelling.mapping == "u2" else fold_rotations(arcs, points)

@@ -1,56 +1,61 @@
 """LIOP with the order pattern, the rank bins and the stability weight relaxed."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.numerics import constant, stable_argsort
+from torchdesc._base.numerics import stable_argsort
+from torchdesc._base.tables import constant
 from torchdesc._primitives.chunks import map_items
-from torchdesc._primitives.dispatch import Primitive
-from torchdesc._primitives.liop_histograms import sample_neighbours
-from torchdesc._primitives.order_patterns import pool_orders
+from torchdesc._primitives.liop_histograms import Sampling, sample_neighbours
+from torchdesc._primitives.orders import Draws, pool_orders
+from torchdesc._primitives.primitive import primitive
 
 
-def _pixels_at_ranks(patches: Tensor, pixels: Tensor, ranks: list[int]) -> Tensor:
-    """``(N,len(ranks))``: which of ``pixels`` has each rank in each patch, ties by index."""
+@primitive(lambda patches, pixels, ranks: pixels.new_empty(patches.shape[0], len(ranks)))
+def pixels_at_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> Tensor:
+    """``(N,len(ranks))``: the pixel that has each rank in each patch, ties by index.
+
+    Args:
+        patches: ``(N,P,P)``.
+        pixels: ``(M,)``, the rising indices of those that are ranked.
+        ranks: from 0 to ``M - 1``.
+    """
     order = stable_argsort(patches.flatten(1).index_select(1, pixels)).index_select(1, constant(ranks, pixels))
     return pixels.index_select(0, order.flatten()).reshape(order.shape)
 
 
-def _soft_liop_histograms(
-    patches: Tensor,
-    borders: Tensor,
-    units: Tensor,
-    thresholds: Tensor,
-    pixels: Tensor,
-    corners: Tensor,
-    shares: Tensor,
-    tree: Tensor,
-    steps: list[int],
+def _like(patches: Tensor, borders: Tensor, draws: Draws, **_: Any) -> Tensor:
+    return patches.new_empty(patches.shape[0], borders.shape[1] + 1, draws.orders.shape[0])
+
+
+@primitive(_like, differentiable=("patches", "borders", "units", "thresholds"))
+def soft_liop_histograms(
+    patches: Tensor, borders: Tensor, units: Tensor, thresholds: Tensor, sampling: Sampling, draws: Draws
 ) -> Tensor:
-    """``(N,regions,leaves)``. For each patch: the intensities ``borders`` between its regions, its temperature
-    ``units`` as an intensity, and its stability threshold in those units."""
-    points, count = corners.shape
+    """``(N,regions,leaves)``.
+
+    Args:
+        patches: ``(N,P,P)``.
+        borders: ``(N,regions-1)``, the intensities between the regions.
+        units: ``(N,)``, each patch's temperature as an intensity.
+        thresholds: ``(N,)``, its stability threshold in those units.
+        sampling: where to read the patches.
+        draws: the orders that are counted.
+    """
+    points, count = sampling.corners.shape
 
     def histograms(patches: Tensor, borders: Tensor, units: Tensor, thresholds: Tensor) -> Tensor:
-        centres, samples = sample_neighbours(patches, pixels, corners, shares)
+        centres, samples = sample_neighbours(patches, sampling)
         samples = (samples - centres[:, None]) / units[:, None, None]
         gaps = torch.cat([samples[:, first, None] - samples[:, first + 1 :] for first in range(points - 1)], dim=1)
         # The second factor is zero at a tie: it smooths the corner of abs, and lets flat regions weigh nothing.
         weights = ((gaps.abs() - thresholds[:, None, None]).sigmoid() * gaps.tanh().square()).sum(1, keepdim=True)
         above = ((centres[:, None] - borders[..., None]) / units[:, None, None]).sigmoid() * weights
-        return pool_orders(samples, torch.cat([weights, above], dim=1) - F.pad(above, (0, 0, 0, 1)), tree, steps)
+        return pool_orders(samples, torch.cat([weights, above], dim=1) - F.pad(above, (0, 0, 0, 1)), draws)
 
     return map_items(
-        histograms, patches, borders, units, thresholds, cost=count * max(steps[-1], borders.shape[1]) // 2
+        histograms, patches, borders, units, thresholds, cost=count * max(draws.steps[-1], borders.shape[1]) // 2
     )
-
-
-def _like(patches: Tensor, borders: Tensor, *rest: list[int]) -> Tensor:
-    return patches.new_empty(patches.shape[0], borders.shape[1] + 1, rest[-1][-1] - rest[-1][-2])
-
-
-pixels_at_ranks = Primitive(
-    _pixels_at_ranks, lambda patches, pixels, ranks: pixels.new_empty(patches.shape[0], len(ranks))
-)
-soft_liop_histograms = Primitive(_soft_liop_histograms, _like, differentiable=(0, 1, 2, 3))

@@ -1,14 +1,36 @@
 """Image gradients inside keypoints' windows, and their votes for direction bins."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdesc._base.layout import Addresses, Layout
 from torchdesc._base.numerics import TAU, TINY
 
 # Larger differences count as not finite: their squares would overflow.
 HUGE = 1e15
+
+
+class Extent(NamedTuple):
+    """How far keypoints' windows reach. Only the definitions need it, for their static shapes.
+
+    Attributes:
+        radius: the most for a frame on a level of its own scale, in that level's pixels.
+        any_size: whether to expect frames too large for every octave. They lie in the last, and may cover all of it.
+    """
+
+    radius: float
+    any_size: bool
+
+
+def window_shape(layout: Layout, extent: Extent) -> tuple[int, int]:
+    """A height and width in level pixels that hold the window of any frame."""
+    side, first, last = 2 * math.floor(extent.radius + 0.5) + 1, layout.octaves[0], layout.octaves[-1]
+    height, width = (max(side, last.height), max(side, last.width)) if extent.any_size else (side, side)
+    return min(height, first.height), min(width, first.width)
 
 
 def _window_axis(centre: Tensor, length: Tensor, size: int, margin: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -24,15 +46,15 @@ def _window_axis(centre: Tensor, length: Tensor, size: int, margin: int) -> tupl
 
 
 def window_gradients(
-    data: Tensor, planes: Tensor, x: Tensor, y: Tensor, size: list[int], margin: int
+    data: Tensor, at: Addresses, centres: Tensor, shape: tuple[int, int], margin: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Gradients ``(B,K,C,h,w)`` around each centre, zero within ``margin`` of the border, and the pixels' offsets."""
-    start, height, width = planes.unbind(-1)
-    rows, dy, row_counts, row_step = [value[:, :, None, :, None] for value in _window_axis(y, height, size[0], margin)]
-    columns, dx, counts, step = [value[:, :, None, None, :] for value in _window_axis(x, width, size[1], margin)]
+    (start, height, width), (x, y), (tall, wide) = at, centres.unbind(-1), shape
+    rows, dy, row_counts, row_step = [value[:, :, None, :, None] for value in _window_axis(y, height, tall, margin)]
+    columns, dx, counts, step = [value[:, :, None, None, :] for value in _window_axis(x, width, wide, margin)]
     index = (start[..., None, None, None] + rows * width[..., None, None, None]) + columns
     window = data.gather(2, index.flatten(1)[:, None].expand(-1, data.shape[1], -1))
-    window = window.unflatten(2, (x.shape[1], size[0] + 2, size[1] + 2)).transpose(1, 2)
+    window = window.unflatten(2, (x.shape[1], tall + 2, wide + 2)).transpose(1, 2)
     gx = (window[..., 1:-1, 2:] - window[..., 1:-1, :-2]) * (counts / step * row_counts)
     gy = (window[..., 2:, 1:-1] - window[..., :-2, 1:-1]) * (row_counts / row_step * counts)
     return *_drop_non_finite(gx, gy), dx, dy

@@ -1,12 +1,18 @@
 """Hard local binary patterns, labelled and counted while a band is in the cache."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from torchdesc._backends.cpu import cells
 from torchdesc._backends.cpu.lanes import fma, like, popcount
-from torchdesc._backends.cpu.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._backends.cpu.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.runtime import BACKEND, Array, aligned_empty, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import MAPPINGS, arc_label
+from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
+from torchdesc._primitives.cells import Grid
 from torchdesc._primitives.rings import slack
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
@@ -15,8 +21,12 @@ _arc_label, _slack = helper(arc_label), helper(slack)
 _COPIES = 4
 _VECTORS = 64
 
-# Offsets, weights, the type's epsilon, the mapping and its table.
-_Pattern = tuple[Array, Array, float, int, Array]
+
+class _Pattern(NamedTuple):
+    ring: FlatRing
+    eps: float
+    mapping: int
+    table: Array
 
 
 @helper
@@ -59,7 +69,7 @@ def _label_uniform(codes: Array, points: int, rotation_invariant: bool) -> None:
 
 @kernel
 def _label_run(data: Array, start: int, pattern: _Pattern, codes: Array) -> None:
-    offsets, shares, eps, mapping, table = pattern
+    (offsets, shares), eps, mapping, table = pattern
     for i in range(len(codes)):
         codes[i] = 0
     for point in range(len(offsets)):
@@ -77,7 +87,7 @@ def _label_run(data: Array, start: int, pattern: _Pattern, codes: Array) -> None
 def _whole_vectors(data: Array, bands: Bands, start: int, length: int) -> int:
     """The length of a run, rounded up where the data allow so that no loop ends in a slow scalar tail."""
     longer = (length + _VECTORS - 1) // _VECTORS * _VECTORS
-    return longer if start + longer + bands[2] * (bands[1] + 1) <= len(data) else length
+    return longer if start + longer + bands.margin * (bands.width + 1) <= len(data) else length
 
 
 @kernel
@@ -86,7 +96,7 @@ def _label(data: Array, bands: Bands, pattern: _Pattern, codes: Array, out: Arra
         image, top, rows, start, length = locate_band(bands, job)
         _label_run(data, start, pattern, codes[: _whole_vectors(data, bands, start, length)])
         for y in range(rows):
-            source, target = codes[y * bands[1] :], out[image, top + y]
+            source, target = codes[y * bands.width :], out[image, top + y]
             for x in range(len(target)):
                 target[x] = source[x]
 
@@ -94,7 +104,7 @@ def _label(data: Array, bands: Bands, pattern: _Pattern, codes: Array, out: Arra
 @helper
 def _count_few(labels: Array, bands: Bands, rows: int, bins: int, stride: int, counts: Array) -> None:
     """A pass over the band for each bin. Unlike a scatter, that vectorises."""
-    width, inner = bands[1], bands[1] - 2 * bands[2]
+    width, inner = bands.width, bands.width - 2 * bands.margin
     for y in range(rows):
         for i in range(y * width + inner, (y + 1) * width if y < rows - 1 else len(labels)):
             labels[i] = bins
@@ -118,17 +128,17 @@ def _count(
     stop: int,
 ) -> None:
     """``weights`` is empty where every pixel counts once."""
-    width, origin = bands[1] - 2 * bands[2], locate_band(bands, first)[0]
+    width, origin = bands.width - 2 * bands.margin, locate_band(bands, first)[0]
     stride, turn = np.uintp(copies), np.uintp(copies - 1)
     for job in range(first, stop):
         image, top, rows, start, length = locate_band(bands, job)
         run, counts = codes[: _whole_vectors(data, bands, start, length)], sums[image - origin]
         _label_run(data, start, pattern, run)
-        if pattern[3] == _RIU2 and not len(weights):
-            _count_few(run, bands, rows, len(pattern[0]) + 2, copies, counts)
+        if pattern.mapping == _RIU2 and not len(weights):
+            _count_few(run, bands, rows, len(pattern.ring.offsets) + 2, copies, counts)
             continue
         for y in range(rows):
-            labels = codes[y * bands[1] :]
+            labels = codes[y * bands.width :]
             if len(weights):
                 row = weights[image, top + y]
                 for x in range(width):
@@ -138,49 +148,35 @@ def _count(
                     counts[labels[x] * stride + (np.uintp(x) & turn)] += 1
 
 
-def _pattern(planes: Array, ring: tuple[Array, Array], mapping: str, table: Array | None) -> _Pattern:
-    table = np.zeros(0, np.int32) if table is None else table
-    return *ring, float(np.finfo(planes.dtype).eps), MAPPINGS.index(mapping), table
+def _pattern(images: Array, ring: Ring, labelling: Labelling) -> _Pattern:
+    table: Any = np.zeros(0, np.int32) if labelling.table is None else labelling.table
+    return _Pattern(
+        flat_ring(images, ring), float(np.finfo(images.dtype).eps), MAPPINGS.index(labelling.mapping), table
+    )
 
 
-def binary_labels(
-    planes: Array,
-    rows: list[int],
-    columns: list[int],
-    shares: list[float],
-    margin: int,
-    mapping: str,
-    table: Array | None,
-) -> Array:
-    pattern = _pattern(planes, flat_ring(planes, rows, columns, shares), mapping, table)
-    (bands, per_image), (images, height, width) = plan_bands(planes, margin), planes.shape
-    out, size = np.empty((images, height - 2 * margin, width - 2 * margin), np.int64), width * bands[3]
+@BACKEND.forward(binary_labels)
+def labels(images: Array, ring: Ring, labelling: Labelling) -> Array:
+    pattern, (bands, per_image) = _pattern(images, ring, labelling), plan_bands(images, ring.margin)
+    out = np.empty((len(images), bands.height - 2 * ring.margin, bands.width - 2 * ring.margin), np.int64)
+    size = bands.width * bands.rows
 
     def work(first: int, stop: int) -> None:
-        _label(planes.reshape(-1), bands, pattern, aligned_empty(size + _VECTORS, np.uint32), out, first, stop)
+        _label(images.reshape(-1), bands, pattern, aligned_empty(size + _VECTORS, np.uint32), out, first, stop)
 
-    in_parallel(work, images * per_image, size)
+    in_parallel(work, len(images) * per_image, size)
     return out
 
 
-def binary_histograms(
-    planes: Array,
-    weights: Array | None,
-    rows: list[int],
-    columns: list[int],
-    shares: list[float],
-    margin: int,
-    mapping: str,
-    table: Array | None,
-    bins: int,
-) -> Array:
-    pattern = _pattern(planes, flat_ring(planes, rows, columns, shares), mapping, table)
-    (bands, per_image), (images, height, width) = plan_bands(planes, margin), planes.shape
-    inputs = planes.reshape(-1), np.zeros((0, 0, 0), planes.dtype) if weights is None else weights, bands, pattern
-    size, copies = width * bands[3], _COPIES if 8 * _COPIES * bins < height * width else 1
+@BACKEND.forward(binary_histograms)
+def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
+    parts, votes = cells.split(images, weights, grid, ring.margin)
+    (bands, per_image), bins = plan_bands(parts, ring.margin), labelling.bins
+    inputs = parts.reshape(-1), votes, bands, _pattern(parts, ring, labelling)
+    size, copies = bands.width * bands.rows, _COPIES if 8 * _COPIES * bins < bands.height * bands.width else 1
 
     def work(sums: Array, first: int, stop: int) -> None:
         _count(*inputs, aligned_empty(size + _VECTORS, np.uint32), copies, sums, first, stop)
 
-    sums = sum_bands(work, images, per_image, bins * copies, size)
-    return sums.reshape(images, bins, copies).sum(2).astype(planes.dtype)
+    sums = sum_bands(work, len(parts), per_image, bins * copies, size)
+    return sums.reshape(len(images), grid.cells, bins, copies).sum(3).astype(images.dtype)

@@ -8,10 +8,12 @@ from torchdesc._backends.cpu import windows
 from torchdesc._backends.cpu.elementary import atan2
 from torchdesc._backends.cpu.lanes import like
 from torchdesc._backends.cpu.pyramid import weighted_rows
-from torchdesc._backends.cpu.runtime import ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.numerics import TINY
-from torchdesc._primitives.dense_histograms import cell_taps, grid_length
+from torchdesc._primitives.dense_histograms import cell_taps, dense_descriptors, grid_length
+from torchdesc._primitives.normalization import Normalization
+from torchdesc._primitives.sift_histograms import Bins
 
 
 @helper
@@ -40,8 +42,9 @@ def _vote(image: Array, y: int, border: int, work: Array, votes: Array) -> None:
 
 
 @helper
-def _normalize(rows: Array, least: float, clip: float, root: bool, work: Array, out: Array, y: int) -> None:
+def _normalize(rows: Array, normalization: Normalization, work: Array, out: Array, y: int) -> None:
     """``normalize_sift`` over the first axis of ``rows``, into ``out[:, y]``."""
+    least, clip, root = normalization.least, normalization.clip, normalization.root
     count, sums, scales = out.shape[2], work[0], work[1]
     zero, one, cap = like(0, sums[0]), like(1, sums[0]), like(clip, sums[0])
     for x in range(count):
@@ -76,7 +79,7 @@ def _describe_rows(
     images: Array,
     taps: Array,
     stride: int,
-    normalization: tuple[float, float, bool],
+    normalization: Normalization,
     out: Array,
     scratch: tuple[Array, Array, Array, Array, Array, Array],
     first: int,
@@ -105,27 +108,18 @@ def _describe_rows(
                     if stride > 1:
                         for x in range(out.shape[3]):
                             result[x] = result[x * stride]
-        _normalize(rows, normalization[0], normalization[1], normalization[2], work, out[image], y)
+        _normalize(rows, normalization, work, out[image], y)
 
 
-def dense_descriptors(
-    images: Array,
-    cell: int,
-    stride: int,
-    cells: int,
-    bins: int,
-    window: float,
-    least: float | None,
-    clip: float | None,
-    root: bool,
-) -> Array:
-    (height, width), dtype = [grid_length(side, cell, cells, stride) for side in images.shape[1:]], images.dtype
-    out = np.empty((len(images), cells * cells * bins, height, width), dtype)
-    taps, padded = np.array(cell_taps(cell, cells, window), dtype), images.shape[2] + 2 * (cell - 1)
-    normalization = least or 0.0, clip or math.inf, root
+@BACKEND.forward(dense_descriptors)
+def forward(images: Array, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Array:
+    (height, width), dtype = [grid_length(side, cell, bins.cells, stride) for side in images.shape[1:]], images.dtype
+    out = np.empty((len(images), bins.length, height, width), dtype)
+    taps, padded = np.array(cell_taps(cell, bins), dtype), images.shape[2] + 2 * (cell - 1)
+    normalization = normalization._replace(clip=normalization.clip or math.inf)
 
     def work(first: int, stop: int) -> None:
-        ring = np.empty(((cells + 1) * cell - 1, bins, padded), dtype)
+        ring = np.empty(((bins.cells + 1) * cell - 1, bins.directions, padded), dtype)
         rows = np.empty((out.shape[1], (width - 1) * stride + 1), dtype)
         spare = np.empty((3, padded), dtype), np.empty(padded, dtype), rows, np.empty(2 * cell, np.int64)
         _describe_rows(images, taps, stride, normalization, out, (ring, ring.reshape(-1), *spare), first, stop)

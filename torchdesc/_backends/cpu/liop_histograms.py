@@ -8,8 +8,9 @@ import numpy as np
 from torchdesc._backends.cpu import patch_lanes
 from torchdesc._backends.cpu.lanes import if_greater, like
 from torchdesc._backends.cpu.patch_lanes import LANES, add, get, magnitude, put
-from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._primitives.liop_histograms import liop_histograms
 
 
 @helper
@@ -31,7 +32,7 @@ def _find_regions(padded: Array, pixels: Array, ranked: Array, regions: int, out
 @kernel
 def _describe(
     patches: Array,
-    tables: tuple[Array, Array, Array, Array, Array],
+    tables: tuple[Any, Array, Array],
     threshold: float,
     relative: bool,
     scratch: tuple[Array, Array, Array, Array, Array],
@@ -39,7 +40,7 @@ def _describe(
     first: int,
     stop: int,
 ) -> None:
-    (pixels, corners, shares, labels, factorials), (padded, ranked, regions, samples, vote) = tables, scratch
+    ((pixels, corners, right, down), labels, factorials), (padded, ranked, regions, samples, vote) = tables, scratch
     (points, count), pitch = corners.shape, patches.shape[1] + 2
     zero, one = like(0, get(ranked, 0)), like(1, get(ranked, 0))
     for group in range(first, stop):
@@ -50,7 +51,7 @@ def _describe(
         for i in range(count):
             index = weight = zero
             for point in range(points):
-                value = patch_lanes.sample(padded, pitch, corners[point, i], shares[0, point, i], shares[1, point, i])
+                value = patch_lanes.sample(padded, pitch, corners[point, i], right[point, i], down[point, i])
                 put(samples, point, value)
                 for before in range(point):
                     other = get(samples, before)
@@ -63,20 +64,14 @@ def _describe(
                 sums[lane, region, np.uintp(label)] += vote[LANES + lane]
 
 
-def liop_histograms(
-    patches: Array,
-    pixels: Array,
-    corners: Array,
-    shares: Array,
-    labels: Array,
-    bins: int,
-    regions: int,
-    threshold: float,
-    relative: bool,
+@BACKEND.forward(liop_histograms)
+def forward(
+    patches: Array, sampling: Any, labels: Array, bins: int, regions: int, threshold: float, relative: bool
 ) -> Array:
     side, out = patches.shape[1], np.zeros((len(patches), regions, bins + 1), patches.dtype)
+    pixels, corners = patch_lanes.padded_index(sampling.pixels, side), sampling.corners
     factorials = np.array([math.factorial(n) for n in range(len(corners))], patches.dtype)
-    tables = patch_lanes.padded_index(pixels, side), corners, shares, labels, factorials
+    tables = sampling._replace(pixels=pixels), labels, factorials
 
     def work(first: int, stop: int) -> None:
         sizes = (side + 2) ** 2, len(pixels), len(pixels), len(corners), 2

@@ -1,28 +1,38 @@
 """Histograms of gradient direction around keypoints."""
 
+from typing import Any
+
 import numpy as np
 
 from torchdesc._backends.cpu import windows
 from torchdesc._backends.cpu.elementary import decay
 from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.runtime import ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._backends.cpu.windows import BIN, GX, GY, NORM, TURN, WINDOW, Square, X, Y
+from torchdesc._backends.cpu.windows import BIN, GX, GY, NORM, TURN, WINDOW, Jobs, Square, X, Y
+from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
-from torchdesc._primitives.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
+from torchdesc._primitives.orientation_histograms import (
+    BINS,
+    CUBIC,
+    LINEAR,
+    REACH,
+    WINDOW_SIGMAS,
+    orientation_histograms,
+)
 
 _COST = 2000
 
 
 @helper
-def _radius(circle: Array) -> float:
-    return max(np.floor(like(REACH, circle[2]) * circle[2]), like(1, circle[2]))
+def _radius(sigma: float) -> float:
+    return max(np.floor(like(REACH, sigma) * sigma), like(1, sigma))
 
 
 @helper
-def _square(circle: Array) -> Square:
-    scale = 1 / (_radius(circle) + 0.5)
-    return np.float64(circle[0]), np.float64(circle[1]), scale, 0.0, 0.0, scale
+def _square(x: float, y: float, sigma: float) -> Square:
+    scale = 1 / (_radius(sigma) + 0.5)
+    return Square(np.float64(x), np.float64(y), scale, 0.0, 0.0, scale)
 
 
 @helper
@@ -35,9 +45,8 @@ def _cubic_atan2(y: float, x: float) -> tuple[float, float]:
 
 
 @helper
-def _weigh(circle: Array, scratch: Array, count: int) -> None:
-    x, y, sigma = circle[0], circle[1], circle[2]
-    limit, rate = _radius(circle) * _radius(circle) + like(0.6, x), like(0.5 / (WINDOW_SIGMAS * sigma) ** 2, x)
+def _weigh(x: float, y: float, sigma: float, scratch: Array, count: int) -> None:
+    limit, rate = _radius(sigma) * _radius(sigma) + like(0.6, x), like(0.5 / (WINDOW_SIGMAS * sigma) ** 2, x)
     for i in range(count):
         dx, dy, gx, gy = scratch[X + i] - x, scratch[Y + i] - y, scratch[GX + i], scratch[GY + i]
         squared = dx * dx + dy * dy
@@ -48,14 +57,15 @@ def _weigh(circle: Array, scratch: Array, count: int) -> None:
 
 
 @kernel
-def _forward(data: Array, planes: Array, circles: Array, out: Array, scratch: Array, jobs: Array) -> None:
+def _forward(data: Array, jobs: Jobs, sigmas: Array, out: Array, scratch: Array, chosen: Array) -> None:
     """``out`` is ``(jobs, BINS, 2)``: the votes for each bin, and from it for the next."""
-    for job in jobs:
-        plane, square, votes = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(circles[job]), out[job]
-        (y, end), x = windows.window_rows(plane, square, ZERO), ZERO
+    for job in chosen:
+        circle = jobs.x[job], jobs.y[job], sigmas[job]
+        level, square, votes = windows.level_of(jobs, job), _square(*circle), out[job]
+        (y, end), x = windows.window_rows(level, square, ZERO), ZERO
         while y < end:
-            y, x, count = windows.read_window(data, plane, square, ZERO, y, x, end, scratch)
-            _weigh(circles[job], scratch, count)
+            y, x, count = windows.read_window(data, level, square, ZERO, y, x, end, scratch)
+            _weigh(*circle, scratch, count)
             for i in range(count):
                 weight, lower = scratch[NORM + i] * scratch[WINDOW + i], np.uintp(np.int32(scratch[BIN + i]))
                 upper = weight * scratch[TURN + i]
@@ -67,20 +77,22 @@ def _forward(data: Array, planes: Array, circles: Array, out: Array, scratch: Ar
 def _backward(
     grad: Array,
     data: Array,
-    planes: Array,
-    circles: Array,
+    jobs: Jobs,
+    sigmas: Array,
     d_data: Array,
-    d_circles: Array,
+    d_centres: Array,
+    d_sigmas: Array,
     scratch: Array,
-    jobs: Array,
+    chosen: Array,
 ) -> None:
-    for job in jobs:
-        plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(circles[job])
-        (y, end), x = windows.window_rows(plane, square, ZERO), ZERO
-        sigma, d_x, d_y, d_sigma = circles[job, 2], 0.0, 0.0, 0.0
+    for job in chosen:
+        circle = jobs.x[job], jobs.y[job], sigmas[job]
+        level, square = windows.level_of(jobs, job), _square(*circle)
+        (y, end), x = windows.window_rows(level, square, ZERO), ZERO
+        sigma, d_x, d_y, d_sigma = sigmas[job], 0.0, 0.0, 0.0
         while y < end:
-            y, x, count = windows.read_window(data, plane, square, ZERO, y, x, end, scratch)
-            _weigh(circles[job], scratch, count)
+            y, x, count = windows.read_window(data, level, square, ZERO, y, x, end, scratch)
+            _weigh(*circle, scratch, count)
             for i in range(count):
                 norm, lower = scratch[NORM + i], int(scratch[BIN + i])
                 if norm > 0:
@@ -90,33 +102,34 @@ def _backward(
                     d_angle = scratch[WINDOW + i] * slope * (BINS / TAU) * _cubic_atan2(gy, gx)[1]
                     radial, turning = d_norm / norm, d_angle / norm
                     windows.add_gradient(
-                        d_data, plane, scratch, i, radial * gx - turning * gy, radial * gy + turning * gx
+                        d_data, level, scratch, i, radial * gx - turning * gy, radial * gy + turning * gx
                     )
-                    dx, dy, pull = scratch[X + i] - square[0], scratch[Y + i] - square[1], d_norm * norm
+                    dx, dy, pull = scratch[X + i] - square.x, scratch[Y + i] - square.y, d_norm * norm
                     d_x, d_y, d_sigma = d_x + pull * dx, d_y + pull * dy, d_sigma + pull * (dx * dx + dy * dy)
         rate = 1 / (WINDOW_SIGMAS * sigma) ** 2
-        d_circles[job, 0], d_circles[job, 1], d_circles[job, 2] = d_x * rate, d_y * rate, d_sigma * rate / sigma
+        d_centres[job, 0], d_centres[job, 1], d_sigmas[job] = d_x * rate, d_y * rate, d_sigma * rate / sigma
 
 
-def orientation_histograms(data: Array, planes: Array, circles: Array, largest_sigma: float) -> Array:
-    jobs = windows.list_planes(data, planes)
-    out = np.zeros((len(jobs), BINS, 2), data.dtype)
-    inputs = data.reshape(-1), jobs, circles.reshape(-1, 3)
-    order = windows.memory_order(*inputs[1:])
-    in_parallel(
-        lambda first, stop: _forward(*inputs, out, windows.new_scratch(data), order[first:stop]), len(order), _COST
-    )
-    return (out[..., 0] + np.roll(out[..., 1], 1, axis=1)).reshape(*planes.shape[:2], BINS)
+@BACKEND.forward(orientation_histograms)
+def forward(data: Array, levels: Array, centres: Array, sigmas: Array, layout: Layout, **_: Any) -> Array:
+    jobs = windows.list_jobs(data, levels, centres, layout)
+    votes, order = np.zeros((levels.size, BINS, 2), data.dtype), windows.memory_order(jobs)
+
+    def work(first: int, stop: int) -> None:
+        _forward(data.reshape(-1), jobs, sigmas.reshape(-1), votes, windows.new_scratch(data), order[first:stop])
+
+    in_parallel(work, len(order), _COST)
+    own, passed_on = votes.transpose(2, 0, 1)
+    return (own + np.roll(passed_on, 1, axis=1)).reshape(*levels.shape, BINS)
 
 
-def orientation_histograms_backward(
-    grad: Array, data: Array, planes: Array, circles: Array, largest_sigma: float
-) -> tuple[Array, Array]:
-    jobs = windows.list_planes(data, planes)
-    d_data, d_circles = windows.new_gradient(data), np.zeros_like(circles)
-    inputs = grad.reshape(-1, BINS), data.reshape(-1), jobs, circles.reshape(-1, 3)
-    outputs = d_data.reshape(-1), d_circles.reshape(-1, 3)
-    windows.plane_by_plane(
-        lambda some: _backward(*inputs, *outputs, windows.new_scratch(data), some), *inputs[2:], _COST
-    )
-    return d_data, d_circles
+@BACKEND.backward(orientation_histograms)
+def backward(
+    grad: Array, data: Array, levels: Array, centres: Array, sigmas: Array, layout: Layout, **_: Any
+) -> dict[str, Array]:
+    jobs = windows.list_jobs(data, levels, centres, layout)
+    d_data, d_centres, d_sigmas = windows.new_gradient(data), np.zeros_like(centres), np.zeros_like(sigmas)
+    inputs = grad.reshape(-1, BINS), data.reshape(-1), jobs, sigmas.reshape(-1)
+    outputs = d_data.reshape(-1), d_centres.reshape(-1, 2), d_sigmas.reshape(-1)
+    windows.level_by_level(lambda chosen: _backward(*inputs, *outputs, windows.new_scratch(data), chosen), jobs, _COST)
+    return {"data": d_data, "centres": d_centres, "sigmas": d_sigmas}

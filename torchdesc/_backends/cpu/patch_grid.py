@@ -10,6 +10,7 @@ from torchdesc._backends.cpu.elementary import atan2
 from torchdesc._backends.cpu.lanes import fma, if_greater, like, load, store
 from torchdesc._backends.cpu.runtime import Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._primitives.sift_histograms import Bins
 
 _LANES = 16
 
@@ -68,8 +69,8 @@ def _describe(patches: Array, weights: Array, edges: Array, rows: Array, sums: A
                     out[index, row, column, direction] = total
 
 
-def patch_histograms(patches: Array, cells: int, bins: int, window: float) -> Array:
-    """``(N,cells,cells,bins)`` from ``(N,P,P)``."""
+def pool_patches(patches: Array, bins: Bins) -> Array:
+    cells, directions, window = bins
     side, dtype = patches.shape[1], patches.dtype
     # A cell on either side of the grid takes the votes that fall outside it.
     u, centres = (np.arange(side) - (side - 1) / 2) * (cells / side), np.arange(cells + 2) - (cells + 1) / 2
@@ -77,12 +78,15 @@ def patch_histograms(patches: Array, cells: int, bins: int, window: float) -> Ar
         dtype
     )
     flat, edges = patches.reshape(-1, side * side), np.searchsorted(u, centres)
-    out = np.empty((len(patches), cells, cells, bins + 1), dtype)
+    out = np.empty((len(patches), cells, cells, directions + 1), dtype)
 
     def work(first: int, stop: int) -> None:
-        scratch = np.zeros((2, side * side + _LANES), dtype), np.empty((cells + 2, bins + 1, side + _LANES), dtype)
+        scratch = (
+            np.zeros((2, side * side + _LANES), dtype),
+            np.empty((cells + 2, directions + 1, side + _LANES), dtype),
+        )
         _describe(flat[first:stop], weights, edges, *scratch, out[first:stop])
 
     in_parallel(work, len(patches), side * side)
-    out[..., 0] += out[..., bins]
-    return np.ascontiguousarray(out[..., :bins])
+    out[..., 0] += out[..., directions]
+    return out[..., :directions].reshape(len(patches), bins.length)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.lanes import greater_bits, if_greater, like, load, popcount
-from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._base.layout import octave_starts
+from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._primitives import quadratic
-from torchdesc._primitives.peaks import ALL
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MAX_OFFSET, MOVE_BEYOND
+from torchdesc._primitives.peaks import ALL, Search, find_peaks
+from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
 
 _fit_peak = helper(quadratic.fit_peak)
 _edge_margin = helper(quadratic.edge_margin)
@@ -20,6 +20,12 @@ _LANES = 16
 _STRIP = 4096
 _ROOM = 1 << 14
 
+# The pixel where a peak's fit settles, its refined position, and the index in the data of the candidate that led to it.
+_PEAK = np.dtype(
+    [(name, np.int64) for name in ("image", "level", "row", "column", "candidate")]
+    + [(name, np.float64) for name in ("y", "x", "score")]
+)
+
 
 @helper
 def _widen(bounds: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
@@ -27,28 +33,28 @@ def _widen(bounds: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
 
 
 @helper
-def _difference(planes: Array, at: int, area: int) -> Any:
-    return load(planes, at + area, _LANES) - load(planes, at, _LANES)
+def _difference(octave: Array, at: int, area: int) -> Any:
+    return load(octave, at + area, _LANES) - load(octave, at, _LANES)
 
 
 @helper
-def _column(planes: Array, at: int, area: int, width: int) -> tuple[Any, tuple[Any, Any]]:
+def _column(octave: Array, at: int, area: int, width: int) -> tuple[Any, tuple[Any, Any]]:
     """The differences at ``at``, and the bounds of those just above and below them."""
-    above = _difference(planes, at - width, area)
-    return _difference(planes, at, area), _widen((above, above), _difference(planes, at + width, area))
+    above = _difference(octave, at - width, area)
+    return _difference(octave, at, area), _widen((above, above), _difference(octave, at + width, area))
 
 
 @helper
-def _screen(planes: Array, at: int, area: int, width: int, bits: Array) -> int:
+def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
     """For each level, a bit for each lane that beats ten of its 26 neighbours. Few pass, so the rest can be scalar."""
-    value, bounds = _column(planes, at, area, width)
+    value, bounds = _column(octave, at, area, width)
     finer, passed = _widen(bounds, value), 0
-    value, bounds = _column(planes, at + area, area, width)
+    value, bounds = _column(octave, at + area, area, width)
     for level in range(1, len(bits)):
         here = at + level * area
-        following, around = _column(planes, here + area, area, width)
+        following, around = _column(octave, here + area, area, width)
         coarser = _widen(around, following)
-        rivals = _widen(_widen(bounds, _difference(planes, here - 1, area)), _difference(planes, here + 1, area))
+        rivals = _widen(_widen(bounds, _difference(octave, here - 1, area)), _difference(octave, here + 1, area))
         low, high = _widen(_widen(_widen(_widen(rivals, finer[0]), finer[1]), coarser[0]), coarser[1])
         bits[level] = greater_bits(value, high) | greater_bits(low, value)
         finer, value, bounds, passed = _widen(bounds, value), following, around, passed | bits[level]
@@ -56,29 +62,29 @@ def _screen(planes: Array, at: int, area: int, width: int, bits: Array) -> int:
 
 
 @helper
-def _is_candidate(planes: Array, at: int, area: int, width: int, floor: float) -> bool:
-    centre, above, below = planes[np.uintp(at + area)] - planes[np.uintp(at)], 0, 0
+def _is_candidate(octave: Array, at: int, area: int, width: int, floor: float) -> bool:
+    centre, above, below = octave[np.uintp(at + area)] - octave[np.uintp(at)], 0, 0
     for s in range(-1, 2):
         for v in range(-1, 2):
             for u in range(-1, 2):
                 index = at + s * area + v * width + u
-                other = planes[np.uintp(index + area)] - planes[np.uintp(index)]
+                other = octave[np.uintp(index + area)] - octave[np.uintp(index)]
                 above, below = above + (centre > other), below + (centre < other)
     return (above == 26 and centre >= floor) or (below == 26 and centre <= -floor)
 
 
 @helper
 def _refine(
-    planes: Array, shape: tuple[int, int, int], level: int, y: int, x: int, cube: Array, edge_threshold: float
-) -> tuple[int, int, float, float, float]:
-    """The pixel where the fit settles, the peak's position, and its absolute value or 0 if it is unstable."""
+    octave: Array, shape: tuple[int, int, int], level: int, y: int, x: int, cube: Array, search: Search, peak: Any
+) -> bool:
+    """Fill the record ``peak``, and tell whether it passes the tests."""
     depth, height, width = shape
     for fit in range(MAX_FITS):
         for s in range(3):
             for v in range(3):
                 for u in range(3):
                     at = ((level + s) * height + y + v - 1) * width + x + u - 1
-                    cube[s, v, u] = planes[np.uintp(at)] - planes[np.uintp(at - height * width)]
+                    cube[s, v, u] = octave[np.uintp(at)] - octave[np.uintp(at - height * width)]
         dx, dy, ds, value, trace, determinant = _fit_peak(cube)
         step_x = int(dx > MOVE_BEYOND and x < width - 2) - int(dx < -MOVE_BEYOND and x > 1)
         step_y = int(dy > MOVE_BEYOND and y < height - 2) - int(dy < -MOVE_BEYOND and y > 1)
@@ -87,8 +93,9 @@ def _refine(
         x, y = x + step_x, y + step_y
     near = (abs(dx) < MAX_OFFSET) & (abs(dy) < MAX_OFFSET) & (abs(ds) < MAX_OFFSET)
     inside = (0 <= x + dx <= width - 1) & (0 <= y + dy <= height - 1) & (0 <= level + ds <= depth - 1)
-    stable = near & inside & (_edge_margin(trace, determinant, edge_threshold) > 0)
-    return y, x, y + dy, x + dx, abs(value) if stable else 0.0
+    peak.level, peak.row, peak.column, peak.y, peak.x, peak.score = level, y, x, y + dy, x + dx, abs(value)
+    stable = near & inside & (_edge_margin(trace, determinant, search.edge_threshold) > 0)
+    return stable & (abs(value) > search.peak_threshold)
 
 
 @kernel
@@ -96,7 +103,7 @@ def _search_rows(
     data: Array,
     offset: int,
     shape: tuple[int, int, int],
-    thresholds: tuple[float, float],
+    search: Search,
     scratch: tuple[Array, Array],
     found: Array,
     first: int,
@@ -104,49 +111,46 @@ def _search_rows(
 ) -> tuple[int, int]:
     """Search jobs, each an interior row of a strip of an image, until ``found`` could overflow.
 
-    Returns the next job and the number of peaks: image, level, y, x, refined y, refined x, score, candidate index.
+    Returns the next job and the number of peaks.
     """
     (depth, height, width), (screened, cube) = shape, scratch
     strips, area, count = (width - 3) // _STRIP + 1, height * width, 0
-    floor = like(CANDIDATE_SHARE * thresholds[0], data[0, 0])
+    floor = like(CANDIDATE_SHARE * search.peak_threshold, data[0, 0])
     for job in range(first, stop):
         if count + depth * min(width, _STRIP) > len(found):
             return job, count
         image, y = job // (height - 2) // strips, job % (height - 2) + 1
         left = job // (height - 2) % strips * _STRIP
-        columns, planes = min(_STRIP, width - 2 - left), data[image, offset:]
+        columns, octave = min(_STRIP, width - 2 - left), data[image, offset:]
         for block in range(left + 1, left + 1 + columns, _LANES):
             at = y * width + block
-            if at + (depth - 1) * area + width + _LANES > len(planes):  # A vector would leave the data.
+            if at + (depth - 1) * area + width + _LANES > len(octave):  # A vector would leave the data.
                 for level in range(len(screened)):
                     screened[level] = -1
-            elif not _screen(planes, at, area, width, screened):
+            elif not _screen(octave, at, area, width, screened):
                 continue
             for level in range(1, depth - 2):
                 bits = screened[level] & ((1 << min(left + 1 + columns - block, _LANES)) - 1)
                 while bits:
                     lane, bits = popcount(~bits & (bits - 1)), bits & (bits - 1)
-                    if not _is_candidate(planes, at + level * area + lane, area, width, floor):
+                    if not _is_candidate(octave, at + level * area + lane, area, width, floor):
                         continue
-                    peak = _refine(planes, shape, level, y, block + lane, cube, thresholds[1])
-                    if peak[4] > thresholds[0]:
-                        out = found[count]
-                        out[0], out[1], out[2], out[3] = image, level, peak[0], peak[1]
-                        out[4], out[5], out[6] = peak[2], peak[3], peak[4]
-                        out[7] = offset + level * area + at + lane
+                    peak = found[count]
+                    if _refine(octave, shape, level, y, block + lane, cube, search, peak):
+                        peak.image, peak.candidate = image, offset + level * area + at + lane
                         count += 1
     return stop, count
 
 
-def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], thresholds: tuple[float, float]) -> Array:
+def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], search: Search) -> Array:
     depth, height, width = shape
 
     def work(first: int, stop: int) -> Array:
         scratch = np.empty(depth - 2, np.int64), np.empty((3, 3, 3))
-        pieces = [np.empty((0, 8))]
+        pieces = [np.empty(0, _PEAK)]
         while first < stop:
-            found = np.empty((_ROOM + depth * min(width, _STRIP), 8))
-            first, count = _search_rows(data, offset, shape, thresholds, scratch, found, first, stop)
+            found = np.empty(_ROOM + depth * min(width, _STRIP), _PEAK)
+            first, count = _search_rows(data, offset, shape, search, scratch, found, first, stop)
             pieces.append(found[:count])
         return np.concatenate(pieces)
 
@@ -154,31 +158,30 @@ def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], thresh
     return np.concatenate(in_parallel(work, jobs, depth * min(width, _STRIP)))
 
 
-def find_peaks(
-    data: Array,
-    mask: Array | None,
-    first_octave: int,
-    sizes: list[int],
-    depth: int,
-    peak_threshold: float,
-    edge_threshold: float,
-    count: int,
-) -> Array:
-    pieces = [np.empty((0, 8))]
-    for index, (start, height, width) in enumerate(zip(octave_starts(sizes, depth), sizes[::2], sizes[1::2])):
-        if min(height, width) >= 3:
-            found = _search_octave(data, start, (depth, height, width), (peak_threshold, edge_threshold))
-            found[:, 1] += index * depth
+@BACKEND.forward(find_peaks)
+def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> tuple[Array, ...]:
+    pieces = [np.empty(0, _PEAK)]
+    for index, octave in enumerate(layout.octaves):
+        if min(octave.height, octave.width) >= 3:
+            found = _search_octave(data, octave.start, (layout.depth, octave.height, octave.width), search)
+            found["level"] += index * layout.depth
             if mask is not None:
-                nearest = (found[:, 4:6] * 2.0 ** (first_octave + index) + 0.5).astype(np.int64)
-                row, column = np.minimum(nearest, np.array(mask.shape[1:]) - 1).T
-                found = found[mask[found[:, 0].astype(np.int64), row, column]]
+                pixel = 2.0 ** (layout.first_octave + index)
+                row = np.minimum((found["y"] * pixel + 0.5).astype(np.int64), layout.height - 1)
+                column = np.minimum((found["x"] * pixel + 0.5).astype(np.int64), layout.width - 1)
+                found = found[mask[found["image"], row, column]]
             pieces.append(found)
 
     found = np.concatenate(pieces)
-    found = found[np.lexsort((found[:, 7], -found[:, 6].astype(data.dtype), found[:, 0])), :4].astype(np.int64)
-    rank = np.arange(len(found)) - np.searchsorted(found[:, 0], found[:, 0])
-    count = int(rank.max(initial=-1)) + 1 if count == ALL else count
-    peaks, kept = np.zeros((len(data), count, 3), np.int64), rank < count
-    peaks[found[kept, 0], rank[kept]] = found[kept, 1:]
-    return peaks
+    order = np.lexsort((found["candidate"], -found["score"].astype(data.dtype), found["image"]))
+    images = found["image"][order]
+    rank = np.arange(len(found)) - np.searchsorted(images, images)
+    count = int(rank.max(initial=-1)) + 1 if search.count == ALL else search.count
+    kept = rank < count
+
+    def slots(field: str, unused: int) -> Array:
+        values = np.full((len(data), count), unused, np.int64)
+        values[images[kept], rank[kept]] = found[field][order[kept]]
+        return values
+
+    return slots("level", UNUSED), slots("row", 0), slots("column", 0)

@@ -6,10 +6,11 @@ Taps are added in the definition's order with fused multiply-adds, so both paths
 import numpy as np
 
 from torchdesc._backends.cpu.lanes import fma, like, load, store
-from torchdesc._backends.cpu.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.runtime import BACKEND, Array, aligned_empty, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._base.layout import octave_starts
-from torchdesc._primitives.pyramid import gaussian_taps
+from torchdesc._base.layout import Address, Layout
+from torchdesc._primitives.filters import gaussian_taps
+from torchdesc._primitives.pyramid import gaussian_pyramid
 
 # Four AVX-512 registers of float32: enough independent sums to hide the latency of each.
 _WIDE = 64
@@ -72,7 +73,7 @@ def _blur_rows(
     first: int,
     stop: int,
 ) -> None:
-    """Blur the plane at offset ``source`` of each image's ``length`` values into the one at ``target``."""
+    """Blur the level at offset ``source`` of each image's ``length`` values into the one at ``target``."""
     radius, pitch, job = len(taps) // 2, len(rows) // 2, first
     while job < stop:
         image, y = job // height * length, job % height
@@ -128,7 +129,7 @@ def _unblur_rows(
     first: int,
     stop: int,
 ) -> None:
-    """The blur's adjoint on ``grad``, plus the planes at ``offset`` in ``extra`` unless that is negative.
+    """The blur's adjoint on ``grad``, plus the levels at ``offset`` in ``extra`` unless that is negative.
 
     An edge pixel also gets the weight of all that was read beyond it, ``tails``.
     """
@@ -196,57 +197,55 @@ def _undouble(grad: Array) -> Array:
     return grad
 
 
-def _split(data: Array, sizes: list[int], depth: int) -> list[Array]:
-    starts = octave_starts(sizes, depth)
-    shapes = zip(starts, starts[1:], sizes[::2], sizes[1::2])
-    return [data[:, start:stop].reshape(len(data), depth, height, width) for start, stop, height, width in shapes]
+def _level(data: Array, address: Address) -> Array:
+    return data[:, address.start : address.start + address.area].reshape(len(data), address.height, address.width)
 
 
-def _every(step: int, planes: Array, like: Array) -> Array:
-    return planes[:, ::step, ::step][:, : like.shape[-2], : like.shape[-1]]
+def _every(step: int, images: Array, address: Address) -> Array:
+    return images[:, ::step, ::step][:, : address.height, : address.width]
 
 
-def gaussian_pyramid(images: Array, first_octave: int, sizes: list[int], sigmas: list[float]) -> Array:
-    starts = octave_starts(sizes, len(sigmas))
-    data = aligned_empty(len(images) * starts[-1], images.dtype).reshape(len(images), starts[-1])
-    octaves = _split(data, sizes, len(sigmas))
+@BACKEND.forward(gaussian_pyramid)
+def forward(images: Array, layout: Layout, nominal_sigma: float) -> Array:
+    levels = layout.levels
+    data = aligned_empty(len(images) * layout.length, images.dtype).reshape(len(images), layout.length)
 
     # The resampled image waits in the second level until the first is made from it.
-    for _ in range(-first_octave - 1):
+    waiting = levels[1]
+    for _ in range(-layout.first_octave - 1):
         doubled = np.empty((len(images), 4 * images.shape[1] * images.shape[2]), images.dtype)
         _double(images, doubled, 0)
         images = doubled.reshape(len(images), 2 * images.shape[1], 2 * images.shape[2])
-    if first_octave < 0:
-        _double(images, data, sizes[0] * sizes[1])
+    if layout.first_octave < 0:
+        _double(images, data, waiting.start)
     else:
-        octaves[0][:, 1] = _every(2**first_octave, images, octaves[0])
-    _blur(data, sizes[0] * sizes[1], 0, sizes[0], sizes[1], sigmas[0])
+        _level(data, waiting)[...] = _every(2**layout.first_octave, images, waiting)
 
-    for index, (start, octave) in enumerate(zip(starts, octaves)):
-        height, width = octave.shape[2:]
-        if index:
-            octave[:, 0] = _every(2, octaves[index - 1][:, -3], octave)
-        for level, sigma in enumerate(sigmas[1:]):
-            _blur(data, start + level * height * width, start + (level + 1) * height * width, height, width, sigma)
+    for step in layout.steps(nominal_sigma):
+        source, target = waiting if step.source is None else levels[step.source], levels[step.target]
+        if step.sigma is None:
+            _level(data, target)[...] = _every(2, _level(data, source), target)
+        else:
+            _blur(data, source.start, target.start, target.height, target.width, step.sigma)
     return data
 
 
-def gaussian_pyramid_backward(
-    grad: Array, images: Array, first_octave: int, sizes: list[int], sigmas: list[float]
-) -> Array:
-    coarser, octaves = None, zip(octave_starts(sizes, len(sigmas)), _split(grad, sizes, len(sigmas)))
-    for start, octave in reversed(list(octaves)):
-        total = octave[:, -1].copy()
-        area = octave.shape[2] * octave.shape[3]
-        for level in reversed(range(len(sigmas) - 1)):
-            total = _unblur(total, grad, start + level * area, sigmas[level + 1])
-            if level == len(sigmas) - 3 and coarser is not None:
-                _every(2, total, coarser)[...] += coarser
-        coarser = total
-
-    total = _unblur(total, grad, -1, sigmas[0])
-    for _ in range(-first_octave):
+@BACKEND.backward(gaussian_pyramid)
+def backward(grad: Array, images: Array, layout: Layout, nominal_sigma: float) -> dict[str, Array]:
+    levels = layout.levels
+    # The whole gradient of the level that is next in turn, and what the coarser octave sends to a later one.
+    total, halved = _level(grad, levels[-1]).copy(), {}
+    for step in reversed(layout.steps(nominal_sigma)):
+        if step.sigma is None:
+            halved[step.source] = total, levels[step.target]
+            total = _level(grad, levels[step.target - 1]).copy()
+            continue
+        total = _unblur(total, grad, -1 if step.source is None else levels[step.source].start, step.sigma)
+        if step.source in halved:
+            coarser, address = halved.pop(step.source)
+            _every(2, total, address)[...] += coarser
+    for _ in range(-layout.first_octave):
         total = _undouble(total)
     result = np.zeros_like(images)
-    _every(2 ** max(first_octave, 0), result, total)[...] = total
-    return result
+    _every(2 ** max(layout.first_octave, 0), result, levels[0])[...] = total
+    return {"images": result}

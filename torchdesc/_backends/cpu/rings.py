@@ -5,30 +5,43 @@ image is. What is computed for the border pixels in between is never counted.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from torchdesc._backends.cpu.runtime import Array, helper
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._patterns.circle import CORNERS
+from torchdesc._patterns.circle import CORNERS, Ring
 
 _BAND_PIXELS = 4096
 
-# The images' height and width, the ring's margin, and the rows in a band.
-Bands = tuple[int, int, int, int]
+
+class Bands(NamedTuple):
+    """The images' height and width, the ring's margin, and the rows in a band."""
+
+    height: int
+    width: int
+    margin: int
+    rows: int
 
 
-def plan_bands(planes: Array, margin: int) -> tuple[Bands, int]:
+class FlatRing(NamedTuple):
+    """``(P, CORNERS)``: each corner's offset from the centre in a flat image, and its weight."""
+
+    offsets: Array
+    weights: Array
+
+
+def plan_bands(images: Array, margin: int) -> tuple[Bands, int]:
     """The layout, and the number of bands in an image."""
-    _, height, width = planes.shape
+    _, height, width = images.shape
     rows = min(max(_BAND_PIXELS // width, 1), height - 2 * margin)
-    return (height, width, margin, rows), -((2 * margin - height) // rows)
+    return Bands(height, width, margin, rows), -((2 * margin - height) // rows)
 
 
-def flat_ring(planes: Array, rows: list[int], columns: list[int], shares: list[float]) -> tuple[Array, Array]:
-    """Offsets and weights, ``(P, CORNERS)``."""
-    offsets = np.array(rows) * planes.shape[2] + np.array(columns)
-    return offsets.reshape(-1, CORNERS), np.array(shares, planes.dtype).reshape(-1, CORNERS)
+def flat_ring(images: Array, ring: Ring) -> FlatRing:
+    offsets = np.array(ring.rows) * images.shape[2] + np.array(ring.columns)
+    return FlatRing(offsets.reshape(-1, CORNERS), np.array(ring.weights, images.dtype).reshape(-1, CORNERS))
 
 
 @helper

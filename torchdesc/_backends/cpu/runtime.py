@@ -9,12 +9,17 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+import torch
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
+from torchdesc._backends.backend import Backend
+
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+BACKEND = Backend("numba", unwrap=torch.Tensor.numpy, wrap=torch.from_numpy)
 
 _LINE = 64
 # A helper that is passed a literal 0 gets compiled once more, for that value.

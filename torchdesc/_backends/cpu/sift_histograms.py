@@ -4,35 +4,51 @@ A pixel votes for the eight corners of the box of bins that it falls in. They li
 vector addition; the corners are added into their bins once for each keypoint.
 """
 
+import functools
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from torchdesc._backends.cpu import windows
 from torchdesc._backends.cpu.elementary import atan2, decay
 from torchdesc._backends.cpu.lanes import fma, like, load, store
-from torchdesc._backends.cpu.patch_grid import patch_histograms as patch_histograms
-from torchdesc._backends.cpu.runtime import ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.patch_grid import pool_patches
+from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._backends.cpu.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Square, X, Y
+from torchdesc._backends.cpu.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Jobs, Square, X, Y
+from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
+from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
 
-# Cells, direction bins, the window's standard deviation, and the border pixels left out.
-_Settings = tuple[int, int, float, int]
 _COST = 4000
 
 
-@helper
-def _square(frame: Array, cells: int) -> Square:
-    scale = 2 / (cells + 1)
-    centre_x, centre_y = np.float64(frame[0]), np.float64(frame[1])
-    return centre_x, centre_y, frame[2] * scale, frame[3] * scale, frame[4] * scale, frame[5] * scale
+class _Frames(NamedTuple):
+    """The definition's arguments of these names with a row for each job, or their gradients."""
+
+    centres: Array
+    to_cells: Array
+    turns: Array
 
 
 @helper
-def _weigh(frame: Array, settings: _Settings, scratch: Array, count: int) -> None:
-    x, y, ux, uy, vx, vy = frame[0], frame[1], frame[2], frame[3], frame[4], frame[5]
-    a, b, c, d = frame[6], frame[7], frame[8], frame[9]
-    cells, bins, rate = like(settings[0], x), like(settings[1], x), like(0.5 / settings[2] ** 2, x)
-    side, reach, zero = like(settings[0] + 1, x), like((settings[0] + 1) / 2, x), like(0, x)
+def _entries(matrix: Array) -> tuple[float, float, float, float]:
+    return matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]
+
+
+@helper
+def _square(frames: _Frames, job: int, cells: int) -> Square:
+    scale, (ux, uy, vx, vy) = 2 / (cells + 1), _entries(frames.to_cells[job])
+    x, y = np.float64(frames.centres[job, 0]), np.float64(frames.centres[job, 1])
+    return Square(x, y, ux * scale, uy * scale, vx * scale, vy * scale)
+
+
+@helper
+def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int) -> None:
+    x, y = frames.centres[job, 0], frames.centres[job, 1]
+    (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
+    cells, bins, rate = like(shape.cells, x), like(shape.directions, x), like(0.5 / shape.window**2, x)
+    side, reach, zero = like(shape.cells + 1, x), like((shape.cells + 1) / 2, x), like(0, x)
     for i in range(count):
         dx, dy, gx, gy = scratch[X + i] - x, scratch[Y + i] - y, scratch[GX + i], scratch[GY + i]
         u, v = fma(ux, dx, uy * dy), fma(vx, dx, vy * dy)
@@ -50,27 +66,28 @@ def _weigh(frame: Array, settings: _Settings, scratch: Array, count: int) -> Non
 @kernel
 def _forward(
     data: Array,
-    planes: Array,
-    frames: Array,
-    settings: _Settings,
+    jobs: Jobs,
+    frames: _Frames,
+    shape: Bins,
+    margin: int,
     places: Array,
     signs: Array,
     out: Array,
     boxes: Array,
     scratch: Array,
-    jobs: Array,
+    chosen: Array,
 ) -> None:
     # For each axis a corner's share is the fraction if it is the upper one, and one minus that if not.
     down, right, turn = load(signs, 0, 8), load(signs, 8, 8), load(signs, 16, 8)
     top, left, before = load(signs, 24, 8), load(signs, 32, 8), load(signs, 40, 8)
-    for job in jobs:
-        plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(frames[job], settings[0])
-        (y, end), x = windows.window_rows(plane, square, settings[3]), ZERO
+    for job in chosen:
+        level, square = windows.level_of(jobs, job), _square(frames, job, shape.cells)
+        (y, end), x = windows.window_rows(level, square, margin), ZERO
         for i in range(len(boxes)):
             boxes[i] = 0
         while y < end:
-            y, x, count = windows.read_window(data, plane, square, settings[3], y, x, end, scratch)
-            _weigh(frames[job], settings, scratch, count)
+            y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
+            _weigh(frames, job, shape, scratch, count)
             for i in range(count):
                 shares = fma(down, like(scratch[DOWN + i], top), top) * fma(right, like(scratch[RIGHT + i], top), left)
                 shares = shares * fma(turn, like(scratch[TURN + i], top), before)
@@ -98,29 +115,30 @@ def _interpolate(box: Array, down: float, right: float, turn: float) -> tuple[fl
 def _backward(
     grad: Array,
     data: Array,
-    planes: Array,
-    frames: Array,
-    settings: _Settings,
+    jobs: Jobs,
+    frames: _Frames,
+    shape: Bins,
+    margin: int,
     places: Array,
     d_data: Array,
-    d_frames: Array,
+    d_frames: _Frames,
     boxes: Array,
     scratch: Array,
-    jobs: Array,
+    chosen: Array,
 ) -> None:
-    rate, per_radian = like(1 / settings[2] ** 2, boxes[0]), like(settings[1] / TAU, boxes[0])
-    for job in jobs:
-        frame, zero = frames[job], like(0, rate)
-        d_u, d_v, d_abcd = (zero, zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
-        plane, square = (planes[job, 0], planes[job, 1], planes[job, 2]), _square(frame, settings[0])
-        (y, end), x = windows.window_rows(plane, square, settings[3]), ZERO
-        ux, uy, vx, vy, a, b, c, d = frame[2], frame[3], frame[4], frame[5], frame[6], frame[7], frame[8], frame[9]
+    rate, per_radian = like(1 / shape.window**2, boxes[0]), like(shape.directions / TAU, boxes[0])
+    for job in chosen:
+        centre_x, centre_y = frames.centres[job, 0], frames.centres[job, 1]
+        d_u = d_ux = d_uy = d_v = d_vx = d_vy = d_a = d_b = d_c = d_d = like(0, rate)
+        level, square = windows.level_of(jobs, job), _square(frames, job, shape.cells)
+        (y, end), x = windows.window_rows(level, square, margin), ZERO
+        (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
         for index in range(len(places)):
             for corner in range(8):
                 boxes[places[index, corner]] = grad[job, index]
         while y < end:
-            y, x, count = windows.read_window(data, plane, square, settings[3], y, x, end, scratch)
-            _weigh(frame, settings, scratch, count)
+            y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
+            _weigh(frames, job, shape, scratch, count)
             for i in range(count):
                 norm, window = scratch[NORM + i], scratch[WINDOW + i]
                 if not norm > 0:
@@ -129,79 +147,92 @@ def _backward(
                 value, d_down, d_right, d_turn = _interpolate(
                     box, scratch[DOWN + i], scratch[RIGHT + i], scratch[TURN + i]
                 )
-                dx, dy, gx, gy = scratch[X + i] - frame[0], scratch[Y + i] - frame[1], scratch[GX + i], scratch[GY + i]
+                dx, dy, gx, gy = scratch[X + i] - centre_x, scratch[Y + i] - centre_y, scratch[GX + i], scratch[GY + i]
                 du = norm * window * (d_right - rate * value * (ux * dx + uy * dy))
                 dv = norm * window * (d_down - rate * value * (vx * dx + vy * dy))
                 turned_x, turned_y, scale = a * gx + b * gy, c * gx + d * gy, window / norm
                 d_x = scale * (value * turned_x - per_radian * d_turn * turned_y)
                 d_y = scale * (value * turned_y + per_radian * d_turn * turned_x)
-                windows.add_gradient(d_data, plane, scratch, i, a * d_x + c * d_y, b * d_x + d * d_y)
-                d_u, d_v = (
-                    (d_u[0] + du, d_u[1] + du * dx, d_u[2] + du * dy),
-                    (d_v[0] + dv, d_v[1] + dv * dx, d_v[2] + dv * dy),
-                )
-                d_abcd = d_abcd[0] + d_x * gx, d_abcd[1] + d_x * gy, d_abcd[2] + d_y * gx, d_abcd[3] + d_y * gy
-        d_centre = -ux * d_u[0] - vx * d_v[0], -uy * d_u[0] - vy * d_v[0]
-        for index, total in enumerate((*d_centre, d_u[1], d_u[2], d_v[1], d_v[2], *d_abcd)):
-            d_frames[job, index] = total
+                windows.add_gradient(d_data, level, scratch, i, a * d_x + c * d_y, b * d_x + d * d_y)
+                d_u, d_ux, d_uy = d_u + du, d_ux + du * dx, d_uy + du * dy
+                d_v, d_vx, d_vy = d_v + dv, d_vx + dv * dx, d_vy + dv * dy
+                d_a, d_b, d_c, d_d = d_a + d_x * gx, d_b + d_x * gy, d_c + d_y * gx, d_d + d_y * gy
+        d_frames.centres[job, 0], d_frames.centres[job, 1] = -ux * d_u - vx * d_v, -uy * d_u - vy * d_v
+        for index, total in enumerate((d_ux, d_uy, d_vx, d_vy)):
+            d_frames.to_cells[job, index // 2, index % 2] = total
+        for index, total in enumerate((d_a, d_b, d_c, d_d)):
+            d_frames.turns[job, index // 2, index % 2] = total
 
 
-def _places(cells: int, bins: int) -> Array:
+@functools.lru_cache
+def _places(shape: Bins) -> Array:
     """``(cells·cells·bins, 8)``: for each bin, where the eight boxes that meet in it keep their votes for it."""
+    cells, bins = shape.cells, shape.directions
     row, column, direction, down, right, turn = np.indices((cells, cells, bins, 2, 2, 2))
     box = ((row + 1 - down) * (cells + 1) + column + 1 - right) * bins + (direction - turn) % bins
     return (box * 8 + down * 4 + right * 2 + turn).reshape(-1, 8).astype(np.uint32)
 
 
-def _scratch(data: Array, settings: _Settings) -> tuple[Array, Array]:
-    return np.zeros((settings[0] + 1) ** 2 * settings[1] * 8, data.dtype), windows.new_scratch(data)
+def _scratch(data: Array, bins: Bins) -> tuple[Array, Array]:
+    return np.zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype), windows.new_scratch(data)
 
 
-def _histograms(data: Array, planes: Array, frames: Array, settings: _Settings) -> Array:
-    places, upper = _places(*settings[:2]), np.indices((2, 2, 2)).ravel()
-    signs = np.concatenate([2 * upper - 1, 1 - upper]).astype(data.dtype)
-    out = np.zeros((len(planes), len(places)), data.dtype)
-    inputs, order = (data.reshape(-1), planes, frames, settings, places, signs), windows.memory_order(planes, frames)
-    in_parallel(
-        lambda first, stop: _forward(*inputs, out, *_scratch(data, settings), order[first:stop]), len(order), _COST
-    )
-    return out
+def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:
+    d_data, d_frames = windows.new_gradient(data), _Frames(*map(np.zeros_like, frames))
+    inputs = grad.reshape(-1, bins.length), data.reshape(-1), jobs, frames, bins, margin, _places(bins)
 
+    def work(chosen: Array) -> None:
+        _backward(*inputs, d_data.reshape(-1), d_frames, *_scratch(data, bins), chosen)
 
-def _gradients(grad: Array, data: Array, planes: Array, frames: Array, settings: _Settings) -> tuple[Array, Array]:
-    places, d_data, d_frames = _places(*settings[:2]), windows.new_gradient(data), np.zeros_like(frames)
-    inputs = grad.reshape(len(planes), len(places)), data.reshape(-1), planes, frames, settings, places
-
-    def work(jobs: Array) -> None:
-        _backward(*inputs, d_data.reshape(-1), d_frames, *_scratch(data, settings), jobs)
-
-    windows.plane_by_plane(work, planes, frames, _COST)
+    windows.level_by_level(work, jobs, _COST)
     return d_data, d_frames
 
 
-def _frame_jobs(data: Array, planes: Array, geometry: Array) -> tuple[Array, Array]:
-    return windows.list_planes(data, planes), np.repeat(geometry.reshape(-1, 10), data.shape[1], axis=0)
+def _for_each_channel(data: Array, *fields: Array) -> _Frames:
+    return _Frames(*(values.reshape(-1, *values.shape[2:]).repeat(data.shape[1], axis=0) for values in fields))
 
 
-def _patch_jobs(patches: Array, cells: int) -> tuple[Array, Array]:
-    count, side, _ = patches.shape
-    frame = np.array([(side - 1) / 2, (side - 1) / 2, cells / side, 0, 0, cells / side, 1, 0, 0, 1], patches.dtype)
-    return np.arange(count)[:, None] * [side * side, 0, 0] + [0, side, side], np.tile(frame, (count, 1))
-
-
-def frame_histograms(
-    data: Array, planes: Array, geometry: Array, size: list[int], cells: int, bins: int, window: float
+@BACKEND.forward(frame_histograms)
+def forward(
+    data: Array, levels: Array, centres: Array, to_cells: Array, turns: Array, layout: Layout, bins: Bins, **_: Any
 ) -> Array:
-    out = _histograms(data, *_frame_jobs(data, planes, geometry), (cells, bins, window, 1))
-    return out.reshape(*planes.shape[:2], data.shape[1], cells, cells, bins)
+    jobs, frames = windows.list_jobs(data, levels, centres, layout), _for_each_channel(data, centres, to_cells, turns)
+    upper = np.indices((2, 2, 2)).ravel()
+    signs = np.concatenate([2 * upper - 1, 1 - upper]).astype(data.dtype)
+    out, order = np.zeros((len(jobs.starts), bins.length), data.dtype), windows.memory_order(jobs)
+    inputs = data.reshape(-1), jobs, frames, bins, 1, _places(bins), signs, out
+    in_parallel(lambda first, stop: _forward(*inputs, *_scratch(data, bins), order[first:stop]), len(order), _COST)
+    return out.reshape(*levels.shape, data.shape[1], bins.length)
 
 
-def frame_histograms_backward(
-    grad: Array, data: Array, planes: Array, geometry: Array, size: list[int], cells: int, bins: int, window: float
-) -> tuple[Array, Array]:
-    d_data, d_frames = _gradients(grad, data, *_frame_jobs(data, planes, geometry), (cells, bins, window, 1))
-    return d_data, d_frames.reshape(*planes.shape[:2], data.shape[1], 10).sum(2)
+@BACKEND.backward(frame_histograms)
+def backward(
+    grad: Array,
+    data: Array,
+    levels: Array,
+    centres: Array,
+    to_cells: Array,
+    turns: Array,
+    layout: Layout,
+    bins: Bins,
+    **_: Any,
+) -> dict[str, Array]:
+    jobs, frames = windows.list_jobs(data, levels, centres, layout), _for_each_channel(data, centres, to_cells, turns)
+    d_data, d_frames = _gradients(grad, data, jobs, frames, bins, margin=1)
+    slots = (*levels.shape, data.shape[1])
+    return {"data": d_data} | {
+        name: values.reshape(*slots, *values.shape[1:]).sum(2) for name, values in d_frames._asdict().items()
+    }
 
 
-def patch_histograms_backward(grad: Array, patches: Array, cells: int, bins: int, window: float) -> Array:
-    return _gradients(grad, patches, *_patch_jobs(patches, cells), (cells, bins, window, 0))[0]
+BACKEND.forward(patch_histograms)(pool_patches)
+
+
+@BACKEND.backward(patch_histograms)
+def patches_backward(grad: Array, patches: Array, bins: Bins) -> dict[str, Array]:
+    count, side, _ = patches.shape
+    centres, sides = np.full((count, 2), (side - 1) / 2, patches.dtype), np.full(count, side)
+    turns = np.tile(np.eye(2, dtype=patches.dtype), (count, 1, 1))
+    jobs = Jobs(np.arange(count) * side * side, sides, sides, *centres.T.copy())
+    frames = _Frames(centres, turns * (bins.cells / side), turns)
+    return {"patches": _gradients(grad, patches, jobs, frames, bins, margin=0)[0]}

@@ -4,24 +4,36 @@ For each starting bit, ``heads[k]`` is the probability that the first ``k`` bits
 ``tails[k]`` the pixel's weight times the probability that the others are zeros.
 """
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+import torch
+
+from torchdesc._backends.cpu import cells
 from torchdesc._backends.cpu.elementary import sigmoid
 from torchdesc._backends.cpu.lanes import fma, like, load, store
-from torchdesc._backends.cpu.rings import Bands, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._patterns.codes import arc_label
+from torchdesc._patterns.circle import Ring
+from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
+from torchdesc._primitives.binary_patterns import Labelling
+from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.soft_binary_patterns import fold_rotations, soft_binary_histograms
 
 LANES = 32
 
-# Bit probabilities (P, run), pixel weights (run), and heads and tails ((P+1)·LANES each).
-_Scratch = tuple[Array, Array, Array, Array]
+
+class _Scratch(NamedTuple):
+    ones: Array  # (P, run): each bit's probability.
+    votes: Array  # (run,): each pixel's weight.
+    heads: Array  # (P+1)·LANES, as is the next.
+    tails: Array
 
 
 @kernel
-def _prepare(data: Array, weights: Array, bands: Bands, ring: tuple[Array, Array], job: int, scratch: _Scratch) -> None:
-    (offsets, shares), ones, votes = ring, scratch[0], scratch[1]
+def _prepare(data: Array, weights: Array, bands: Bands, ring: FlatRing, job: int, scratch: _Scratch) -> None:
+    (offsets, shares), ones, votes = ring, scratch.ones, scratch.votes
     image, top, rows, start, length = locate_band(bands, job)
     centre = data[start:]
     for point in range(len(offsets)):
@@ -34,8 +46,8 @@ def _prepare(data: Array, weights: Array, bands: Bands, ring: tuple[Array, Array
     for i in range(len(votes)):
         votes[i] = 0
     for y in range(rows):
-        row = votes[y * bands[1] :]
-        for x in range(bands[1] - 2 * bands[2]):
+        row = votes[y * bands.width :]
+        for x in range(bands.width - 2 * bands.margin):
             row[x] = weights[image, top + y, x] if len(weights) else 1
 
 
@@ -63,7 +75,7 @@ def _forward(
     data: Array,
     weights: Array,
     bands: Bands,
-    ring: tuple[Array, Array],
+    ring: FlatRing,
     labels: Array,
     scratch: _Scratch,
     partial: Array,
@@ -77,14 +89,14 @@ def _forward(
         image, _, _, _, length = locate_band(bands, job)
         _prepare(data, weights, bands, ring, job, scratch)
         for x in range(0, length, LANES):
-            store(partial, total, load(partial, total, LANES) + load(scratch[1], x, LANES))
+            store(partial, total, load(partial, total, LANES) + load(scratch.votes, x, LANES))
             for start in range(points):
                 _fill_arcs(scratch, start, x)
                 for k in range(points + 1):
                     at, head, tail = (
                         labels[start, k] * LANES,
-                        load(scratch[2], k * LANES, LANES),
-                        load(scratch[3], k * LANES, LANES),
+                        load(scratch.heads, k * LANES, LANES),
+                        load(scratch.tails, k * LANES, LANES),
                     )
                     store(partial, at, fma(head, tail, load(partial, at, LANES)))
         for label in range(sums.shape[1]):
@@ -117,7 +129,7 @@ def _backward(
     data: Array,
     weights: Array,
     bands: Bands,
-    ring: tuple[Array, Array],
+    ring: FlatRing,
     scratch: _Scratch,
     d_ones: Array,
     out: Array,
@@ -132,13 +144,13 @@ def _backward(
         _prepare(data, weights, bands, ring, job, scratch)
         for x in range(0, length, LANES):
             for point in range(len(offsets)):
-                store(d_ones[point], x, like(0, load(scratch[1], x, LANES)))
+                store(d_ones[point], x, like(0, load(scratch.votes, x, LANES)))
             for point in range(len(offsets)):
                 _fill_arcs(scratch, point, x)
                 _pull_back(gains[image, point], scratch, point, x, d_ones)
         centre = out[start - origin :]
         for point in range(len(offsets)):
-            slopes, ones = d_ones[point], scratch[0][point]
+            slopes, ones = d_ones[point], scratch.ones[point]
             for i in range(length):
                 slopes[i] *= ones[i] - ones[i] * ones[i]
                 centre[i] -= slopes[i]
@@ -157,56 +169,58 @@ def _labels(points: int) -> Array:
     return labels
 
 
-def _scratch(planes: Array, bands: Bands, points: int) -> _Scratch:
-    run, arcs = bands[1] * bands[3] + LANES, (points + 1) * LANES
-    return np.zeros((points, run), planes.dtype), *(np.zeros(size, planes.dtype) for size in (run, arcs, arcs))  # type: ignore[return-value]
+def _scratch(images: Array, bands: Bands, points: int) -> _Scratch:
+    run, arcs = bands.width * bands.rows + LANES, (points + 1) * LANES
+    return _Scratch(*(np.zeros(shape, images.dtype) for shape in ((points, run), run, arcs, arcs)))
 
 
-def _or_empty(weights: Array | None, planes: Array) -> Array:
-    return np.zeros((0, 0, 0), planes.dtype) if weights is None else weights
+def _rotation_invariant(labels: Array, points: int) -> Array:
+    """``riu2`` labels from ``u2`` labels."""
+    return np.where(labels > points * (points - 1) + 1, points + 1, (labels + points - 1) // points)
 
 
-def uniform_histograms(
-    planes: Array, weights: Array | None, rows: list[int], columns: list[int], shares: list[float], margin: int
-) -> Array:
-    (bands, per_image), ring = plan_bands(planes, margin), flat_ring(planes, rows, columns, shares)
-    points, inputs = len(ring[0]), (planes.reshape(-1), _or_empty(weights, planes), bands, ring)
-    labels, slots = _labels(points), points * (points - 1) + 4
+@BACKEND.forward(soft_binary_histograms, accepts=lambda labelling, **_: labelling.mapping in UNIFORM_MAPPINGS)
+def forward(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
+    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points
+    bands, per_image = plan_bands(parts, ring.margin)
+    inputs, slots = (
+        (parts.reshape(-1), votes, bands, flat_ring(parts, ring), _labels(points)),
+        points * (points - 1) + 4,
+    )
 
     def work(sums: Array, first: int, stop: int) -> None:
-        partial = np.zeros(slots * LANES, planes.dtype)
-        _forward(*inputs, labels, _scratch(planes, bands, points), partial, sums, first, stop)
+        _forward(*inputs, _scratch(parts, bands, points), np.zeros(slots * LANES, parts.dtype), sums, first, stop)
 
-    sums = sum_bands(work, len(planes), per_image, slots, bands[1] * bands[3] * points)
+    sums = sum_bands(work, len(parts), per_image, slots, bands.width * bands.rows * points)
     sums[:, -2] = np.maximum(sums[:, -1] - sums[:, :-2].sum(1), 0)
-    return sums[:, :-1].astype(planes.dtype)
+    histograms = (
+        sums[:, :-1] if labelling.mapping == "u2" else fold_rotations(torch.from_numpy(sums[:, :-1]), points).numpy()
+    )
+    return histograms.astype(images.dtype).reshape(len(images), grid.cells, labelling.bins)
 
 
-def uniform_histograms_backward(
-    grad: Array,
-    planes: Array,
-    weights: Array | None,
-    rows: list[int],
-    columns: list[int],
-    shares: list[float],
-    margin: int,
-) -> Array:
-    (bands, per_image), ring = plan_bands(planes, margin), flat_ring(planes, rows, columns, shares)
-    points, (height, width, _, band) = len(ring[0]), bands
-    gains = (grad - grad[:, -1:]).take(_labels(points), axis=1)
-    inputs = gains, planes.reshape(-1), _or_empty(weights, planes), bands, ring
+@BACKEND.backward(soft_binary_histograms)
+def backward(
+    grad: Array, images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid
+) -> dict[str, Array]:
+    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points
+    bands, per_image = plan_bands(parts, ring.margin)
+    height, width, margin, band = bands
+    grad = grad.reshape(len(parts), labelling.bins)
+    labels = _labels(points) if labelling.mapping == "u2" else _rotation_invariant(_labels(points), points)
+    inputs = (grad - grad[:, -1:]).take(labels, axis=1), parts.reshape(-1), votes, bands, flat_ring(parts, ring)
 
     def first_pixel(job: int) -> int:
         return (job // per_image * height + job % per_image * band) * width
 
     def work(first: int, stop: int) -> tuple[int, Array]:
         # Neighbouring bands read the same rows, so each task adds to a buffer of its own.
-        origin, end = first_pixel(first), min(first_pixel(stop) + 2 * margin * width, planes.size)
-        out, scratch = np.zeros(end - origin, planes.dtype), _scratch(planes, bands, points)
-        _backward(*inputs, scratch, np.empty_like(scratch[0]), out, origin, first, stop)
+        origin, end = first_pixel(first), min(first_pixel(stop) + 2 * margin * width, parts.size)
+        out, scratch = np.zeros(end - origin, parts.dtype), _scratch(parts, bands, points)
+        _backward(*inputs, scratch, np.empty_like(scratch.ones), out, origin, first, stop)
         return origin, out
 
-    total = np.zeros(planes.size, planes.dtype)
-    for origin, part in in_parallel(work, len(planes) * per_image, width * band * points):
+    total = np.zeros(parts.size, parts.dtype)
+    for origin, part in in_parallel(work, len(parts) * per_image, width * band * points):
         total[origin : origin + len(part)] += part
-    return total.reshape(planes.shape)
+    return {"images": cells.merge_gradients(total.reshape(parts.shape), images, grid, margin)}

@@ -8,16 +8,22 @@ from torchdesc._backends.cpu import patch_lanes
 from torchdesc._backends.cpu.elementary import decay, sigmoid
 from torchdesc._backends.cpu.lanes import fma, if_greater, like
 from torchdesc._backends.cpu.patch_lanes import LANES, add, from_lanes, get, magnitude, new_rows, put, to_lanes
-from torchdesc._backends.cpu.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._primitives.order_patterns import MAX_LOG_ODDS
+from torchdesc._primitives.orders import MAX_LOG_ODDS
+from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
+
+# The rows of a group's settings.
+_UNIT, _THRESHOLD, _BORDERS = range(3)
 
 
 class _Tables(NamedTuple):
     pixels: Array
     corners: Array
-    shares: Array
-    tree: Array
+    right: Array
+    down: Array
+    parents: Array
+    rivals: Array
     pairs: Array
     first_leaf: int
     pitch: int
@@ -53,7 +59,8 @@ def _locate(
             put(out[group], row, position)
 
 
-def pixels_at_ranks(patches: Array, pixels: Array, ranks: list[int]) -> Array:
+@BACKEND.forward(pixels_at_ranks)
+def locate(patches: Array, pixels: Array, ranks: tuple[int, ...]) -> Array:
     side, out = patches.shape[1], np.empty((patch_lanes.count_groups(patches), len(ranks) * LANES), patches.dtype)
     inputs = patches, patch_lanes.padded_index(pixels, side), np.array(ranks)
 
@@ -71,20 +78,20 @@ def _tanh(decayed: Any) -> Any:
 
 @helper
 def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixel) -> Any:
-    """Fill ``pixel`` and return its weight. The rows of ``settings`` are the unit, the threshold and the borders."""
-    points, pairs, borders = len(tables.corners), len(tables.pairs), len(settings) // LANES - 2
+    """Fill ``pixel`` and return its weight."""
+    points, pairs, borders = len(tables.corners), len(tables.pairs), len(settings) // LANES - _BORDERS
     centre = get(padded, tables.pixels[i])
-    one, zero, scale = like(1, centre), like(0, centre), like(1, centre) / get(settings, 0)
+    one, zero, scale = like(1, centre), like(0, centre), like(1, centre) / get(settings, _UNIT)
     for point in range(points):
-        right, down = tables.shares[0, point, i], tables.shares[1, point, i]
+        right, down = tables.right[point, i], tables.down[point, i]
         value = patch_lanes.sample(padded, tables.pitch, tables.corners[point, i], right, down)
         put(pixel.samples, point, (value - centre) * scale)
     for pair in range(pairs):
         gap = magnitude(get(pixel.samples, tables.pairs[pair, 0]) - get(pixel.samples, tables.pairs[pair, 1]))
         put(pixel.decays, pair, if_greater(gap, like(MAX_LOG_ODDS, one), like(MAX_LOG_ODDS, one), gap))
-        put(pixel.switches, pair, gap - get(settings, 1))
+        put(pixel.switches, pair, gap - get(settings, _THRESHOLD))
     for border in range(borders):
-        put(pixel.switches, pairs + border, (centre - get(settings, 2 + border)) * scale)
+        put(pixel.switches, pairs + border, (centre - get(settings, _BORDERS + border)) * scale)
     for k in range(len(pixel.decays)):
         pixel.decays[k] = decay(pixel.decays[k])
     for k in range(len(pixel.switches)):
@@ -101,13 +108,13 @@ def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixe
         put(pixel.memberships, region, above - beyond)
         above = beyond
     put(pixel.probabilities, 0, one)
-    for node in range(1, len(tables.tree)):
+    for node in range(1, len(tables.parents)):
         total = one
-        for column in range(1, points):
-            if tables.tree[node, column] >= 0:
-                total = total + get(pixel.odds, tables.tree[node, column])
+        for column in range(points - 1):
+            if tables.rivals[node, column] >= 0:
+                total = total + get(pixel.odds, tables.rivals[node, column])
         put(pixel.chances, node, one / total)
-        put(pixel.probabilities, node, get(pixel.probabilities, tables.tree[node, 0]) * (one / total))
+        put(pixel.probabilities, node, get(pixel.probabilities, tables.parents[node]) * (one / total))
     return weight
 
 
@@ -115,7 +122,7 @@ def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixe
 def _forward(
     patches: Array, settings: Array, tables: _Tables, padded: Array, pixel: _Pixel, out: Array, first: int, stop: int
 ) -> None:
-    leaves = len(tables.tree) - tables.first_leaf
+    leaves = len(tables.parents) - tables.first_leaf
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
         for i in range(len(tables.pixels)):
@@ -129,8 +136,8 @@ def _forward(
 @helper
 def _pull_back_orders(grad: Array, weight: Any, tables: _Tables, pixel: _Pixel, slopes: _Pixel) -> None:
     """Into ``slopes``: the derivatives in each region's vote (``memberships``) and in the log of the ``odds``."""
-    leaves, zero, flows = len(tables.tree) - tables.first_leaf, like(0, weight), slopes.probabilities
-    for node in range(len(tables.tree)):
+    leaves, zero, flows = len(tables.parents) - tables.first_leaf, like(0, weight), slopes.probabilities
+    for node in range(len(tables.parents)):
         put(flows, node, zero)
     for row in range(len(slopes.odds) // LANES):
         put(slopes.odds, row, zero)
@@ -141,12 +148,12 @@ def _pull_back_orders(grad: Array, weight: Any, tables: _Tables, pixel: _Pixel, 
             add(flows, tables.first_leaf + leaf, gain * vote)
             total = total + gain
         put(slopes.memberships, region, total)
-    for node in range(len(tables.tree) - 1, 0, -1):
-        add(flows, tables.tree[node, 0], get(flows, node))
+    for node in range(len(tables.parents) - 1, 0, -1):
+        add(flows, tables.parents[node], get(flows, node))
         pull = zero - get(flows, node) * get(pixel.chances, node)
-        for column in range(1, tables.tree.shape[1]):
-            if tables.tree[node, column] >= 0:
-                add(slopes.odds, tables.tree[node, column], pull * get(pixel.odds, tables.tree[node, column]))
+        for column in range(tables.rivals.shape[1]):
+            if tables.rivals[node, column] >= 0:
+                add(slopes.odds, tables.rivals[node, column], pull * get(pixel.odds, tables.rivals[node, column]))
 
 
 @helper
@@ -155,18 +162,18 @@ def _pull_back(
 ) -> Any:
     """Go on to the derivatives in the settings and the raw samples. Returns that in the centre."""
     points, pairs, zero, one = len(tables.corners), len(tables.pairs), like(0, weight), like(1, weight)
-    scale, d_weight, d_centre = one / get(settings, 0), zero, zero
+    scale, d_weight, d_centre = one / get(settings, _UNIT), zero, zero
     for region in range(len(pixel.memberships) // LANES):
         d_weight = fma(get(slopes.memberships, region), get(pixel.memberships, region), d_weight)
-    for border in range(len(settings) // LANES - 2):
+    for border in range(len(settings) // LANES - _BORDERS):
         above, step = (
             get(pixel.switches, pairs + border),
             get(slopes.memberships, border + 1) - get(slopes.memberships, border),
         )
         slope = weight * step * above * (one - above) * scale
         d_centre = d_centre + slope
-        add(d_settings, 2 + border, zero - slope)
-        add(d_settings, 0, slope * (get(settings, 2 + border) - centre) * scale)
+        add(d_settings, _BORDERS + border, zero - slope)
+        add(d_settings, _UNIT, slope * (get(settings, _BORDERS + border) - centre) * scale)
     for point in range(points):
         put(slopes.samples, point, zero)
     for pair in range(pairs):
@@ -178,8 +185,8 @@ def _pull_back(
         slope = (if_greater(gap, zero, d_size, zero - d_size) + d_order) * scale
         add(slopes.samples, a, slope)
         add(slopes.samples, b, zero - slope)
-        add(d_settings, 0, zero - slope * gap)
-        add(d_settings, 1, zero - d_switch)
+        add(d_settings, _UNIT, zero - slope * gap)
+        add(d_settings, _THRESHOLD, zero - d_switch)
     return d_centre
 
 
@@ -212,30 +219,33 @@ def _backward(
             )
             for point in range(len(tables.corners)):
                 corner, slope = tables.corners[point, i], get(slopes.samples, point)
-                right, lower = like(tables.shares[0, point, i], slope), slope * like(tables.shares[1, point, i], slope)
+                right, lower = like(tables.right[point, i], slope), slope * like(tables.down[point, i], slope)
                 add(out, corner, (slope - lower) - (slope - lower) * right)
                 add(out, corner + 1, (slope - lower) * right)
                 add(out, corner + tables.pitch, lower - lower * right)
                 add(out, corner + tables.pitch + 1, lower * right)
 
 
-def _prepare(patches: Array, borders: Array, units: Array, thresholds: Array, *tables: Any) -> tuple[Array, _Tables]:
-    (pixels, corners, shares, tree, steps), side = tables, patches.shape[1]
-    pairs = np.ascontiguousarray(np.transpose(np.triu_indices(len(corners), 1)))
-    settings = to_lanes(np.column_stack([units, thresholds, borders]))
-    return settings, _Tables(patch_lanes.padded_index(pixels, side), corners, shares, tree, pairs, steps[-2], side + 2)
+def _prepare(
+    patches: Array, borders: Array, units: Array, thresholds: Array, sampling: Any, draws: Any
+) -> tuple[Array, _Tables]:
+    side, pairs = patches.shape[1], np.ascontiguousarray(np.transpose(np.triu_indices(len(sampling.corners), 1)))
+    padded = sampling._replace(pixels=patch_lanes.padded_index(sampling.pixels, side))
+    tables = _Tables(*padded, draws.parents, draws.rivals, pairs, draws.steps[-2], side + 2)
+    return to_lanes(np.column_stack([units, thresholds, borders])), tables
 
 
 def _new_pixel(tables: _Tables, borders: Array) -> _Pixel:
-    points, pairs, nodes, count = len(tables.corners), len(tables.pairs), len(tables.tree), borders.shape[1]
+    points, pairs, nodes, count = len(tables.corners), len(tables.pairs), len(tables.parents), borders.shape[1]
     return _Pixel(
         *(new_rows(rows, borders) for rows in (points, pairs, pairs + count, points**2, nodes, nodes, count + 1))
     )
 
 
-def soft_liop_histograms(patches: Array, borders: Array, *rest: Any) -> Array:
-    settings, tables = _prepare(patches, borders, *rest)
-    shape = len(patches), borders.shape[1] + 1, len(tables.tree) - tables.first_leaf
+@BACKEND.forward(soft_liop_histograms)
+def forward(patches: Array, borders: Array, **rest: Any) -> Array:
+    settings, tables = _prepare(patches, borders, **rest)
+    shape = len(patches), borders.shape[1] + 1, len(tables.parents) - tables.first_leaf
     out = new_rows(len(settings) * shape[1] * shape[2], patches).reshape(len(settings), shape[1] * shape[2] * LANES)
 
     def work(first: int, stop: int) -> None:
@@ -247,8 +257,9 @@ def soft_liop_histograms(patches: Array, borders: Array, *rest: Any) -> Array:
     return from_lanes(out, shape)
 
 
-def soft_liop_histograms_backward(grad: Array, patches: Array, borders: Array, *rest: Any) -> tuple[Array, ...]:
-    (settings, tables), grad = _prepare(patches, borders, *rest), to_lanes(grad)
+@BACKEND.backward(soft_liop_histograms)
+def backward(grad: Array, patches: Array, borders: Array, **rest: Any) -> dict[str, Array]:
+    (settings, tables), grad = _prepare(patches, borders, **rest), to_lanes(grad)
     area, d_settings = tables.pitch**2, np.zeros_like(settings)
     d_padded = new_rows(len(settings) * area, patches).reshape(len(settings), area * LANES)
 
@@ -258,5 +269,10 @@ def soft_liop_histograms_backward(grad: Array, patches: Array, borders: Array, *
 
     in_parallel(work, len(settings), grad.shape[1] * len(tables.pixels))
     d_patches = from_lanes(d_padded, (len(patches), tables.pitch, tables.pitch))[:, 1:-1, 1:-1]
-    d_rest = from_lanes(d_settings, (len(patches), borders.shape[1] + 2))
-    return tuple(part.copy() for part in (d_patches, d_rest[:, 2:], d_rest[:, 0], d_rest[:, 1]))
+    d_rest = from_lanes(d_settings, (len(patches), borders.shape[1] + _BORDERS))
+    return {
+        "patches": d_patches,
+        "borders": d_rest[:, _BORDERS:],
+        "units": d_rest[:, _UNIT],
+        "thresholds": d_rest[:, _THRESHOLD],
+    }

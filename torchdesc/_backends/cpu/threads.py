@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchdesc._primitives.dispatch import IMPORTING_PROCESS
+from torchdesc._primitives.choice import IMPORTING_PROCESS
 
 _Result = TypeVar("_Result")
 

@@ -5,12 +5,14 @@ A window's image rows are short and ragged. Laid end to end they make long loops
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from torchdesc._backends.cpu.lanes import like, load, store
 from torchdesc._backends.cpu.runtime import Array, helper
 from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._base.layout import Address, Layout
 from torchdesc._base.numerics import TAU, TINY
 from torchdesc._primitives.windows import HUGE
 
@@ -20,8 +22,31 @@ _BATCH = 512
 _PITCH = _BATCH + 2 * _LANES
 X, Y, GX, GY, NORM, WINDOW, BIN, TURN, RIGHT, DOWN, _RAMP, _END = range(0, 12 * _PITCH, _PITCH)
 
-Plane = tuple[int, int, int]
-Square = tuple[float, float, float, float, float, float]
+
+class Square(NamedTuple):
+    """A window: its centre, and the matrix that maps offsets from that into (-1, 1)²."""
+
+    x: float
+    y: float
+    ux: float
+    uy: float
+    vx: float
+    vy: float
+
+
+class Jobs(NamedTuple):
+    """For each keypoint and channel: its level in the flattened data, of height zero if unused, and its centre."""
+
+    starts: Array
+    heights: Array
+    widths: Array
+    x: Array
+    y: Array
+
+
+@helper
+def level_of(jobs: Jobs, job: int) -> Address:
+    return Address(jobs.starts[job], jobs.heights[job], jobs.widths[job])
 
 
 def new_scratch(like: Array) -> Array:
@@ -37,10 +62,10 @@ def _clip(value: float, low: int, high: int) -> int:
 
 
 @helper
-def window_rows(plane: Plane, square: Square, margin: int) -> tuple[int, int]:
-    """The rows that meet ``square``: a centre, and the matrix that maps offsets from it into (-1, 1)²."""
+def window_rows(level: Address, square: Square, margin: int) -> tuple[int, int]:
+    """The rows that meet ``square``."""
     _, y, ux, uy, vx, vy = square
-    reach, last = (abs(ux) + abs(vx)) / abs(ux * vy - uy * vx), plane[1] - margin
+    reach, last = (abs(ux) + abs(vx)) / abs(ux * vy - uy * vx), level.height - margin
     return (_clip(y - reach + 1, margin, last), _clip(y + reach + 1, margin, last)) if last > margin else (0, 0)
 
 
@@ -60,8 +85,8 @@ def _stencil(position: int, length: int) -> tuple[int, int, float]:
 
 
 @helper
-def _read_pixel(data: Array, plane: Plane, y: int, x: int, scratch: Array, slot: int) -> None:
-    start, height, width = plane
+def _read_pixel(data: Array, level: Address, y: int, x: int, scratch: Array, slot: int) -> None:
+    start, height, width = level
     at, (left, right, across), (up, down, along) = start + y * width + x, _stencil(x, width), _stencil(y, height)
     scratch[X + slot], scratch[Y + slot] = x, y
     scratch[GX + slot] = (data[at + right] - data[at - left]) * across
@@ -70,10 +95,10 @@ def _read_pixel(data: Array, plane: Plane, y: int, x: int, scratch: Array, slot:
 
 @helper
 def read_window(
-    data: Array, plane: Plane, square: Square, margin: int, y: int, x: int, stop: int, scratch: Array
+    data: Array, level: Address, square: Square, margin: int, y: int, x: int, stop: int, scratch: Array
 ) -> tuple[int, int, int]:
     """Fill ``X``, ``Y``, ``GX`` and ``GY`` from pixel ``(y, x)`` on. Returns where to go on, and the count."""
-    (start, height, width), (centre_x, centre_y, ux, uy, vx, vy) = plane, square
+    (start, height, width), (centre_x, centre_y, ux, uy, vx, vy) = level, square
     ramp, count = load(scratch, _RAMP, _LANES), 0
     while y < stop and count < _BATCH and width > 2 * margin:
         u_range, v_range = _between(ux, uy * (y - centre_y)), _between(vx, vy * (y - centre_y))
@@ -92,19 +117,19 @@ def read_window(
                 store(scratch, GY + count + i, gy * like(0.5, ramp))
             for i in range(0, length, max(length - 1, 1)):
                 if first + i == 0 or first + i == width - 1:
-                    _read_pixel(data, plane, y, first + i, scratch, count + i)
+                    _read_pixel(data, level, y, first + i, scratch, count + i)
         else:
             for i in range(length):
-                _read_pixel(data, plane, y, first + i, scratch, count + i)
+                _read_pixel(data, level, y, first + i, scratch, count + i)
         count += length
         y, x = (y, first + length) if first + length < end else (y + 1, 0)
     return (y if width > 2 * margin else stop), x, count
 
 
 @helper
-def add_gradient(grad: Array, plane: Plane, scratch: Array, slot: int, dgx: float, dgy: float) -> None:
+def add_gradient(grad: Array, level: Address, scratch: Array, slot: int, dgx: float, dgy: float) -> None:
     """The adjoint of reading one pixel's gradient."""
-    start, height, width = plane
+    start, height, width = level
     x, y = min(int(scratch[X + slot]), width - 1), min(int(scratch[Y + slot]), height - 1)
     if 0 < x < width - 1 and 0 < y < height - 1:  # Unsigned indices need no test for wrapping around.
         centre, one, pitch = np.uintp(start + y * width + x), np.uintp(1), np.uintp(width)
@@ -144,24 +169,25 @@ def new_gradient(data: Array) -> Array:
     return flat.reshape(data.shape)
 
 
-def list_planes(data: Array, planes: Array) -> Array:
-    """``(B·K·C, 3)``: for each keypoint and channel, its plane in the flattened ``(B,C,N)`` data."""
+def list_jobs(data: Array, levels: Array, centres: Array, layout: Layout) -> Jobs:
+    """For ``(B,C,N)`` data and ``(B,K)`` keypoints."""
     images, channels, length = data.shape
-    jobs = np.repeat(planes[:, :, None], channels, axis=2)
-    jobs[..., 0] += np.arange(images * channels).reshape(images, 1, channels) * length
-    return jobs.reshape(-1, 3)
+    start, height, width = np.array([*layout.levels, Address(0, 0, 0)])[levels].transpose(2, 0, 1)
+    starts = start[..., None] + np.arange(images * channels).reshape(images, 1, channels) * length
+    x, y = centres.transpose(2, 0, 1)
+    return Jobs(starts.ravel(), *(values.repeat(channels) for values in (height, width, x, y)))
 
 
-def memory_order(planes: Array, centres: Array) -> Array:
-    """The jobs in use, plane by plane and top to bottom, so that overlapping windows are still in the cache."""
-    used = np.flatnonzero(planes[:, 1])
-    return used[np.lexsort((centres[used, 1], planes[used, 0]))]
+def memory_order(jobs: Jobs) -> Array:
+    """The jobs in use, level by level and top to bottom, so that overlapping windows are still in the cache."""
+    used = np.flatnonzero(jobs.heights)
+    return used[np.lexsort((jobs.y[used], jobs.starts[used]))]
 
 
-def plane_by_plane(work: Callable[[Array], None], planes: Array, centres: Array, cost: int) -> None:
-    """``work(jobs)`` in parallel, all jobs of one plane together: no races, and sums in a fixed order."""
-    order = memory_order(planes, centres)
-    starts = planes[order, 0]
+def level_by_level(work: Callable[[Array], None], jobs: Jobs, cost: int) -> None:
+    """``work(chosen)`` in parallel, all jobs of one level together: no races, and sums in a fixed order."""
+    order = memory_order(jobs)
+    starts = jobs.starts[order]
 
     def edge(position: int) -> int:
         return int(np.searchsorted(starts, starts[position])) if position < len(order) else len(order)

@@ -1,0 +1,129 @@
+"""The ready-made pipelines."""
+
+from torchdesc._base import checks
+from torchdesc._description.liop import LIOPDescriptor
+from torchdesc._description.patches import MAX_RADIUS, PatchExtractor
+from torchdesc._description.sift import SIFTDescriptor
+from torchdesc._detection.detector import DoGDetector
+from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._pipelines.ready_made import ReadyMade
+
+
+def _same(names: str) -> dict[str, str]:
+    return {name: name for name in names.split()}
+
+
+_DETECTION = {
+    "pyramid": _same("num_octaves levels_per_octave first_octave base_sigma nominal_sigma"),
+    "detector": _same("max_keypoints peak_threshold edge_threshold max_orientations upright"),
+}
+
+
+class SIFT(ReadyMade):
+    """SIFT, ready for matching: images to :class:`Features` with RootSIFT descriptors.
+
+    The arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`SIFTDescriptor`. Two
+    defaults differ, because they match better: ``nominal_sigma=0.5, root=False`` gives VLFeat's numbers.
+
+    >>> import torch, torchdesc as td
+    >>> td.SIFT(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape
+    torch.Size([2, 100, 128])
+    """
+
+    _routes = _DETECTION | {
+        "descriptor": _same("spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes")
+    }
+
+    def __init__(
+        self,
+        max_keypoints: int | None = 2048,
+        *,
+        num_octaves: int | None = None,
+        levels_per_octave: int = 3,
+        first_octave: int = -1,
+        base_sigma: float = 1.6,
+        nominal_sigma: float = 0.0,
+        peak_threshold: float = 0.0,
+        edge_threshold: float = 10.0,
+        max_orientations: int = 4,
+        upright: bool = False,
+        spatial_bins: int = 4,
+        orientation_bins: int = 8,
+        magnification: float = 3.0,
+        window_size: float = 2.0,
+        clip: float | None = 0.2,
+        norm_threshold: float = 0.0,
+        root: bool = True,
+        as_bytes: bool = False,
+    ) -> None:
+        super().__init__(
+            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
+            DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
+            SIFTDescriptor(
+                spatial_bins,
+                orientation_bins,
+                magnification,
+                window_size,
+                clip,
+                norm_threshold,
+                root,
+                as_bytes=as_bytes,
+            ),
+        )
+
+
+class LIOP(ReadyMade):
+    """LIOP on difference-of-Gaussians keypoints, with the patch that matches best: images to :class:`Features`.
+
+    ``patch_radius`` and ``smoothing`` are the ``radius`` and ``smoothing`` of :class:`PatchExtractor`. The other
+    arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`LIOPDescriptor`. LIOP is
+    invariant to rotation, so each peak gets one upright frame.
+
+    >>> import torch, torchdesc as td
+    >>> td.LIOP(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape
+    torch.Size([2, 100, 144])
+    """
+
+    _routes = _DETECTION | {
+        "descriptor": _same(
+            "patch_size neighbors spatial_bins radius threshold relative_threshold patterns binning temperature "
+            "learn_temperature as_bytes"
+        ),
+        "patches": {"patch_size": "size", "patch_radius": "radius", "smoothing": "smoothing"},
+    }
+
+    def __init__(
+        self,
+        max_keypoints: int | None = 2048,
+        *,
+        num_octaves: int | None = None,
+        levels_per_octave: int = 3,
+        first_octave: int = -1,
+        base_sigma: float = 1.6,
+        nominal_sigma: float = 0.0,
+        peak_threshold: float = 0.0,
+        edge_threshold: float = 10.0,
+        max_orientations: int = 4,
+        upright: bool = True,
+        patch_radius: float = 12.0,
+        smoothing: float = 1.0,
+        patch_size: int = 41,
+        neighbors: int = 4,
+        spatial_bins: int = 6,
+        radius: float = 6.0,
+        threshold: float = 5 / 255,
+        relative_threshold: bool = True,
+        patterns: str = "all",
+        binning: str = "hard",
+        temperature: float = 0.02,
+        learn_temperature: bool = False,
+        as_bytes: bool = False,
+    ) -> None:
+        pooling = patch_size, neighbors, spatial_bins, radius, threshold, relative_threshold, patterns
+        super().__init__(
+            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
+            DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
+            LIOPDescriptor(*pooling, binning, temperature, learn_temperature, as_bytes=as_bytes),
+        )
+        patch_radius = checks.number("patch_radius", patch_radius, high=MAX_RADIUS, positive=True)
+        self.patches = PatchExtractor(patch_size, patch_radius, smoothing=smoothing)

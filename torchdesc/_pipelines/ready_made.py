@@ -1,0 +1,68 @@
+"""What the ready-made pipelines share."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import tensors
+from torchdesc._base.frames import pad_slots
+from torchdesc._base.module import Configured, Settings
+from torchdesc._base.results import Features
+from torchdesc._pipelines.local_features import LocalFeatures
+from torchdesc._primitives.choice import is_on_host
+
+_GROUP_PIXELS = 2**19
+
+
+class ReadyMade(LocalFeatures):
+    """Its stages are known to treat images independently, so on a CPU it takes a few at a time.
+
+    Then one scale space's memory serves the next, which is faster, and the peak does not grow with the batch.
+    Its settings are those of its stages, and are kept only there.
+    """
+
+    # For each stage, the pipeline's names for the settings that it passes on, and the stage's names for them.
+    _routes: ClassVar[dict[str, dict[str, str]]] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        for stage, names in self._routes.items():
+            if name in names:
+                return getattr(super().__getattr__(stage), names[name])
+        return super().__getattr__(name)
+
+    def _change(self, changes: Settings) -> None:
+        updates = []
+        for stage, names in self._routes.items():
+            if given := [name for name in changes if name in names]:
+                module, update = getattr(self, stage), {names[name]: changes[name] for name in given}
+                if not (isinstance(module, Configured) and set(update) <= set(module._defaults)):
+                    raise TypeError(f"{stage} must have the setting {given[0]}, got a {type(module).__name__}")
+                try:
+                    updates.append((module, module._twin(update), update))
+                except (TypeError, ValueError) as error:
+                    named = next((name for name in given if str(error).startswith(f"{names[name]} ")), None)
+                    raise type(error)(named + str(error).removeprefix(names[named]) if named else error) from None
+        for module, twin, update in updates:
+            module._adopt(twin, update)
+
+    def __setstate__(self, state: Settings) -> None:
+        super().__setstate__(state)
+        for name in self._defaults:  # Defaults of the settings that a replaced stage lacks.
+            vars(self).pop(name, None)
+
+    def extra_repr(self) -> str:
+        return ""
+
+    def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
+        if not is_on_host(images) or images.ndim == 3:
+            return super()._extract(images, mask)
+        count = max(_GROUP_PIXELS // (images.shape[-2] * images.shape[-1]), 1)
+        if len(images) <= count:
+            return super()._extract(images, mask)
+        groups = images.split(count)
+        shape = (len(images), 1, *images.shape[2:])
+        masks = [None] * len(groups) if mask is None else tensors.mask("mask", mask, shape, images.device).split(count)
+        parts = [LocalFeatures._extract(self, *group) for group in zip(groups, masks)]
+        slots = max(part.valid.shape[1] for part in parts)
+        return Features(*(torch.cat([pad_slots(value, slots) for value in field]) for field in zip(*parts)))

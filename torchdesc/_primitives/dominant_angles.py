@@ -1,0 +1,49 @@
+"""Dominant directions from a histogram of gradients."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdesc._base.numerics import TAU, stable_argsort, wrap_angle
+from torchdesc._primitives.primitive import primitive
+
+MAX_ORIENTATIONS = 4
+SMOOTHING_PASSES = 6
+PEAK_SHARE = 0.8
+
+
+class Orientations(NamedTuple):
+    """``(B,K,count)`` each: angles, highest peak first, and which of them exist. The others are zero."""
+
+    angles: Tensor
+    exists: Tensor
+
+
+def _like(histograms: Tensor, count: int) -> Orientations:
+    shape = (*histograms.shape[:-1], count)
+    return Orientations(histograms.new_empty(shape), histograms.new_empty(shape, dtype=torch.bool))
+
+
+@primitive(_like, differentiable=("histograms",))
+def dominant_angles(histograms: Tensor, count: int) -> Orientations:
+    """The peaks of smoothed circular histograms.
+
+    Args:
+        histograms: ``(B,K,bins)``.
+        count: how many to keep, up to ``MAX_ORIENTATIONS``.
+    """
+    for _ in range(SMOOTHING_PASSES):
+        histograms = (histograms.roll(1, -1) + histograms + histograms.roll(-1, -1)) / 3
+    before, after = histograms.roll(1, -1), histograms.roll(-1, -1)
+    heights = histograms.detach()
+    is_peak = (heights > before) & (heights > after) & (heights > PEAK_SHARE * heights.amax(-1, keepdim=True))
+    if count == MAX_ORIENTATIONS:  # Of more than four, VLFeat keeps the first.
+        is_peak = is_peak & (is_peak.long().cumsum(-1) <= MAX_ORIENTATIONS)
+    best = stable_argsort(torch.where(is_peak, heights, 0), descending=True)[..., :count]
+
+    exists = is_peak.gather(-1, best)
+    before, centre, after = before.gather(-1, best), histograms.gather(-1, best), after.gather(-1, best)
+    offset = 0.5 * (after - before) / torch.where(exists, (centre - before) + (centre - after), 1)
+    angles = wrap_angle((best + offset + 0.5) * (TAU / histograms.shape[-1]))
+    return Orientations(torch.where(exists, angles, 0), exists)

@@ -1,0 +1,64 @@
+"""The order of a few samples, hard and soft, for LIOP and for histograms of order patterns."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdesc._base.numerics import precise_matmul
+from torchdesc._base.tables import constant
+from torchdesc._patterns.orders import OrderTable
+
+# Odds beyond exp(30) change nothing, and their powers in second derivatives would overflow.
+MAX_LOG_ODDS = 30.0
+
+
+class Draws(NamedTuple):
+    """The tree of an :class:`OrderTable`, on a device."""
+
+    parents: Tensor
+    rivals: Tensor
+    steps: tuple[int, ...]
+    orders: Tensor
+
+
+def draws_on_device(table: OrderTable, like: Tensor) -> Draws:
+    parents, rivals = constant(table.parents, like, torch.int64), constant(table.rivals, like, torch.int64)
+    return Draws(parents, rivals, table.steps, constant(table.orders, like, torch.int64))
+
+
+def pairs(points: int) -> list[tuple[int, int]]:
+    return [(first, second) for first in range(points) for second in range(first + 1, points)]
+
+
+def label_orders(exceeds: Callable[[int, int], Tensor], points: int, labels: Tensor) -> Tensor:
+    """The bin of the ranks, from whether one sample exceeds a later one. So ties rank in rising order."""
+    index = exceeds(0, 1).long() * math.factorial(points - 1)
+    for first, second in pairs(points)[1:]:
+        index = index + exceeds(first, second).long() * math.factorial(points - 1 - first)
+    return labels.index_select(0, index.flatten()).reshape(index.shape)
+
+
+def pool_orders(samples: Tensor, votes: Tensor, draws: Draws) -> Tensor:
+    """``(N,R,leaves)``: over ``M`` pixels, the sum of ``votes``, ``(N,R,M)``, times the probability of each order.
+
+    ``samples``, ``(N,n,M)``, come divided by the temperature. In the Plackett-Luce model the lowest of the remaining
+    samples is drawn with a softmin, again and again; ``draws`` lists these.
+    """
+    samples, steps = samples.transpose(0, 1), draws.steps
+    odds = (samples[:, None] - samples).clamp(-MAX_LOG_ODDS, MAX_LOG_ODDS).exp().flatten(0, 1)
+    probabilities = torch.ones_like(samples[:1])
+    for step in range(len(steps) - 1):
+        nodes, rivals = slice(steps[step], steps[step + 1]), len(samples) - 1 - step
+        against = odds.index_select(0, draws.rivals[nodes, :rivals].flatten()).unflatten(0, (-1, rivals)).sum(1)
+        probabilities = probabilities.index_select(0, draws.parents[nodes] - (steps[step - 1] if step else 0)) / (
+            1 + against
+        )
+    return precise_matmul(votes, probabilities.permute(1, 2, 0))
+
+
+def sum_into_bins(values: Tensor, labels: Tensor, bins: int) -> Tensor:
+    """``(...,bins)`` from ``(...,L)`` values and their ``(L,)`` bins."""
+    return values.new_zeros(*values.shape[:-1], bins).scatter_add(-1, labels.long().expand(values.shape), values)
