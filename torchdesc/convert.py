@@ -112,7 +112,7 @@ def to_lightglue(features: Features, image_size: Sequence[int], *, root: bool = 
     return {
         "keypoints": frames[..., :2] + 0.5,
         "scales": frames[..., 2],
-        "oris": frames[..., 3],
+        "oris": math.pi - wrap_angle(math.pi - frames[..., 3]),  # Its weights were trained on (-π, π].
         "keypoint_scores": scores,
         "descriptors": in_lowe_order(descriptors, root, as_root=True).to(frames.dtype),
         "image_size": frames.new_tensor([[width, height]] * len(images)),

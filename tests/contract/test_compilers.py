@@ -6,6 +6,8 @@ import torchdesc as td
 from tests.common import cosines, pair_frames, photo, weighted_sum
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def fresh_compiler():
@@ -49,6 +51,22 @@ def test_a_compiled_layer_takes_new_shapes(name):
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     for images in (batch(2), batch(3), batch(3)[..., 2:, 1:].contiguous()):
         assert_same(compiled(images), layer(images))
+
+
+DENSE = ("DenseSIFT", "DescriptorLoss", "LBP", "LocalBinaryPattern", "LocalVariance", "OrderPattern")
+
+
+@pytest.mark.parametrize("name", [name for name in LAYERS if name.startswith(DENSE) and "straight" not in name])
+@pytest.mark.parametrize("kernels", [True, False])
+def test_one_graph_serves_every_size(name, kernels):
+    layer, trains = LAYERS[name](), name in DIFFERENTIABLE
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")
+    for index, (height, width) in enumerate(
+        [(41, 60), *[(42 + step, 57 + 2 * step) for step in range(10)], (300, 280)]
+    ):
+        images = photo("gravel", height, height if name == "DescriptorLoss" else width).repeat(2 + index % 2, 1, 1, 1)
+        with td.use_kernels(kernels), torch.compiler.set_stance("fail_on_recompile" if index else "default"):
+            assert_same(compiled(images.requires_grad_(trains)), layer(images))
 
 
 @every_layer

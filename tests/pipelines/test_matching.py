@@ -15,7 +15,7 @@ def brute_force(first, second, first_valid, second_valid, ratio, mutual):
     partners = []
     for index, row in enumerate(distances):
         best, runner_up = [*sorted(row.tolist()), math.inf, math.inf][:2]
-        good = best < (math.inf if ratio is None else ratio * runner_up)
+        good = best < (math.inf if ratio is None else ratio * runner_up) and (ratio is None or runner_up < math.inf)
         good = good and (not mutual or distances[:, row.argmin()].argmin() == index)
         partners.append(int(row.argmin()) if good else -1)
     return partners
@@ -43,8 +43,35 @@ def test_unused_slots_and_broken_descriptors_never_match():
 
 
 def test_bytes_do_not_wrap_around():
-    first, second = torch.tensor([[0, 0]], dtype=torch.uint8), torch.tensor([[255, 255], [3, 4]], dtype=torch.uint8)
+    first, second = torch.tensor([[1, 1]], dtype=torch.uint8), torch.tensor([[255, 255], [4, 5]], dtype=torch.uint8)
     assert [field.item() for field in td.match(first, second)] == [1, 5, True]
+
+
+def test_a_lone_candidate_fails_the_ratio_test(run):
+    first, second = torch.rand(50, 128), torch.cat([torch.rand(1, 128), torch.zeros(1, 128)])
+    assert not run(td.Matcher(0.6, mutual=False), first, second).valid.any()
+    assert run(td.Matcher(None, mutual=False), first, second).indices.tolist() == [0] * 50
+
+
+def test_zero_descriptors_never_match(run):
+    first, second = (torch.cat([torch.zeros(1, 8), torch.eye(8)[:2] * scale]) for scale in (1, 0.01))
+    assert run(td.Matcher(None), first, second).indices.tolist() == [-1, 1, 2]
+
+
+def test_bytes_meet_only_floats_of_their_own_unit():
+    floats = torch.rand(20, 16)
+    as_bytes = (255 * floats).byte()
+    for pair in ((as_bytes, floats), (floats, as_bytes)):
+        with pytest.raises(TypeError, match=r"both be bytes or both be floats, got torch\.\w+ and .* as_bytes"):
+            td.match(*pair)
+    assert td.match(as_bytes, 255 * floats).indices.tolist() == list(range(20))
+
+
+def test_near_ties_beside_a_large_offset(run):
+    first, second, valid = 1000 + torch.rand(60, 16), 1000 + torch.rand(70, 16), torch.ones(70, dtype=torch.bool)
+    assert run(td.Matcher(0.95), first, second).indices.tolist() == brute_force(
+        first, second, valid[:60], valid, 0.95, True
+    )
 
 
 def test_distances_are_differentiable():

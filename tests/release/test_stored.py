@@ -45,3 +45,16 @@ def test_results_can_be_worked_on(stored):
 def test_a_process_that_has_not_imported_the_package_opens_them():
     code = f"import torch; print(len(torch.load({str(PATH)!r}, weights_only=False)['modules']))"
     assert python("-c", code).stdout.split() == ["11"]
+
+
+def test_an_assignment_that_the_release_ignored_takes_effect(stored):
+    images, sift, lbp = stored["images"], stored["assigned"]["SIFT"], stored["assigned"]["LBPHistogram"]
+    assert_close(sift(images), td.SIFT(5)(images))
+    assert_close(lbp(images), td.LBPHistogram(radius=2)(images))
+
+
+def test_an_invalid_value_that_the_release_let_through_gets_the_default():
+    lbp = td.LBPHistogram(4, mapping="riu2")
+    vars(lbp)["normalize"] = "L2"
+    with pytest.warns(match="gets defaults for.*normalize"):
+        assert repr(pickle.loads(pickle.dumps(lbp))) == repr(td.LBPHistogram(4, mapping="riu2"))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.modes import is_transformed, needs_gradient
+from torchdesc._base.modes import may_need_gradient, needs_gradient
 from torchdesc._base.module import Configured, Settings
 
 BINNINGS = ("hard", "soft", "straight_through")
@@ -65,7 +65,7 @@ class Binned(Configured):
         if self.binning == "hard":
             self._warn_of_lost_gradient(values)
             return exact
-        if not (needs_gradient(values, self.temperature) or is_transformed()):
+        if not may_need_gradient(values, self.temperature):
             return exact
         relaxed = soft(values)
         return exact.detach() + (relaxed - relaxed.detach())

@@ -24,7 +24,23 @@ def is_exporting() -> bool:
 
 def is_recording() -> bool:
     """Whether the operations go into a graph that will run on other data."""
-    return torch.compiler.is_compiling()
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+def is_symbolic(*sizes: int) -> bool:
+    """Whether any of these stands for every size that a graph will meet."""
+    if not is_recording():
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # Loads SymPy.
+
+    return not all([not isinstance(size, Tensor) and has_static_value(size) for size in sizes])
+
+
+def may_need_gradient(*values: Any) -> bool:
+    """A trace keeps the branch that its example took, so it takes the one with gradients."""
+    return needs_gradient(*values) or is_transformed() or torch.jit.is_tracing()
 
 
 def constant_when_compiled(function: _Function) -> _Function:

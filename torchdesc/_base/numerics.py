@@ -7,8 +7,18 @@ from torch import Tensor
 
 TAU = 2 * math.pi
 
-# Squared norms below this count as zero. Its inverse square, met in second derivatives, still fits float32.
+# Squares of normalised values below this count as zero. Its inverse square, met in second derivatives, fits float32.
 TINY = 1e-18
+
+
+def largest(dtype: torch.dtype) -> float:
+    """What has the image's unit counts as not finite from here on, so that sums of it stay in range."""
+    return 2.0**960 if dtype == torch.float64 else 2.0**100
+
+
+def smallest(dtype: torch.dtype) -> float:
+    """What has the image's unit counts as zero up to here. No such value is squared, so any unit in between works."""
+    return 1 / largest(dtype)
 
 
 def safe_sqrt(values: Tensor) -> Tensor:
@@ -19,8 +29,7 @@ def safe_sqrt(values: Tensor) -> Tensor:
 
 def safe_divide(values: Tensor, divisor: Tensor) -> Tensor:
     """Division by a non-negative divisor, giving zero where that vanishes."""
-    vanishes = divisor <= TINY
-    return values * divisor.masked_fill(vanishes, 1).reciprocal().masked_fill(vanishes, 0)
+    return values / divisor.masked_fill(divisor <= smallest(divisor.dtype), math.inf)
 
 
 def l1_normalize(values: Tensor, dim: int = -1) -> Tensor:
@@ -28,9 +37,28 @@ def l1_normalize(values: Tensor, dim: int = -1) -> Tensor:
     return safe_divide(values, values.sum(dim, keepdim=True))
 
 
+def peak(values: Tensor, dim: int) -> Tensor:
+    """The largest absolute value, without a gradient and with its axis kept."""
+    magnitudes = values.detach().abs()
+    return magnitudes.amax(dim, keepdim=True) if values.shape[dim] else magnitudes.sum(dim, keepdim=True)
+
+
 def l2_normalize(values: Tensor, dim: int = -1) -> Tensor:
     """Zero vectors stay zero."""
-    return safe_divide(values, safe_sqrt((values * values).sum(dim, keepdim=True)))
+    scaled = safe_divide(values, peak(values, dim))
+    return scaled / (scaled * scaled).sum(dim, keepdim=True).clamp(min=0.5).sqrt()
+
+
+def l2_norm(values: Tensor) -> Tensor:
+    """Along the last axis, in any unit. The gradient at zero is zero."""
+    unit = peak(values, -1)
+    scaled = safe_divide(values, unit)
+    return (scaled * scaled).sum(-1).clamp(min=0.5).sqrt() * unit[..., 0]
+
+
+def widest(values: Tensor) -> Tensor:
+    """In float64, where the device has it."""
+    return values if values.device.type == "mps" else values.double()
 
 
 def precise_matmul(left: Tensor, right: Tensor) -> Tensor:

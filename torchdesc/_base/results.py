@@ -20,7 +20,7 @@ class Keypoints(NamedTuple):
         valid: ``(B,K)``, false in unused slots.
         space: the scale space.
         levels: ``(B,K)``, where the detector found each frame, as ``octave index * (S+3) + level index``;
-            None for custom frames.
+            None for custom frames. A frame that was scaled out of its level's range is read from the nearest.
     """
 
     frames: Tensor
@@ -42,19 +42,49 @@ class Keypoints(NamedTuple):
         >>> td.SIFTDescriptor()(keypoints).shape
         torch.Size([1, 1, 128])
         """
-        check_space(space)
-        affine = check_frames("frames", frames)
-        slots = tuple(frames.shape[: -2 if affine else -1])
-        batch = tuple(space.data.shape[:-2])
-        if slots[:-1] != batch:
-            raise ValueError(f"frames must start with the images' batch shape {batch}, got {tuple(frames.shape)}")
-        if frames.device != space.data.device:
-            raise ValueError(f"frames must be on the images' device, {space.data.device}, got {frames.device}")
+        slots = _slots(space, frames)
         frames = frames.to(space.data.dtype)
         usable = is_usable(frames.detach())
         if valid is not None:
             usable = usable & tensors.validity("valid", valid, slots)
         return cls(fill_unused(frames, usable, 0.0), usable.to(frames.dtype), usable, space)
+
+
+def _slots(space: ScaleSpace, frames: Tensor) -> tuple[int, ...]:
+    """The shape ``(B,K)`` of frames that belong to this scale space."""
+    check_space(space)
+    affine = check_frames("frames", frames)
+    slots, batch = tuple(frames.shape[: -2 if affine else -1]), tuple(space.data.shape[:-2])
+    if slots[:-1] != batch:
+        raise ValueError(
+            f"frames must start with the images' batch shape {batch}, got {tuple(frames.shape)}; to split a batch, "
+            "split the images before the GaussianPyramid"
+        )
+    if frames.device != space.data.device:
+        raise ValueError(f"frames must be on the images' device, {space.data.device}, got {frames.device}")
+    return slots
+
+
+def check_keypoints(keypoints: Any) -> None:
+    """Users may have edited or split any field."""
+    if not isinstance(keypoints, Keypoints):
+        raise TypeError(
+            f"keypoints must be Keypoints, got {type(keypoints).__name__}; "
+            "put a DoGDetector in front or use Keypoints.from_frames"
+        )
+    slots, levels = _slots(keypoints.space, keypoints.frames), keypoints.levels
+    tensors.validity("keypoints.valid", keypoints.valid, slots)
+    if levels is not None:
+        whole = not tensors.tensor("keypoints.levels", levels).is_floating_point() and levels.dtype != torch.bool
+        if not whole or tuple(levels.shape) != slots:
+            raise ValueError(
+                f"keypoints.levels must be None or integers of shape {slots}, got {levels.dtype} {tuple(levels.shape)}"
+            )
+    for name, field in (("valid", keypoints.valid), ("levels", levels)):
+        if field is not None and field.device != keypoints.frames.device:
+            raise ValueError(
+                f"keypoints.{name} must be on the frames' device, {keypoints.frames.device}, got {field.device}"
+            )
 
 
 class Features(NamedTuple):

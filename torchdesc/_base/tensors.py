@@ -37,9 +37,9 @@ def images(name: str, value: Any, *, any_leading: bool = False) -> None:
             f"convert it with {name}.float() and scale it to [0, 1]"
         )
     channels, height, width = shape[-3:]
-    if min(channels, height, width) == 0:
+    if channels == 0 or height == 0 or width == 0:
         raise ValueError(f"{name} must have at least one channel, row and column, got shape {shape}")
-    if width in (1, 3, 4) and min(channels, height) >= 16:
+    if channels >= 16 and height >= 16 and width <= 4 and width != 2:
         raise ValueError(f"{name} must have shape (..., C, H, W), got {shape}{channels_last_hint(width)}")
     if height * width > MAX_PIXELS:
         raise ValueError(f"{name} may have at most {MAX_PIXELS:,} pixels each, got {height}×{width}; resize or tile")
@@ -73,8 +73,18 @@ def mask(name: str, value: Any, shape: Sequence[int], device: torch.device) -> T
 
 
 def image_size(value: Tensor) -> tuple[int, int]:
-    """Height and width as plain integers, on which ``torch.compile`` specialises."""
-    return operator.index(value.shape[-2]), operator.index(value.shape[-1])
+    return value.shape[-2], value.shape[-1]
+
+
+def with_fixed_size(value: Tensor) -> tuple[Tensor, int, int]:
+    """The images, and their height and width as plain integers.
+
+    ``torch.compile`` then compiles for each size, and a trace raises on any other size than its example's.
+    """
+    height, width = operator.index(value.shape[-2]), operator.index(value.shape[-1])
+    if torch.jit.is_tracing():
+        value = value.unflatten(-2, (height,)).unflatten(-1, (width,))
+    return value, height, width
 
 
 def output_dtype(value: Tensor) -> torch.dtype:
@@ -92,3 +102,7 @@ def validity(name: str, valid: Any, shape: tuple[int, ...]) -> Tensor:
     if tensor(name, valid).dtype != torch.bool or tuple(valid.shape) != shape:
         raise ValueError(f"{name} must be a bool tensor of shape {shape}, got {valid.dtype} {tuple(valid.shape)}")
     return valid
+
+
+def is_autocast(value: Tensor) -> bool:
+    return not value.is_meta and torch.is_autocast_enabled(value.device.type)

@@ -43,8 +43,9 @@ class DenseSIFT(GradientDescriptor):
         root: bool = False,
         *,
         as_bytes: bool = False,
+        norm_floor: float = 0.0,
     ) -> None:
-        super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes)
+        super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes, norm_floor)
         self.bin_size = checks.integer("bin_size", bin_size, 1, 1024)
         self.stride = checks.integer("stride", stride, 1)
         self.magnification = None if magnification is None else checks.number("magnification", magnification, low=0.1)
@@ -71,7 +72,7 @@ class DenseSIFT(GradientDescriptor):
 
     def _grid(self, height: int, width: int) -> list[int]:
         least = (self.spatial_bins - 1) * self.bin_size + 1
-        if min(height, width) < least:
+        if height < least or width < least:
             raise ValueError(
                 f"images must be at least {least}×{least} for bin_size={self.bin_size} and "
                 f"spatial_bins={self.spatial_bins}, got {height}×{width}{tensors.channels_last_hint(width)}"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.numerics import TAU, precise_matmul, safe_sqrt
+from torchdesc._base.numerics import TAU, l2_norm, precise_matmul
 from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator
 from torchdesc._description.pooling import PatternHistogram
@@ -17,8 +17,10 @@ def _fourier_magnitudes(histograms: Tensor, points: int) -> Tensor:
     """LBP-HF. Turning the image shifts each row of ``u2`` bins in a circle, which leaves these unchanged."""
     phases = [[TAU * turn * frequency / points for frequency in range(points // 2 + 1)] for turn in range(points)]
     basis = constant(tuple([(*map(math.cos, row), *map(math.sin, row)) for row in phases]), histograms)
-    spectrum = precise_matmul(histograms[..., 1:-2].unflatten(-1, (points - 1, points)), basis)
-    magnitudes = safe_sqrt(spectrum.square().unflatten(-1, (2, points // 2 + 1)).sum(-2))
+    rows = histograms[..., 1:-2].unflatten(-1, (points - 1, points))
+    magnitudes = l2_norm(precise_matmul(rows, basis).unflatten(-1, (2, points // 2 + 1)).transpose(-1, -2))
+    # A magnitude made of rounding error has a gradient of full size, in an arbitrary direction.
+    magnitudes = magnitudes * (magnitudes > 4 * torch.finfo(rows.dtype).eps * rows.sum(-1, keepdim=True))
     return torch.cat([histograms[..., :1], magnitudes.flatten(-2), histograms[..., -2:]], dim=-1)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
-from torchdesc._base.numerics import TINY, l2_normalize
+from torchdesc._base.numerics import l2_normalize, largest, smallest
 from torchdesc._base.tables import constant
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
@@ -16,7 +16,6 @@ from torchdesc._patterns.circle import circle_points, split_position
 from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
 from torchdesc._primitives.orders import draws_on_device, sum_into_bins
 from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
-from torchdesc._primitives.windows import HUGE
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
 
@@ -34,7 +33,7 @@ def _sampling_tables(side: int, neighbors: int, radius: float) -> tuple[np.ndarr
 
 def _has_contrast(patches: Tensor) -> Tensor:
     span = patches.detach().amax((1, 2), keepdim=True) - patches.detach().amin((1, 2), keepdim=True)
-    return (span > 0) & (span < HUGE)
+    return (span > 0) & (span < largest(span.dtype))
 
 
 class LIOPDescriptor(Binned, PatchDescriptor):
@@ -136,7 +135,11 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         borders, span = (ranked[:, 2::2] + ranked[:, 3::2]) / 2, ranked[:, 1] - ranked[:, 0]
 
         temperatures = torch.ones_like(span) * self.temperature
-        units = temperatures * torch.where(span * span > TINY, span, 1) if self.relative_threshold else temperatures
+        units = (
+            temperatures * torch.where(span > smallest(span.dtype), span, 1)
+            if self.relative_threshold
+            else temperatures
+        )
         draws = draws_on_device(self._orders, patches)
         leaves = soft_liop_histograms(patches, borders, units, self.threshold / temperatures, sampling, draws)
         histograms = sum_into_bins(leaves, constant(self._orders.leaves, patches, torch.int64), self._orders.bins)

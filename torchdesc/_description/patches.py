@@ -9,10 +9,10 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.frames import longest_axis, mean_scale
 from torchdesc._base.layout import UNUSED
 from torchdesc._base.module import Configured
-from torchdesc._base.results import Keypoints
+from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._base.scale_space import ScaleSpace
-from torchdesc._description.slots import check_keypoints, close_slots, open_slots
 from torchdesc._primitives.sampling import sample_patches
+from torchdesc._primitives.slots import close_slots, open_slots
 
 # The least blur, in sample spacings, at which a patch does not alias.
 _BLUR_PER_SPACING = 0.7
@@ -69,7 +69,7 @@ class PatchExtractor(Configured):
         check_keypoints(keypoints)
         space = keypoints.space
         tensors.elements("the patches", keypoints.valid.numel() * space.data.shape[-2] * self.size**2)
-        data, affine, valid, _ = open_slots(keypoints)
+        data, _, affine, valid, _ = open_slots(keypoints)
         spacing, fixed = 2 * self.radius / self.size, affine.detach()
         blur = torch.maximum(self.smoothing * mean_scale(fixed), _BLUR_PER_SPACING * spacing * longest_axis(fixed))
         levels = space.layout.nearest_levels(blur, outer_levels=True)

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import determinant, longest_axis, mean_scale
-from torchdesc._base.layout import UNUSED
 from torchdesc._base.module import Configured
-from torchdesc._base.results import Keypoints
+from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._conventions import BYTE_SCALE
 from torchdesc._description.patches import check_patches
-from torchdesc._description.slots import close_slots, open_slots
 from torchdesc._primitives.normalization import Normalization, normalize_sift
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
+from torchdesc._primitives.slots import close_slots, open_slots
 from torchdesc._primitives.windows import Extent
 
 # An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
@@ -41,6 +40,7 @@ class GradientDescriptor(Configured):
         norm_threshold: float,
         root: bool,
         as_bytes: bool,
+        norm_floor: float,
     ) -> None:
         super().__init__()
         self.spatial_bins = checks.integer("spatial_bins", spatial_bins, 1, 32)
@@ -50,6 +50,7 @@ class GradientDescriptor(Configured):
         self.norm_threshold = checks.number("norm_threshold", norm_threshold)
         self.root = checks.flag("root", root)
         self.as_bytes = checks.flag("as_bytes", as_bytes)
+        self.norm_floor = checks.number("norm_floor", norm_floor)
         self._unit_sum = _unit_sum(self._bins)
 
     @property
@@ -63,7 +64,8 @@ class GradientDescriptor(Configured):
 
     def _normalization(self, cell_area: float) -> Normalization:
         """For histograms whose cells cover this many pixels."""
-        return Normalization(self.norm_threshold * self._unit_sum * cell_area, self.clip, self.root)
+        unit = self._unit_sum * cell_area
+        return Normalization(self.norm_threshold * unit, self.norm_floor * unit, self.clip, self.root)
 
     def _output(self, descriptors: Tensor, dtype: torch.dtype) -> Tensor:
         if self.as_bytes:
@@ -86,6 +88,8 @@ class SIFTDescriptor(GradientDescriptor):
         norm_threshold: descriptors whose average gradient norm is lower become zero.
         root: RootSIFT, the square root of the L1-normalised descriptor.
         as_bytes: return ``min(floor(512·d), 255)`` as ``uint8``, which has no gradient.
+        norm_floor: descriptors fade smoothly to zero as their average gradient norm falls below this. A loss needs
+            it on flat regions, where normalising would blow noise up.
 
     >>> import torch, torchdesc as td
     >>> td.SIFTDescriptor()(torch.rand(10, 3, 32, 32)).shape
@@ -103,8 +107,9 @@ class SIFTDescriptor(GradientDescriptor):
         root: bool = False,
         *,
         as_bytes: bool = False,
+        norm_floor: float = 0.0,
     ) -> None:
-        super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes)
+        super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes, norm_floor)
         self.magnification = checks.number("magnification", magnification, low=0.01, high=100)
 
     def forward(self, regions: Keypoints | Tensor) -> Tensor:
@@ -119,33 +124,31 @@ class SIFTDescriptor(GradientDescriptor):
         return self._output(descriptors, tensors.output_dtype(regions))
 
     def _describe_keypoints(self, keypoints: Keypoints) -> Tensor:
+        check_keypoints(keypoints)
         space = keypoints.space
         tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length)
-        data, affine, valid, levels = open_slots(keypoints)
-        layout, fixed = space.layout, affine.detach()
-        if levels is None:
-            levels = layout.nearest_levels(torch.maximum(mean_scale(fixed), longest_axis(fixed) / _MAX_STRETCH))
-        affine = affine / layout.pixel_sizes(levels, data)[..., None, None]
+        slots = open_slots(keypoints)
+        data, layout, fixed = slots.data, slots.layout, slots.affine.detach()
+        stretch, sigmas = 1.0, mean_scale(fixed)
+        if keypoints.frames.shape[-1] == 3:
+            stretch, sigmas = _MAX_STRETCH, torch.maximum(sigmas, longest_axis(fixed) / _MAX_STRETCH)
+        levels = slots.levels_for(sigmas)
+        radius = math.sqrt(0.5) * (self.spatial_bins + 1) * self.magnification * stretch * slots.largest_sigma
+        affine = slots.affine / layout.pixel_sizes(levels, data)[..., None, None]
         a, b, _, c, d, _ = affine.flatten(-2).unbind(-1)
         scale = mean_scale(affine)[..., None, None]
         adjugate = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
         histograms = frame_histograms(
             data,
-            torch.where(valid, levels, UNUSED),
+            levels,
             centres=affine[..., 2],
             to_cells=adjugate / (self.magnification * determinant(affine)[..., None, None]),
             turns=affine[..., :2].transpose(-1, -2) / scale,
             layout=layout,
             bins=self._bins,
-            extent=self._extent(keypoints),
+            extent=Extent(radius, any_size=keypoints.levels is None),
         )
-        if self.norm_threshold:
+        if self.norm_threshold or self.norm_floor:
             histograms = histograms / (self.magnification * scale) ** 2
         descriptors = normalize_sift(histograms.flatten(0, 2), self._normalization(1.0)).reshape(histograms.shape)
         return close_slots(self._output(descriptors.flatten(-2), space.dtype), keypoints)
-
-    def _extent(self, keypoints: Keypoints) -> Extent:
-        layout, custom = keypoints.space.layout, keypoints.levels is None
-        sigma = layout.base_sigma * 2 ** (1 + 0.5 / layout.levels_per_octave) if custom else layout.largest_sigma
-        sigma *= _MAX_STRETCH if custom and keypoints.frames.shape[-1] == 3 else 1
-        return Extent(math.sqrt(0.5) * (self.spatial_bins + 1) * self.magnification * sigma, custom)

@@ -61,6 +61,8 @@ class DoGDetector(Configured):
                 f"space must come from images of one channel, got {channels}; convert them to grey or use "
                 f"LocalFeatures, which does{tensors.channels_last_hint(space.width)}"
             )
+        if self.max_keypoints is None and torch.jit.is_tracing():
+            raise ValueError("max_keypoints must be a number under torch.jit.trace, got None: the count would be fixed")
         # Autograd adds large gradients in place only if they do not come through views.
         data = space.data if batch else space.data[None]
         tensors.elements("the keypoints of this batch", data.shape[0] * (self.max_keypoints or 0) * 8)

@@ -1,31 +1,11 @@
 """A dense, differentiable form of the detector's first tests."""
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks
 from torchdesc._base.binning import Binned
-from torchdesc._base.numerics import TINY
 from torchdesc._base.scale_space import ScaleSpace, check_space
-from torchdesc._primitives.chunks import recomputed
-from torchdesc._primitives.extrema import is_candidate, reduce_neighbours
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin
-
-
-def _soft_maximum(first: Tensor, second: Tensor) -> Tensor:
-    """``logaddexp``, whose own second derivative overflows."""
-    top = torch.maximum(first, second).detach()
-    return top + ((first - top).exp() + (second - top).exp()).log()
-
-
-def _curvatures(dog: Tensor) -> tuple[Tensor, Tensor]:
-    """Trace and determinant of the spatial Hessian at the interior of ``(..., levels, h, w)``."""
-    d = dog[..., 1:-1, :, :]
-    twice = 2 * d[..., 1:-1, 1:-1]
-    xx, yy = d[..., 1:-1, 2:] + d[..., 1:-1, :-2] - twice, d[..., 2:, 1:-1] + d[..., :-2, 1:-1] - twice
-    xy = (d[..., 2:, 2:] + d[..., :-2, :-2] - d[..., 2:, :-2] - d[..., :-2, 2:]) / 4
-    return xx + yy, xx * yy - xy * xy
+from torchdesc._primitives.peak_maps import PeakTests, peak_map, soft_peak_map
 
 
 class DoGKeypointMap(Binned):
@@ -62,31 +42,16 @@ class DoGKeypointMap(Binned):
 
     def forward(self, space: ScaleSpace) -> list[Tensor]:
         check_space(space)
+        tests = PeakTests(self.peak_threshold, self.edge_threshold)
+
+        def soft(octave: Tensor) -> Tensor:
+            return soft_peak_map(octave.flatten(0, -4), octave.new_ones(()) * self.temperature, tests)
+
         maps = []
-        for dog in space.dog:
-            if min(dog.shape[-2:]) < 3:
-                maps.append(dog[..., 1:-1, :, :] - dog[..., 1:-1, :, :])
+        for octave in space.octaves:
+            if min(octave.shape[-2:]) < 3:
+                maps.append(octave[..., 1:-2, :, :] - octave[..., 1:-2, :, :])
             else:
-                maps.append(F.pad(self._bin(dog, self._hard, lambda dog: recomputed(self._soft, dog)), (1, 1, 1, 1)))
+                found = self._bin(octave, lambda octave: peak_map(octave.flatten(0, -4), tests), soft)
+                maps.append(found.unflatten(0, octave.shape[:-3]))
         return [octave.to(space.dtype) for octave in maps]
-
-    def _hard(self, dog: Tensor) -> Tensor:
-        found = is_candidate(dog, self.peak_threshold)
-        if self.edge_threshold is not None:
-            found = found & (edge_margin(*_curvatures(dog), self.edge_threshold) > 0)
-        return found.to(dog.dtype)
-
-    def _soft(self, dog: Tensor) -> Tensor:
-        def is_highest(values: Tensor) -> Tensor:
-            """The centre's share of a softmax over the 27, times the soft peak test."""
-            centre = values[..., 1:-1, 1:-1, 1:-1]
-            floor = CANDIDATE_SHARE * self.peak_threshold / self.temperature
-            return (centre - reduce_neighbours(values, _soft_maximum)).sigmoid() * (centre - floor).sigmoid()
-
-        found = is_highest(dog / self.temperature) + is_highest(-dog / self.temperature)
-        if self.edge_threshold is None:
-            return found
-        trace, determinant = _curvatures(dog)
-        # Dividing by the Hessian's norm gives the margin the units of the temperature.
-        norm = ((trace * trace - 2 * determinant).clamp(min=0) + TINY).sqrt()
-        return found * (edge_margin(trace, determinant, self.edge_threshold) / norm / self.temperature).sigmoid()

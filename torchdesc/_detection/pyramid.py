@@ -44,7 +44,7 @@ class GaussianPyramid(Configured):
 
     def forward(self, images: Tensor) -> ScaleSpace:
         tensors.images("images", images)
-        height, width = tensors.image_size(images)
+        images, height, width = tensors.with_fixed_size(images)
         first = self.first_octave
         count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - first - 3, 1)
         layout = Layout(height, width, first, count, self.levels_per_octave, self.base_sigma)

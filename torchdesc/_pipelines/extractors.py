@@ -31,7 +31,9 @@ class SIFT(ReadyMade):
     """
 
     _routes = _DETECTION | {
-        "descriptor": _same("spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes")
+        "descriptor": _same(
+            "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes norm_floor"
+        )
     }
 
     def __init__(
@@ -55,6 +57,7 @@ class SIFT(ReadyMade):
         norm_threshold: float = 0.0,
         root: bool = True,
         as_bytes: bool = False,
+        norm_floor: float = 0.0,
     ) -> None:
         super().__init__(
             GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
@@ -68,6 +71,7 @@ class SIFT(ReadyMade):
                 norm_threshold,
                 root,
                 as_bytes=as_bytes,
+                norm_floor=norm_floor,
             ),
         )
 

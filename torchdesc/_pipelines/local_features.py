@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchdesc._base import tensors
@@ -76,4 +77,6 @@ class LocalFeatures(Configured):
             descriptors = zero_unused(descriptors, keypoints.valid)
         dtype = tensors.output_dtype(images)
         descriptors = descriptors.to(dtype) if descriptors.is_floating_point() else descriptors
+        if tensors.is_autocast(images):  # The user did not choose the half type, in which positions are pixels off.
+            dtype = torch.promote_types(dtype, torch.float32)
         return Features(keypoints.frames.to(dtype), keypoints.scores.to(dtype), keypoints.valid, descriptors)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchdesc import distances
 from torchdesc._base import checks, tensors
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import safe_sqrt
+from torchdesc._base.numerics import l2_norm
 
 _DISTANCES = ("squared_l2", "l2", "l1", "chi_square", "intersection", "log_likelihood")
 
@@ -16,14 +16,14 @@ class DescriptorLoss(Configured):
 
     Args:
         descriptor: a module from images to ``(B,D)`` or ``(B,D,H',W')``, such as :class:`DenseSIFT` or a soft
-            :class:`LBPHistogram`.
+            :class:`LBPHistogram`. Give SIFT a ``norm_floor``, or the loss does not vanish on flat regions.
         distance: over ``D``: ``"squared_l2"``, ``"l2"``, ``"l1"``, or one of :mod:`torchdesc.distances`.
             ``"log_likelihood"`` takes the target as the sample and the images as the model.
         reduction: ``"mean"``, ``"sum"``, or ``"none"`` for ``(B,)`` or ``(B,H',W')``.
 
     >>> import torch, torchdesc as td
     >>> images = torch.rand(2, 1, 32, 32)
-    >>> td.DescriptorLoss(td.DenseSIFT())(images, images)
+    >>> td.DescriptorLoss(td.DenseSIFT(norm_floor=0.01))(images, images)
     tensor(0.)
     """
 
@@ -67,7 +67,8 @@ class DescriptorLoss(Configured):
     def _distance(self, first: Tensor, second: Tensor) -> Tensor:
         if self.distance == "l1":
             return (first - second).abs().sum(-1)
-        if self.distance in ("l2", "squared_l2"):
-            squared = (first - second).square().sum(-1)
-            return safe_sqrt(squared) if self.distance == "l2" else squared
+        if self.distance == "l2":
+            return l2_norm(first - second)
+        if self.distance == "squared_l2":
+            return (first - second).square().sum(-1)
         return getattr(distances, self.distance)(second, first)

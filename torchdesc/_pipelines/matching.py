@@ -1,16 +1,18 @@
 """Nearest-neighbour matching of descriptors."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.frames import pad_slots
+from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import precise_matmul, safe_sqrt
+from torchdesc._base.numerics import peak, safe_sqrt
 from torchdesc._base.results import Features, Matches
-from torchdesc._primitives.chunks import chunk_length, join
+from torchdesc._primitives.neighbours import nearest_neighbours
 
 
 def match(
@@ -24,12 +26,13 @@ def match(
 ) -> Matches:
     """Match each descriptor of ``first`` to its nearest in ``second``, image by image, in bounded memory.
 
-    Unused slots and descriptors that are not finite never match. Distances are differentiable.
+    Unused slots, and descriptors that are zero or not finite, never match. Distances are differentiable.
 
     Args:
         first: :class:`Features`, or descriptors ``(B,K,D)`` or ``(K,D)``.
         second: the same, with any number of slots.
-        ratio: keep a match only if it is nearer than this share of the second nearest. None keeps all.
+        ratio: keep a match only if it is nearer than this share of the second nearest, which must exist. None
+            keeps all.
         mutual: keep a match only if it is the nearest in both directions.
         first_valid: which slots of ``first`` to use, ``(B,K)``.
         second_valid: the same for ``second``.
@@ -41,73 +44,82 @@ def match(
     if ratio is not None:
         ratio = checks.number("ratio", ratio, high=1, positive=True)
     checks.flag("mutual", mutual)
-    a, a_valid, dtype = _descriptors("first", first, first_valid)
-    b, b_valid, _ = _descriptors("second", second, second_valid)
+    a, b = _descriptors("first", first), _descriptors("second", second)
     if a.shape[:-2] != b.shape[:-2] or a.shape[-1] != b.shape[-1] or a.device != b.device:
         raise ValueError(
             "first and second must agree in batch shape, descriptor length and device, "
             f"got {tuple(a.shape)} on {a.device} and {tuple(b.shape)} on {b.device}"
         )
-    shape, images = a_valid.shape, math.prod(a.shape[:-2])
-    a, a_valid = a.reshape(images, *a.shape[-2:]), a_valid.reshape(images, shape[-1])
-    b, b_valid = b.reshape(images, *b.shape[-2:]).to(a.dtype), b_valid.reshape(images, b.shape[-2])
-    # Two unused slots make sure that a nearest and a second nearest exist.
-    b = torch.cat([b, b.new_zeros(images, 2, b.shape[-1])], dim=1)
-    b_valid = torch.cat([b_valid, b_valid.new_zeros(images, 2)], dim=1)
+    _check_units(a, b)
+    shape, dtype = a.shape[:-1], tensors.output_dtype(a)
+    inner = torch.float64 if torch.float64 in (a.dtype, b.dtype) else torch.float32
+    ours, theirs = (
+        _usable("first", first, a.to(inner), first_valid),
+        _usable("second", second, b.to(inner), second_valid),
+    )
+    unit = _common_unit(ours, theirs)
+    a, b = ours.descriptors / unit, theirs.descriptors / unit
+    found = nearest_neighbours(a.detach(), b.detach(), ours.valid, theirs.valid)
 
-    group = chunk_length(a.shape[1] * b.shape[1], a)
-    groups = zip(*[value.split(group) for value in (a.detach(), a_valid, b.detach(), b_valid)])
-    nearest = join([_nearest(*group) for group in groups])
+    def distance(partners: Tensor) -> Tensor:
+        return safe_sqrt((a - b.gather(1, partners.clamp(min=0)[..., None].expand_as(a))).square().sum(-1))
 
-    def distance(rank: int) -> Tensor:
-        difference = a - b.gather(1, nearest[..., rank, None].expand_as(a))
-        return safe_sqrt((difference * difference).sum(-1))
-
-    distances, valid = distance(0), a_valid & b_valid.gather(1, nearest[..., 0])
+    distances, valid = distance(found.nearest), found.nearest >= 0
     if ratio is not None:
-        valid = valid & ((distances < ratio * distance(1)) | ~b_valid.gather(1, nearest[..., 1]))
+        valid = (found.runner_up >= 0) & (distances < ratio * distance(found.runner_up).detach())
     if mutual:
-        valid = valid & (nearest[..., 2] == torch.arange(a.shape[1], device=a.device))
-    indices, distances = torch.where(valid, nearest[..., 0], -1), torch.where(valid, distances, 0).to(dtype)
-    return Matches(indices.reshape(shape), distances.reshape(shape), valid.reshape(shape))
+        valid = valid & (
+            found.backward.gather(1, found.nearest.clamp(min=0)) == torch.arange(a.shape[1], device=a.device)
+        )
+    fields = torch.where(valid, found.nearest, -1), torch.where(valid, distances * unit[..., 0], 0).to(dtype), valid
+    return Matches(*[field[:, : shape[-1]].reshape(shape) for field in fields])
 
 
-def _descriptors(name: str, features: Any, valid: Tensor | None) -> tuple[Tensor, Tensor, torch.dtype]:
+class _Set(NamedTuple):
+    """``(B,K,D)`` descriptors, zero where not ``valid``; and ``(B,K)``, the largest absolute value of each."""
+
+    descriptors: Tensor
+    valid: Tensor
+    peaks: Tensor
+
+
+def _descriptors(name: str, features: Any) -> Tensor:
     descriptors = tensors.tensor(name, features.descriptors if isinstance(features, Features) else features)
     if descriptors.ndim < 2:
         raise ValueError(f"{name} must have shape (B, K, D) or (K, D), got {tuple(descriptors.shape)}")
-    values = descriptors if descriptors.dtype == torch.float64 else descriptors.float()
-    usable = values.isfinite().all(-1)
+    return descriptors
+
+
+def _check_units(first: Tensor, second: Tensor) -> None:
+    """Floats that hold byte values, as OpenCV's do, may meet bytes. Telling so waits for the device."""
+    if first.is_floating_point() == second.is_floating_point():
+        return
+    floats = (first if first.is_floating_point() else second).detach()
+    if is_recording() or floats.is_meta or (floats.any() and not (floats.nan_to_num(0, 0, 0).abs() > 1.001).any()):
+        raise TypeError(
+            f"first and second must both be bytes or both be floats, got {first.dtype} and {second.dtype}; "
+            "extract both with the same as_bytes, or divide SIFT's bytes by 512 and LIOP's by 255"
+        )
+
+
+def _usable(name: str, features: Any, values: Tensor, valid: Tensor | None) -> _Set:
+    peaks, shape = peak(values, -1)[..., 0], tuple(values.shape[:-1])
+    usable = (peaks > 0) & (peaks < math.inf)
     if isinstance(features, Features):
-        usable = usable & features.valid
+        usable = usable & tensors.validity(f"{name}.valid", features.valid, shape)
     if valid is not None:
-        usable = usable & tensors.validity(f"{name}_valid", valid, tuple(usable.shape))
-    return torch.where(usable[..., None], values, 0), usable, tensors.output_dtype(descriptors)
+        usable = usable & tensors.validity(f"{name}_valid", valid, shape)
+    fields: tuple[Tensor, ...] = torch.where(usable[..., None], values, 0), usable, torch.where(usable, peaks, 1)
+    fields = tuple([field.reshape(math.prod(shape[:-1]), *field.shape[len(shape) - 1 :]) for field in fields])
+    # An empty set gets an unused slot, so that every index has something to point at.
+    return _Set(*[pad_slots(field, 1) if shape[-1] == 0 else field for field in fields])
 
 
-def _nearest(a: Tensor, a_valid: Tensor, b: Tensor, b_valid: Tensor) -> Tensor:
-    """``(B,K,3)``: each row's nearest and second nearest column, and the nearest row of that nearest column."""
-    if a.shape[1] == 0:
-        return a.new_zeros(len(a), 0, 3, dtype=torch.int64)
-    b_norms = torch.where(b_valid, (b * b).sum(-1), math.inf)[:, None]
-    a_norms = torch.where(a_valid, (a * a).sum(-1), math.inf)[..., None]
-    columns = -2 * b.transpose(1, 2)
-    best, best_row = torch.full_like(b_norms[:, 0], math.inf), torch.zeros_like(b_valid, dtype=torch.int64)
-    rows, pairs = max(chunk_length(len(a) * b.shape[1], a), 128), []
-    for top in range(0, a.shape[1], rows):
-        squared = precise_matmul(a[:, top : top + rows], columns) + b_norms + a_norms[:, top : top + rows]
-        # argmin, unlike topk, gives ties to the lowest index on every device.
-        nearest = squared.argmin(2, keepdim=True)
-        pairs.append(torch.cat([nearest, _second_nearest(squared, nearest)], dim=2))
-        value, row = squared.min(1)
-        best, best_row = torch.minimum(value, best), torch.where(value < best, row + top, best_row)
-    pair = join(pairs, dim=1)
-    return torch.cat([pair, best_row.gather(1, pair[..., 0])[..., None]], dim=2)
-
-
-def _second_nearest(squared: Tensor, nearest: Tensor) -> Tensor:
-    value, index = squared.scatter(2, nearest, math.inf).min(2, keepdim=True)
-    return torch.where(value < math.inf, index, squared.shape[2] - 1)
+def _common_unit(first: _Set, second: _Set) -> Tensor:
+    """``(B,1,1)``: a power of two near the descriptors' typical size. In that unit, squares stay in range."""
+    peaks, valid = torch.cat([first.peaks, second.peaks], 1), torch.cat([first.valid, second.valid], 1)
+    exponents = torch.where(valid, peaks.log2(), 0).sum(1) / valid.sum(1).clamp(min=1)
+    return exponents.floor().exp2()[:, None, None]
 
 
 class Matcher(Configured):

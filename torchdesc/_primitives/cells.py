@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdesc._base.modes import is_symbolic
+from torchdesc._base.numerics import smallest
 from torchdesc._primitives.chunks import chunk_length, join, recomputed
+
+# Weights are counted in this many parts of the largest.
+_PARTS = 2.0**24
 
 
 class Grid(NamedTuple):
@@ -42,7 +47,7 @@ def cells_as_images(images: Tensor, weights: Tensor | None, grid: Grid, margin: 
         return images, weights
     count, height, width = images.shape[0], images.shape[1] - 2 * margin, images.shape[2] - 2 * margin
     weights = None if weights is None else cut_cells(weights, grid, 0)
-    if height % grid.rows or width % grid.columns:
+    if is_symbolic(height, width) or height % grid.rows or width % grid.columns:
         rows, columns = _own_pixels(height, grid.rows, images), _own_pixels(width, grid.columns, images)
         own = (rows[:, None, :, None] * columns[:, None]).flatten(0, 1).repeat(count, 1, 1)
         weights = own if weights is None else weights * own
@@ -50,9 +55,22 @@ def cells_as_images(images: Tensor, weights: Tensor | None, grid: Grid, margin: 
 
 
 def count_labels(labels: Tensor, weights: Tensor | None, bins: int, like: Tensor) -> Tensor:
-    """``(N,bins)`` from labels ``(N,...)``."""
-    votes = like.new_ones(()).expand(labels.shape) if weights is None else weights
-    return votes.new_zeros(labels.shape[0], bins).scatter_add(1, labels.flatten(1), votes.flatten(1))
+    """``(N,bins)`` from labels ``(N,...)``. The sums are of integers: in float32, a long one drifts and then stalls."""
+    labels = labels.flatten(1)
+
+    def sums(votes: Tensor) -> Tensor:
+        return votes.new_zeros(labels.shape[0], bins).scatter_add(1, labels, votes)
+
+    if weights is None:
+        return sums(labels.new_ones(()).expand(labels.shape)).to(like.dtype)
+    weights = weights.flatten(1)
+    if weights.dtype == torch.float64:
+        return sums(weights)
+    finite = weights.detach().nan_to_num(0, 0, 0)
+    unit = finite.abs().amax(1, keepdim=True).clamp(min=smallest(finite.dtype)).log2().ceil().exp2()
+    whole = (finite / unit * _PARTS).round()
+    # What is left over is tiny, or not finite. It carries the gradient.
+    return sums(whole.long()).to(like.dtype) / _PARTS * unit + sums(weights - whole / _PARTS * unit)
 
 
 def sum_over_cells(
@@ -66,6 +84,8 @@ def sum_over_cells(
     """``(N,cells,bins)``: ``histograms(images, weights)`` summed over bands of rows, which backward recomputes."""
     count = images.shape[0]
     images, weights = cells_as_images(images, weights, grid, margin)
+    if is_symbolic(*images.shape):
+        return histograms(images, weights).unflatten(0, (-1, grid.cells))
     height, width = images.shape[1] - 2 * margin, images.shape[2] - 2 * margin
     rows = chunk_length(cost * width, images)
     together, results = max(rows // height, 1), []

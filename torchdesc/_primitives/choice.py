@@ -31,7 +31,7 @@ _choice = _Choice()
 
 
 @contextlib.contextmanager
-def use_kernels(enabled: bool = True) -> Iterator[None]:
+def use_kernels(enabled: bool | str = True) -> Iterator[None]:
     """Within this block and thread, use the fused CPU kernels (the default) or the tensor path.
 
     >>> import torch, torchdesc as td

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdesc._base.modes import is_symbolic
 from torchdesc._primitives.chunks import chunk_length, join, recomputed
 from torchdesc._primitives.filters import correlate, repeat_edges
 from torchdesc._primitives.normalization import Normalization, normalize_sift
@@ -59,6 +60,8 @@ def dense_descriptors(images: Tensor, cell: int, stride: int, bins: Bins, normal
 
     gradients = torch.stack(image_gradients(images), 1)
     gradients = repeat_edges(repeat_edges(gradients, cell - 1, -1), cell - 1, -2)
+    if is_symbolic(*images.shape):
+        return describe(gradients)
     height, width = [grid_length(side, cell, cells, stride) for side in images.shape[1:]]
     # A band is never much thinner than the rows that it shares with its neighbours.
     cost = max(bins.length * width, directions * stride * images.shape[2]) // 4

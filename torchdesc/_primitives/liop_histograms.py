@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.numerics import stable_argsort
-from torchdesc._primitives.cells import count_labels
 from torchdesc._primitives.chunks import map_items
 from torchdesc._primitives.orders import label_orders, pairs
 from torchdesc._primitives.primitive import primitive
@@ -72,7 +71,7 @@ def liop_histograms(
         order = stable_argsort(centres)
         region = (torch.arange(count, device=order.device) // (count // regions)).clamp(max=regions - 1)
         index = region * (bins + 1) + patterns.gather(1, order)
-        sums = count_labels(index, weights.gather(1, order), regions * (bins + 1), patches)
+        sums = weights.new_zeros(index.shape[0], regions * (bins + 1)).scatter_add(1, index, weights.gather(1, order))
         return sums.unflatten(1, (regions, bins + 1))[..., :bins].contiguous()
 
     return map_items(histograms, patches, cost=points * count)

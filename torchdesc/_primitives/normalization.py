@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import l1_normalize, l2_normalize, safe_sqrt
+from torchdesc._base.numerics import TINY, l1_normalize, safe_divide, safe_sqrt
 from torchdesc._primitives.primitive import primitive
+
+# The ratio of the floor to a histogram's sum is capped, so that its square stays in range.
+FAINTEST = 1e12
 
 
 class Normalization(NamedTuple):
@@ -14,11 +16,13 @@ class Normalization(NamedTuple):
 
     Attributes:
         least: a histogram whose sum is lower becomes zero.
+        floor: a descriptor is scaled by ``sum / sqrt(sum² + floor²)``.
         clip: cap on the normalised values, or None.
         root: take the square root of the L1-normalised values.
     """
 
     least: float
+    floor: float
     clip: float | None
     root: bool
 
@@ -31,9 +35,18 @@ def normalize_sift(histograms: Tensor, normalization: Normalization) -> Tensor:
         histograms: ``(N,D,...)``, each along the second axis.
         normalization: how.
     """
-    if normalization.least:
-        histograms = torch.where(histograms.sum(1, keepdim=True) < normalization.least, 0, histograms)
-    descriptors = l2_normalize(histograms, 1)
+    sums = histograms.sum(1, keepdim=True)
+    # Shares have no unit, so their squares neither vanish nor overflow.
+    shares = safe_divide(histograms, sums.detach().masked_fill(sums < normalization.least, 0))
+    descriptors = _unit_length(shares)
     if normalization.clip is not None:
         descriptors = descriptors.clamp(max=normalization.clip)
-    return safe_sqrt(l1_normalize(descriptors, 1)) if normalization.root else l2_normalize(descriptors, 1)
+    descriptors = safe_sqrt(l1_normalize(descriptors, 1)) if normalization.root else _unit_length(descriptors)
+    if normalization.floor:
+        above = (sums / normalization.floor).clamp(max=FAINTEST)
+        descriptors = descriptors * (above / (1 + above * above).sqrt())
+    return descriptors
+
+
+def _unit_length(values: Tensor) -> Tensor:
+    return values / (values * values).sum(1, keepdim=True).clamp(min=TINY).sqrt()

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import UNUSED, Addresses, Layout
-from torchdesc._base.tables import constant
+from torchdesc._base.layout import Layout
 from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.quadratic import fit_peak
+from torchdesc._primitives.quadratic import fit_quadratic
 
 
 class Peaks(NamedTuple):
@@ -27,17 +26,6 @@ class Fits(NamedTuple):
     scores: Tensor
 
 
-def gather_cubes(data: Tensor, at: Addresses, y: Tensor, x: Tensor) -> Tensor:
-    """``(3,3,3,B,K)``: the difference of Gaussians around pixels of ``(B,N)`` data."""
-    start, height, width = at.start[:, None], at.height[:, None], at.width[:, None]
-    shifts = tuple([(s, v, u) for s in range(-1, 3) for v in (-1, 0, 1) for u in (-1, 0, 1)])
-    up, down, right = constant(shifts, y)[..., None].unbind(1)
-    index = start + (up * height + y[:, None] + down) * width + x[:, None] + right
-    values = data.gather(1, index.clamp(0, data.shape[1] - 1).flatten(1))
-    values = values.unflatten(1, (4, 3, 3, y.shape[1])).movedim(0, 3)
-    return values[1:] - values[:-1]
-
-
 def _like(data: Tensor, peaks: Peaks, **_: Any) -> Fits:
     slots = peaks.levels.shape
     return Fits(data.new_empty(*slots, 2), data.new_empty(slots), data.new_empty(slots))
@@ -52,8 +40,8 @@ def fit_peaks(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
         peaks: from :func:`find_peaks`.
         layout: of ``data``.
     """
-    cubes = gather_cubes(data.squeeze(1), layout.addresses(peaks.levels), peaks.rows, peaks.columns)
-    dx, dy, ds, value, _, _ = fit_peak(torch.where(peaks.levels != UNUSED, cubes, 0))
+    fit = fit_quadratic(data.squeeze(1), layout.addresses(peaks.levels), peaks.rows, peaks.columns)
+    dx, dy, ds = fit.offsets.unbind(0)
     index = peaks.levels.clamp(min=0) % layout.depth
     sigmas = layout.base_sigma * torch.exp2((index + ds) / layout.levels_per_octave)
-    return Fits(torch.stack([peaks.columns + dx, peaks.rows + dy], dim=-1), sigmas, value.abs())
+    return Fits(torch.stack([peaks.columns + dx, peaks.rows + dy], dim=-1), sigmas, fit.value.abs())

@@ -10,9 +10,9 @@ from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._primitives.chunks import chunk_length, join
 from torchdesc._primitives.extrema import is_candidate
-from torchdesc._primitives.peak_fits import Peaks, gather_cubes
+from torchdesc._primitives.peak_fits import Peaks
 from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.quadratic import MAX_FITS, MOVE_BEYOND, edge_margin, fit_peak
+from torchdesc._primitives.quadratic import MAX_FITS, MOVE_BEYOND, fit_quadratic, is_stable_fit
 
 ALL = -1
 
@@ -94,7 +94,7 @@ def _find_candidates(
     """Level, y and x, ``(B,M)``, in the order of the scale space. The level is zero in a slot without a candidate."""
     # One number for each place, so that one sort puts them in order.
     pitch, area = layout.octaves[0].width, layout.octaves[0].area
-    strengths, places = [data.new_zeros(len(data), 1)], [data.new_zeros(len(data), 1, dtype=torch.int64)]
+    strengths, places = [data.new_zeros(data.shape[0], 1)], [data.new_zeros(data.shape[0], 1, dtype=torch.int64)]
     for index, octave in enumerate(layout.split(data)):
         height, width = octave.shape[-2:]
         if min(height, width) < 3:
@@ -130,14 +130,16 @@ def find_peaks(data: Tensor, mask: Tensor | None, layout: Layout, search: Search
     level, y, x = _find_candidates(data, mask, layout, search)
     at, depth = layout.addresses(level), layout.depth
     height, width = at.height, at.width
-    dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, at, y, x))
+    fit = fit_quadratic(data, at, y, x)
     for _ in range(MAX_FITS - 1):
+        dx, dy, _ = fit.offsets.unbind(0)
         x = x + ((dx > MOVE_BEYOND) & (x < width - 2)).long() - ((dx < -MOVE_BEYOND) & (x > 1)).long()
         y = y + ((dy > MOVE_BEYOND) & (y < height - 2)).long() - ((dy < -MOVE_BEYOND) & (y > 1)).long()
-        dx, dy, ds, value, trace, determinant = fit_peak(gather_cubes(data, at, y, x))
+        fit = fit_quadratic(data, at, y, x)
 
+    (dx, dy, ds), value = fit.offsets.unbind(0), fit.value
     keep = (level > 0) & (value.abs() > search.peak_threshold)
-    keep = keep & (edge_margin(trace, determinant, search.edge_threshold) > 0)
+    keep = keep & is_stable_fit(fit, search.edge_threshold)
     for position, offset, size in ((x, dx, width), (y, dy, height), (level % depth, ds, depth)):
         keep = keep & (offset.abs() < MAX_OFFSET) & (position + offset >= 0) & (position + offset <= size - 1)
     if mask is not None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import Address, Layout
-from torchdesc._base.modes import is_recording, is_transformed, needs_gradient
+from torchdesc._base.modes import is_recording, may_need_gradient
 from torchdesc._primitives.filters import blur, blur_into, repeat_edges
 from torchdesc._primitives.primitive import primitive
 
@@ -40,7 +40,7 @@ def gaussian_pyramid(images: Tensor, layout: Layout, nominal_sigma: float) -> Te
         images = _double(images)
     images = _subsample(images, 2 ** max(layout.first_octave, 0), addresses[0])
     # Where nothing tracks the work, the levels are written straight into the result, in half the memory.
-    data = None if needs_gradient(images) or is_transformed() or is_recording() else _like(images, layout)
+    data = None if may_need_gradient(images) or is_recording() else _like(images, layout)
     levels: list[Tensor] = []
     for step in layout.steps(nominal_sigma):
         source, address = images if step.source is None else levels[step.source], addresses[step.target]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
+from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._primitives.chunks import map_items, map_keypoints
 from torchdesc._primitives.primitive import primitive
 from torchdesc._primitives.windows import (
@@ -78,14 +78,17 @@ def frame_histograms(
         bins: of the histogram.
         extent: how far the cells reach.
     """
-    shape = window_shape(layout, extent)
+    a, b, c, d = to_cells.detach().flatten(-2).unbind(-1)
+    radii = (bins.cells + 1) / 2 * torch.maximum(a.abs() + c.abs(), b.abs() + d.abs()) / (a * d - b * c).abs()
+    shape, too_large = window_shape(layout, extent, torch.where(levels == UNUSED, 0, radii))
 
     def histograms(data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor) -> Tensor:
         gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
         return _trilinear(*_times(turns, gx, gy), *_times(to_cells, dx, dy), bins)
 
     cost = data.shape[1] * _cost(shape[0] * shape[1], bins)
-    return map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
+    sums = map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
+    return sums if too_large is None else sums.masked_fill(too_large[..., None, None], torch.nan)
 
 
 def _times(matrices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

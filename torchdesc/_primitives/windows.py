@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import Addresses, Layout
-from torchdesc._base.numerics import TAU, TINY
-
-# Larger differences count as not finite: their squares would overflow.
-HUGE = 1e15
+from torchdesc._base.numerics import TAU, largest, smallest
+from torchdesc._primitives.choice import may_inspect
 
 
 class Extent(NamedTuple):
@@ -26,11 +24,19 @@ class Extent(NamedTuple):
     any_size: bool
 
 
-def window_shape(layout: Layout, extent: Extent) -> tuple[int, int]:
-    """A height and width in level pixels that hold the window of any frame."""
+def window_shape(layout: Layout, extent: Extent, radii: Tensor) -> tuple[tuple[int, int], Tensor | None]:
+    """A height and width in level pixels for windows of these ``(B,K)`` radii, and which do not fit, if any may.
+
+    Frames that were enlarged beyond the last octave are too rare to pay for in every call. Where the data cannot be
+    looked at, they are reported instead.
+    """
     side, first, last = 2 * math.floor(extent.radius + 0.5) + 1, layout.octaves[0], layout.octaves[-1]
-    height, width = (max(side, last.height), max(side, last.width)) if extent.any_size else (side, side)
-    return min(height, first.height), min(width, first.width)
+    height, width, too_large = side, side, None
+    if last.height > side or last.width > side:
+        too_large = radii > extent.radius * (1 + 1e-3)
+        if bool(too_large.any()) if may_inspect(radii) else extent.any_size:
+            height, width, too_large = max(side, last.height), max(side, last.width), None
+    return (min(height, first.height), min(width, first.width)), too_large
 
 
 def _window_axis(centre: Tensor, length: Tensor, size: int, margin: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -61,7 +67,7 @@ def window_gradients(
 
 
 def _drop_non_finite(gx: Tensor, gy: Tensor) -> tuple[Tensor, Tensor]:
-    finite = gx.detach().abs() + gy.detach().abs() < HUGE
+    finite = gx.detach().abs() + gy.detach().abs() < largest(gx.dtype)
     return torch.where(finite, gx, 0), torch.where(finite, gy, 0)
 
 
@@ -85,13 +91,14 @@ def polar(
     gx: Tensor, gy: Tensor, bins: int, shift: float = 0.0, atan2: Callable[[Tensor, Tensor], Tensor] = torch.atan2
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each gradient's norm, the direction bin below it (as a float), and its share for the next bin."""
-    squared = gx * gx + gy * gy
+    size = torch.maximum(gx.detach().abs(), gy.detach().abs())
     # Neither sqrt nor atan2 has a derivative at the origin, so flat pixels are moved off it and weigh nothing.
-    flat = (squared <= TINY).to(gx.dtype)
-    position = atan2(gy, gx + flat) * (bins / TAU) + shift
+    flat = (size <= smallest(size.dtype)).to(size.dtype)
+    x, y = gx / (size + flat) + flat, gy / (size + flat)
+    position = atan2(y, x) * (bins / TAU) + shift
     lower = position.detach().floor()
     wrapped = lower - bins * torch.floor((lower + 0.5) / bins)
-    return (squared + flat).sqrt() * (1 - flat), wrapped, position - lower
+    return (x * x + y * y).sqrt() * (size - size * flat), wrapped, position - lower
 
 
 def share(votes: list[Tensor], fraction: Tensor) -> list[Tensor]:

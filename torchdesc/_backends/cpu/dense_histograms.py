@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from torchdesc._backends.cpu import windows
-from torchdesc._backends.cpu.elementary import atan2
+from torchdesc._backends.cpu.elementary import atan2, largest
 from torchdesc._backends.cpu.lanes import like
 from torchdesc._backends.cpu.pyramid import weighted_rows
 from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
-from torchdesc._base.numerics import TINY
 from torchdesc._primitives.dense_histograms import cell_taps, dense_descriptors, grid_length
-from torchdesc._primitives.normalization import Normalization
+from torchdesc._primitives.normalization import FAINTEST, Normalization
 from torchdesc._primitives.sift_histograms import Bins
 
 
@@ -44,26 +43,32 @@ def _vote(image: Array, y: int, border: int, work: Array, votes: Array) -> None:
 @helper
 def _normalize(rows: Array, normalization: Normalization, work: Array, out: Array, y: int) -> None:
     """``normalize_sift`` over the first axis of ``rows``, into ``out[:, y]``."""
-    least, clip, root = normalization.least, normalization.clip, normalization.root
-    count, sums, scales = out.shape[2], work[0], work[1]
-    zero, one, cap = like(0, sums[0]), like(1, sums[0]), like(clip, sums[0])
+    count, sums, scales, fades, root = out.shape[2], work[0], work[1], work[2], normalization.root
+    zero, one, cap = like(0, sums[0]), like(1, sums[0]), like(normalization.clip, sums[0])
     for x in range(count):
-        sums[x] = scales[x] = 0
+        sums[x] = 0
     for index in range(len(rows)):
         row = rows[index]
         for x in range(count):
             sums[x] += row[x]
-            scales[x] += row[x] * row[x]
     for x in range(count):
-        scales[x] = one / math.sqrt(scales[x]) if scales[x] > TINY and sums[x] >= least else zero
-        sums[x] = 0
+        counts = (sums[x] > one / largest(one)) & (sums[x] >= normalization.least)
+        scales[x], sums[x] = one / sums[x] if counts else zero, zero
+        ratio = min(like(normalization.floor, one) * scales[x], like(FAINTEST, one))
+        fades[x] = one / math.sqrt(one + ratio * ratio)
+    for index in range(len(rows)):
+        row = rows[index]
+        for x in range(count):
+            sums[x] += (row[x] * scales[x]) * (row[x] * scales[x])
+    for x in range(count):
+        scales[x], sums[x] = scales[x] / math.sqrt(sums[x]) if sums[x] > zero else zero, zero
     for index in range(len(rows)):
         row = rows[index]
         for x in range(count):
             row[x] = value = min(row[x] * scales[x], cap)
             sums[x] += value if root else value * value
     for x in range(count):
-        scales[x] = one / math.sqrt(sums[x]) if sums[x] > TINY else zero
+        scales[x] = fades[x] / math.sqrt(sums[x]) if sums[x] > zero else zero
     for index in range(len(rows)):
         row, result = rows[index], out[index, y]
         if root:

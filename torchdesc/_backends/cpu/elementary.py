@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numba import types
 from numba.extending import overload
 
 from torchdesc._backends.cpu.lanes import fma, like
 from torchdesc._backends.cpu.runtime import helper
+from torchdesc._base import numerics
 
 _INLINE = {"forceinline": True, "error_model": "numpy"}
 _F = np.float32
@@ -66,3 +68,18 @@ def sigmoid(value: Any) -> Any:
     """Zero for NaN, and zero where products of it would become denormal."""
     small, one = decay(abs(value)), like(1, value)
     return (one if value >= like(0, value) else (small if value > like(-40, value) else like(0, value))) / (one + small)
+
+
+def largest(model: Any) -> Any:
+    """:func:`numerics.largest` for the type of ``model``."""
+    return numerics.largest(torch.float32 if isinstance(model, np.float32) else torch.float64)
+
+
+@overload(largest, jit_options=_INLINE)
+def _largest(model: Any) -> Any:
+    limit = largest(_F(0) if model == types.float32 else 0.0)
+
+    def in_type(model: Any) -> Any:
+        return like(limit, model)
+
+    return in_type

@@ -100,10 +100,9 @@ def _backward(
                     d_norm = scratch[WINDOW + i] * (grad[job, lower] + slope * scratch[TURN + i])
                     gx, gy = scratch[GX + i], scratch[GY + i]
                     d_angle = scratch[WINDOW + i] * slope * (BINS / TAU) * _cubic_atan2(gy, gx)[1]
-                    radial, turning = d_norm / norm, d_angle / norm
-                    windows.add_gradient(
-                        d_data, level, scratch, i, radial * gx - turning * gy, radial * gy + turning * gx
-                    )
+                    cos, sin = gx / norm, gy / norm
+                    d_gx, d_gy = d_norm * cos - d_angle * sin, d_norm * sin + d_angle * cos
+                    windows.add_gradient(d_data, level, scratch, i, d_gx, d_gy)
                     dx, dy, pull = scratch[X + i] - square.x, scratch[Y + i] - square.y, d_norm * norm
                     d_x, d_y, d_sigma = d_x + pull * dx, d_y + pull * dy, d_sigma + pull * (dx * dx + dy * dy)
         rate = 1 / (WINDOW_SIGMAS * sigma) ** 2

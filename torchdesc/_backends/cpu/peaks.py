@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.lanes import greater_bits, if_greater, like, load, popcount
+from torchdesc._backends.cpu.quadratic import fit_cube, read_cube
 from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
@@ -12,7 +13,7 @@ from torchdesc._primitives import quadratic
 from torchdesc._primitives.peaks import ALL, Search, find_peaks
 from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
 
-_fit_peak = helper(quadratic.fit_peak)
+_exceeds_rounding = helper(quadratic.exceeds_rounding)
 _edge_margin = helper(quadratic.edge_margin)
 
 _LANES = 16
@@ -79,23 +80,22 @@ def _refine(
 ) -> bool:
     """Fill the record ``peak``, and tell whether it passes the tests."""
     depth, height, width = shape
-    for fit in range(MAX_FITS):
-        for s in range(3):
-            for v in range(3):
-                for u in range(3):
-                    at = ((level + s) * height + y + v - 1) * width + x + u - 1
-                    cube[s, v, u] = octave[np.uintp(at)] - octave[np.uintp(at - height * width)]
-        dx, dy, ds, value, trace, determinant = _fit_peak(cube)
+    for attempt in range(MAX_FITS):
+        at = (level * height + y) * width + x
+        read_cube(octave, at, height * width, width, cube)
+        dx, dy, ds, value, trace, determinant, size = fit_cube(cube)
         step_x = int(dx > MOVE_BEYOND and x < width - 2) - int(dx < -MOVE_BEYOND and x > 1)
         step_y = int(dy > MOVE_BEYOND and y < height - 2) - int(dy < -MOVE_BEYOND and y > 1)
-        if fit == MAX_FITS - 1 or (step_x == 0 and step_y == 0):
+        if attempt == MAX_FITS - 1 or (step_x == 0 and step_y == 0):
             break
         x, y = x + step_x, y + step_y
     near = (abs(dx) < MAX_OFFSET) & (abs(dy) < MAX_OFFSET) & (abs(ds) < MAX_OFFSET)
     inside = (0 <= x + dx <= width - 1) & (0 <= y + dy <= height - 1) & (0 <= level + ds <= depth - 1)
     peak.level, peak.row, peak.column, peak.y, peak.x, peak.score = level, y, x, y + dy, x + dx, abs(value)
     stable = near & inside & (_edge_margin(trace, determinant, search.edge_threshold) > 0)
-    return stable & (abs(value) > search.peak_threshold)
+    above = max(abs(octave[at - width - 1]), abs(octave[at - width + 1]))
+    rounding = np.finfo(octave.dtype).eps * max(above, abs(octave[at + width - 1]), abs(octave[at + width + 1]))
+    return stable & _exceeds_rounding(trace, determinant, size, rounding) & (abs(value) > search.peak_threshold)
 
 
 @kernel

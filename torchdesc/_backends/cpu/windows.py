@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.lanes import like, load, store
+from torchdesc._backends.cpu.elementary import largest
+from torchdesc._backends.cpu.lanes import fma, like, load, store
 from torchdesc._backends.cpu.runtime import Array, helper
 from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.layout import Address, Layout
-from torchdesc._base.numerics import TAU, TINY
-from torchdesc._primitives.windows import HUGE
+from torchdesc._base.numerics import TAU
 
 # Scratch is one array of rows at constant offsets, from which the compiler can tell that they do not overlap.
 _LANES = 16
@@ -148,18 +148,23 @@ def add_gradient(grad: Array, level: Address, scratch: Array, slot: int, dgx: fl
 
 @helper
 def is_finite(gx: float, gy: float) -> bool:
-    return abs(gx) + abs(gy) < like(HUGE, gx)
+    return abs(gx) + abs(gy) < largest(gx)
 
 
 @helper
 def polar(gx: float, gy: float, angle: float, counts: bool, bins: float, shift: float) -> tuple[float, float, float]:
     """A gradient's norm, the direction bin below it and its share for the next; zeros unless it ``counts``."""
-    squared, zero = gx * gx + gy * gy, like(0, gx)
+    size, zero, one = abs(gy) if abs(gy) > abs(gx) else abs(gx), like(0, gx), like(1, gx)
+    ratio = (abs(gx) if abs(gy) > abs(gx) else abs(gy)) / size
     position = angle * (bins * like(1 / TAU, gx)) + shift
-    counts &= (squared > like(TINY, gx)) & (abs(position) <= bins)
+    counts &= (size > one / largest(gx)) & (abs(position) <= bins)
     position = position if counts else zero
     lower = np.floor(position)
-    return math.sqrt(squared) if counts else zero, lower + bins if lower < 0 else lower, position - lower
+    return (
+        size * math.sqrt(fma(ratio, ratio, one)) if counts else zero,
+        lower + bins if lower < 0 else lower,
+        position - lower,
+    )
 
 
 def new_gradient(data: Array) -> Array:

@@ -1,0 +1,132 @@
+"""Units, rounding and precision."""
+
+import pytest
+import torch
+
+import torchdesc as td
+from tests.common import photo, weighted_sum
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+
+# Their temperature is an intensity, which the unit changes.
+HAS_A_UNIT = [name for name in LAYERS if name.endswith(("soft", "through")) and not name.startswith("LIOP")]
+
+
+def in_unit(name, result, unit):
+    """Scale spaces, patches and scores have the image's unit."""
+    if name in ("GaussianPyramid", "PatchExtractor"):
+        return result / unit
+    if name.partition("-")[0] in ("DoGDetector", "SIFT", "DSPSIFT", "LIOP"):
+        return torch.cat([result[..., :-1], result[..., -1:] / unit], -1)
+    return result
+
+
+@pytest.mark.parametrize("name", [name for name in LAYERS if name not in [*HAS_A_UNIT, "LocalFeatures"]])
+@pytest.mark.parametrize(("dtype", "power"), [(torch.float32, -70), (torch.float32, 70), (torch.float64, -600)])
+def test_a_power_of_two_changes_nothing(name, dtype, power, run):
+    layer, outcomes = LAYERS[name]().to(dtype), []
+    for unit in (2.0**power, 1.0):
+        images = batch(1).to(dtype).requires_grad_(name in DIFFERENTIABLE)
+        result = run(layer, images * unit)
+        result = in_unit(name, result, unit)
+        outcomes.append([result, *(torch.autograd.grad(weighted_sum(result), images) if images.requires_grad else ())])
+    for (actual, expected), tolerance in zip(zip(*outcomes), (1e-5, 1e-3)):
+        assert_same(actual, expected, tolerance)
+
+
+@pytest.mark.parametrize("power", [-80, 80])
+def test_matches_and_distances_take_any_unit(power, run):
+    first, second, unit = torch.rand(20, 8), torch.rand(30, 8), 2.0**power
+    actual, expected = run(td.Matcher(0.9), first * unit, second * unit), td.match(first, second, 0.9)
+    assert torch.equal(actual.indices, expected.indices)
+    assert_same(actual.distances / unit, expected.distances)
+    assert_same(
+        td.distances.chi_square(first * unit, second[:20] * unit) / unit, td.distances.chi_square(first, second[:20])
+    )
+
+
+Y, X = torch.arange(60.0)[:, None], torch.arange(80.0)
+
+
+@pytest.mark.parametrize("shape", ["ramp", "offset", "saddle"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_error_is_no_keypoint(shape, dtype, run):
+    y, x = Y.to(dtype), X.to(dtype)
+    image = {"ramp": (y + x) / 560, "offset": (0.13 * y + 0.2 * x) / 100 + 100, "saddle": x * y / 76800 + 0.3}[shape]
+    space = run(td.GaussianPyramid(2), image[None, None])
+    assert not run(td.DoGDetector(20, edge_threshold=1e6), space).valid.any()
+    assert not any(octave.any() for octave in run(td.DoGKeypointMap(0, None, "hard"), space))
+
+
+@pytest.mark.parametrize("kind", [td.SIFT, td.LIOP])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_frames_and_scores_stay_precise_under_autocast(kind, dtype, run):
+    def under_autocast(images):
+        with torch.autocast(images.device.type, dtype):
+            return kind(4)(images)
+
+    images = batch().to(dtype)
+    actual, expected = run(under_autocast, images), run(kind(4), images.float())
+    assert torch.equal(actual.frames, expected.frames) and torch.equal(actual.scores, expected.scores)
+
+
+@every_layer
+@pytest.mark.parametrize("budget", [2**9, 2**26])
+def test_the_size_of_chunks_changes_nothing(name, budget, monkeypatch):
+    def outcome():
+        images = batch(3).requires_grad_(name in DIFFERENTIABLE)
+        with td.use_kernels(False):
+            result = LAYERS[name]()(images)
+        return [result, *(torch.autograd.grad(weighted_sum(result), images) if images.requires_grad else ())]
+
+    expected = outcome()
+    monkeypatch.setattr("torchdesc._primitives.chunks.HOST_BUDGET", budget)
+    for actual, wanted, tolerance in zip(outcome(), expected, (1e-5, 1e-3)):
+        assert_same(actual, wanted, tolerance)
+
+
+@pytest.mark.parametrize(
+    "layer", [td.LBPHistogram(mapping="riu2"), td.OrderPatternHistogram(3, 1)], ids=["LBP", "orders"]
+)
+@pytest.mark.parametrize("binning", ["hard", "soft"])
+def test_weighted_counts_stay_precise_in_one_large_chunk(layer, binning, monkeypatch):
+    monkeypatch.setattr("torchdesc._primitives.chunks.HOST_BUDGET", 2**30)
+    layer.configure(binning=binning, normalize="none")
+    images = photo().repeat(1, 1, 2, 2) if binning == "hard" else photo()
+    mask = torch.full_like(images, 0.1)
+    mask[..., :100, :] = 0.9
+    expected = layer(images.double(), mask.double()) if binning == "soft" else layer(images, mask).double()
+    with td.use_kernels(False):
+        torch.testing.assert_close(layer(images, mask).double(), expected, rtol=1e-5, atol=0)
+
+
+def test_more_pixels_than_float32_counts_one_by_one(monkeypatch):
+    monkeypatch.setattr("torchdesc._primitives.chunks.HOST_BUDGET", 2**30)
+    with td.use_kernels(False):
+        counts = td.LBPHistogram(2, mapping="none", normalize="none")(torch.zeros(1, 4202, 4202))
+    assert counts.tolist() == [0, 0, 0, 4200**2]
+
+
+@pytest.mark.parametrize("kind", [td.DenseSIFT, td.SIFTDescriptor])
+@pytest.mark.parametrize("root", [False, True])
+def test_with_a_floor_a_loss_and_its_gradient_vanish_near_a_flat_target(kind, root, run):
+    loss, noise, target = td.DescriptorLoss(kind(root=root, norm_floor=0.01)), torch.randn(1, 1, 16, 16), 0.5
+
+    def at(amount):
+        images = (target + amount * noise).requires_grad_()
+        value = run(loss, images, torch.full_like(images, target))
+        return value.item(), torch.autograd.grad(value, images)[0].norm().item()
+
+    (far, steep), (near, gentle) = at(1e-3), at(1e-4)
+    assert near == pytest.approx(far / 100, rel=0.05) and gentle == pytest.approx(steep / 10, rel=0.05)
+
+
+def test_the_floor_is_an_average_gradient_norm(run):
+    ramp = 0.004 * torch.arange(48.0).expand(1, 1, 48, 48)
+    keypoints = td.Keypoints.from_frames(td.GaussianPyramid(2)(ramp), torch.tensor([[[24.0, 24.0, 1.5, 0.3]]]))
+    on_frames, dense = (
+        run(td.SIFTDescriptor(norm_floor=0.002), keypoints),
+        run(td.DenseSIFT(4, 9, norm_floor=0.004), ramp),
+    )
+    # The frame is read from the doubled image, whose gradients are half as large.
+    assert on_frames.norm().item() == pytest.approx(0.5**0.5, rel=0.02)
+    assert dense.norm(dim=1).mean().item() == pytest.approx(0.5**0.5, rel=0.02)

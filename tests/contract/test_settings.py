@@ -1,0 +1,188 @@
+"""Every constructor argument of every module can be read and assigned, is checked, and takes effect."""
+
+import inspect
+import pickle
+
+import pytest
+import torch
+from torch import nn
+from torch.utils import _pytree as pytree
+
+import torchdesc as td
+from tests.common import weighted_sum
+from tests.contract.layers import BINNED, LAYERS, SIDE, assert_same, batch, every_differentiable_layer
+
+# For each name, values to try in turn until the constructor accepts one that is not the present one.
+OTHER_VALUES = {
+    "base_sigma": [1.3],
+    "bin_size": [2],
+    "binning": ["soft", "hard"],
+    "clip": [0.1],
+    "descriptor": [td.LIOPDescriptor(11, radius=2), td.DenseSIFT(2)],
+    "detector": [td.DoGDetector(3)],
+    "distance": ["l1"],
+    "edge_threshold": [3.0],
+    "first_octave": [0],
+    "grid": [(2, 1)],
+    "interpolation": ["nearest"],
+    "levels_per_octave": [4],
+    "magnification": [2.0],
+    "mapping": ["riu2"],
+    "max_keypoints": [3],
+    "max_orientations": [2],
+    "neighbors": [3],
+    "nominal_sigma": [0.3],
+    "norm_floor": [0.05],
+    "norm_threshold": [0.05],
+    "normalize": ["l2"],
+    "num_octaves": [1],
+    "orientation_bins": [5],
+    "padding": ["same"],
+    "patch_radius": [5.0],
+    "patch_size": [17],
+    "patterns": ["runs2"],
+    "peak_threshold": [0.02],
+    "points": [5],
+    "pyramid": [td.GaussianPyramid(1)],
+    "radius": [2.0],
+    "ratio": [0.95],
+    "reduction": ["sum"],
+    "size": [7],
+    "smoothing": [2.0],
+    "spatial_bins": [3],
+    "stride": [3],
+    "temperature": [0.1],
+    "threshold": [0.2],
+    "ties": ["drop"],
+    "window_size": [1.0],
+}
+REQUIRED = {
+    td.DescriptorLoss: {"descriptor": td.DenseSIFT(3)},
+    td.LocalFeatures: {
+        "pyramid": td.GaussianPyramid(),
+        "detector": td.DoGDetector(5),
+        "descriptor": td.SIFTDescriptor(),
+    },
+    td.LIOPDescriptor: {"patch_size": SIDE},
+    td.OrderPatternHistogram: {"points": 4},
+    td.SIFT: {"max_keypoints": 5},
+    td.LIOP: {"max_keypoints": 5},
+}
+KINDS = [value for value in vars(td).values() if isinstance(value, type) and issubclass(value, nn.Module)]
+SETTINGS = [(kind, name) for kind in KINDS for name in inspect.signature(kind).parameters]
+every_setting = pytest.mark.parametrize(("kind", "name"), SETTINGS, ids=lambda value: getattr(value, "__name__", value))
+
+
+def build(kind, **changes):
+    return kind(**REQUIRED.get(kind, {}) | changes)
+
+
+def other_value(module, name):
+    present = getattr(module, name)
+    if isinstance(present, bool):
+        return not present
+    if name == "descriptor":
+        return OTHER_VALUES[name][isinstance(module, td.DescriptorLoss)]
+    return next(value for value in OTHER_VALUES[name] if value != present)
+
+
+def outputs(module, images):
+    """Feeds a module what it takes."""
+    takes = next(iter(inspect.signature(module.forward).parameters))
+    if isinstance(module, td.Matcher):
+        arguments = images[:, 0], images[:, 0].flip(1) + 0.3 * images[:, 0]
+    elif isinstance(module, td.DescriptorLoss):
+        arguments = images, images.flip(-1)
+    elif takes == "patches":
+        arguments = (images[..., : module.patch_size, : module.patch_size],)
+    elif takes == "images":
+        arguments = (images,)
+    else:
+        space = td.GaussianPyramid()(images)
+        arguments = (space if takes == "space" else td.DoGDetector(4)(space),)
+    return pytree.tree_leaves(module(*arguments))
+
+
+@every_setting
+def test_an_assigned_setting_acts_as_if_given_to_the_constructor(kind, name, run):
+    module = build(kind)
+    value = other_value(module, name)
+    setattr(module, name, value)
+    expected = build(kind, **{name: value})
+    assert getattr(module, name) == value and repr(module) == repr(expected)
+    assert repr(pickle.loads(pickle.dumps(module))) == repr(expected)
+    results = (run(lambda images, form=form: outputs(form, images), batch(1)) for form in (module, expected))
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+@every_setting
+def test_a_bad_value_is_refused_by_name_and_changes_nothing(kind, name):
+    module = build(kind)
+    before = repr(module)
+    with pytest.raises((TypeError, ValueError), match=f"^{name}.*must be .*got 'nonsense'"):
+        setattr(module, name, "nonsense")
+    assert repr(module) == before
+
+
+def test_settings_that_are_only_valid_together():
+    lbp = td.LBPHistogram((8, 16), (1, 2))
+    with pytest.raises(ValueError, match="sequences of one length"):
+        lbp.points = (4, 6, 8)
+    lbp.configure(points=(4, 6, 8), radius=(1, 2, 3))
+    assert torch.equal(lbp(batch()), td.LBPHistogram((4, 6, 8), (1, 2, 3))(batch()))
+    with pytest.raises(TypeError, match=r"has the settings points, .* got radii"):
+        lbp.configure(radii=2)
+
+
+def test_a_pipeline_and_its_stages_hold_one_value():
+    sift = td.SIFT()
+    sift.detector.max_keypoints = 7
+    assert sift.max_keypoints == 7
+    sift.detector = nn.Identity()
+    with pytest.raises(TypeError, match="detector must have the setting max_keypoints, got a Identity"):
+        sift.max_keypoints = 3
+
+
+def test_assignments_keep_the_parameter_hooks_and_a_subclass_s_own_state():
+    class Mine(td.LIOP):
+        def __init__(self, gain):
+            super().__init__(4, binning="soft", temperature=0.3, learn_temperature=True)
+            self.gain = gain
+
+    model, calls = Mine(2).eval(), []
+    (parameter,) = model.parameters()
+    model.descriptor.register_forward_hook(lambda *_: calls.append(1))
+    model.patch_size = 21
+    assert model(batch()).descriptors.any() and calls == [1] and model.gain == 2 and not model.descriptor.training
+    assert next(model.parameters()) is parameter and model.temperature.item() == pytest.approx(0.3)
+    model.learn_temperature = False
+    assert not list(model.parameters()) and model.temperature == pytest.approx(0.3)
+
+
+@every_differentiable_layer
+def test_backward_uses_the_settings_and_the_path_of_its_forward(name, run):
+    def gradient(disturbed):
+        layer, images = LAYERS[name](), batch().requires_grad_()
+        loss = weighted_sum(run(layer, images))
+        for module in layer.modules() if disturbed else ():
+            for setting in inspect.signature(type(module)).parameters if type(module) in KINDS else ():
+                learned = setting == "temperature" and module.learn_temperature
+                if setting in OTHER_VALUES and not learned and not list(module.children()):
+                    try:
+                        setattr(module, setting, other_value(module, setting))
+                    except (ValueError, StopIteration):  # It conflicts with another setting, or has that value.
+                        continue
+        return torch.autograd.grad(loss, images)[0]
+
+    assert_same(gradient(True), gradient(False), 1e-6)
+
+
+@pytest.mark.parametrize("name", BINNED)
+def test_annealing_between_forward_and_backward(name, run):
+    def gradient(later):
+        layer, images = BINNED[name](binning="soft", temperature=0.05), batch().requires_grad_()
+        loss = weighted_sum(run(layer, images))
+        next(module for module in layer.modules() if hasattr(module, "temperature")).temperature = later
+        return torch.autograd.grad(loss, images)[0]
+
+    assert_same(gradient(1e-3), gradient(0.05), 1e-6)
