@@ -32,7 +32,7 @@ def main() -> int:
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHDESC_DATA"), help="folder of the data sets")
     parser.add_argument("--device", default="cpu", help="for torchdesc and kornia; the other peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for PyTorch and OpenCV")
-    parser.add_argument("--repeats", type=int, default=7, help="turns that each timed job takes")
+    parser.add_argument("--repeats", type=int, default=8, help="turns that each timed job takes")
     parser.add_argument("--only", help="time only the rows of speed that contain this text")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

@@ -1,6 +1,5 @@
 """Options, images, timing and tables."""
 
-import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,8 +9,10 @@ from typing import Any
 import numpy as np
 import skimage.data
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 from torch import Tensor
+
+Job = Callable[[int], Any]
 
 
 @dataclass(frozen=True)
@@ -33,45 +34,54 @@ def read_grey(path: Path) -> np.ndarray:
 
 
 def photographs(options: Options, count: int = 1) -> np.ndarray:
-    """``(count,640,800)`` bytes: the Oxford graffiti, or without data a photograph of scikit-image's."""
+    """``(count,640,800)`` bytes: images of the Oxford sequences in turn, or without data scikit-image's photographs."""
     if options.data is not None and (options.data / "oxford").is_dir():
-        pictures = [read_grey(options.data / "oxford" / "graf" / f"img{index}.png") for index in range(1, 7)]
+        scenes = "graf", "boat", "bikes", "leuven"
+        pictures = [read_grey(options.data / "oxford" / scene / f"img{n}.png") for n in (1, 2) for scene in scenes]
     else:
-        pictures = [np.array(Image.fromarray(skimage.data.stereo_motorcycle()[0]).convert("L").resize((800, 640)))]
-    return np.stack([pictures[index % len(pictures)] for index in range(count)])
+        pictures = [skimage.data.stereo_motorcycle()[0], skimage.data.astronaut(), skimage.data.coffee()]
+    fitted = [np.array(ImageOps.fit(Image.fromarray(picture).convert("L"), (800, 640))) for picture in pictures]
+    return np.stack([fitted[index % len(fitted)] for index in range(count)])
 
 
 def to_tensor(pictures: np.ndarray, device: str = "cpu") -> Tensor:
     return (torch.from_numpy(pictures).reshape(-1, 1, *pictures.shape[-2:]) / 255).to(device)
 
 
-def medians(jobs: Sequence[Callable[[], Any]], options: Options) -> list[float]:
-    """Milliseconds for each job, warm. The jobs take turns, so that a busy machine slows them alike."""
+def timings(jobs: Sequence[Job], options: Options) -> np.ndarray:
+    """``(jobs, turns)`` in milliseconds, warm. A job is called with the turn's number, and takes that photograph.
 
-    def once(job: Callable[[], Any]) -> float:
+    The jobs take turns with one call each, so that caches and threads are equally cold for all.
+    """
+
+    def once(job: Job, turn: int) -> float:
         start = time.perf_counter()
-        job()
+        job(turn)
         if options.device.startswith("cuda"):
             torch.cuda.synchronize()
         return 1000 * (time.perf_counter() - start)
 
-    for job in jobs:
-        job()
-    # A quick job runs several times in each turn: its first run pays for the caches that the other one emptied.
-    runs = [min(max(round(100 / once(job)), 1), 20) for job in jobs]
-    times: list[list[float]] = [[] for _ in jobs]
-    for _ in range(options.repeats):
-        for job, count, record in zip(jobs, runs, times):
-            record.extend(once(job) for _ in range(count))
-    return [statistics.median(record) for record in times]
+    return np.array([[once(job, turn) for job in jobs] for turn in range(options.repeats + 1)][1:]).T
 
 
-def with_backward(describe: Callable[[Tensor], Tensor], images: Tensor) -> Callable[[], None]:
-    def job() -> None:
-        descriptors = describe(images.detach().requires_grad_())
-        (descriptors * torch.linspace(0, 1, descriptors.shape[-1], device=images.device)).sum().backward()
+def on_each(function: Callable[[Any], Any], inputs: Sequence[Any]) -> Job:
+    return lambda turn: function(inputs[turn % len(inputs)])
 
-    return job
+
+def ratio(times: np.ndarray, to: np.ndarray, digits: int = 1) -> str:
+    """The median over the turns, and the range."""
+    ratios = times / to
+    return f"{np.median(ratios):.{digits}f}× ({ratios.min():.{digits}f} to {ratios.max():.{digits}f})"
+
+
+def with_backward(describe: Callable[[Tensor], Tensor]) -> Callable[[Tensor], None]:
+    def run(images: Tensor) -> None:
+        result = describe(images.detach().requires_grad_())
+        results = result if isinstance(result, list) else [result]
+        slopes = [torch.linspace(0, 1, part.shape[-1], device=images.device).expand_as(part) for part in results]
+        torch.autograd.backward(results, slopes)
+
+    return run
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -71,7 +71,7 @@ def _job(method: str, pictures: np.ndarray, keypoints: int, device: str) -> Call
         with td.use_kernels("tensor path" not in method):
             return model(images)[-1]
 
-    return with_backward(describe, images) if "backward" in method else lambda: describe(images)
+    return functools.partial(with_backward(describe) if "backward" in method else describe, images)
 
 
 def _resident_bytes() -> int:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import kornia
@@ -13,100 +13,136 @@ from torch import Tensor, nn
 
 import torchdesc as td
 from benchmarks import peers
-from benchmarks.common import Options, medians, photographs, print_table, to_tensor, with_backward
+from benchmarks.common import Job, Options, on_each, photographs, print_table, ratio, timings, to_tensor, with_backward
 from tests.reference import vlfeat
 
-Job = Callable[[], Any]
+
+class Case(NamedTuple):
+    work: str
+    peer: str
+    ours: Job
+    theirs: Job
 
 
-def _on_tensor_path(model: nn.Module, images: Tensor) -> Job:
-    def job() -> Any:
-        with td.use_kernels(False):
-            return model(images)
-
-    return job
+def _on_tensor_path(model: nn.Module) -> Callable[[Tensor], Any]:
+    return td.use_kernels(False)(lambda images: model(images))
 
 
-def _cases(options: Options) -> Iterator[tuple[str, str, float | None, Job, Job]]:
-    """The work, the peer, the ratio aimed for, our job and the peer's."""
-    device, pictures = options.device, photographs(options, 8)
-    batch = to_tensor(pictures, device)
-    image, sift, opencv = batch[:1], td.SIFT(), cv2.SIFT_create(2048)
+def _on_one_thread(job: Job) -> Job:
+    def alone(turn: int) -> None:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        job(turn)
+        torch.set_num_threads(threads)
 
-    def opencv_on(some: Any) -> Job:
-        return lambda: [opencv.detectAndCompute(picture, None) for picture in some]
+    return alone
 
-    yield "`SIFT`, 800×640", "OpenCV", 1.5, lambda: sift(image), opencv_on(pictures[:1])
-    yield "`SIFT`, a batch of eight", "OpenCV", 1.5, lambda: sift(batch), opencv_on(pictures)
+
+def _tiles(pictures: np.ndarray) -> np.ndarray:
+    """256 images of 32×32 from each picture."""
+    return pictures[:, :512, :512].reshape(-1, 16, 32, 16, 32).swapaxes(2, 3).reshape(-1, 256, 32, 32)
+
+
+def _one_by_one(function: Callable[[np.ndarray], Any], groups: Any) -> Job:
+    return on_each(lambda group: [function(picture) for picture in group], groups)
+
+
+def _sift_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
+    batch, sift = to_tensor(pictures, device), td.SIFT()
+    images, opencv = batch.split(1), functools.partial(cv2.SIFT_create(2048).detectAndCompute, mask=None)
+    yield Case("`SIFT`", "OpenCV", on_each(sift, images), on_each(opencv, pictures))
+    yield Case("`SIFT`, a batch of eight", "OpenCV", on_each(sift, [batch]), _one_by_one(opencv, [pictures]))
+    yield Case("`SIFT`, a batch of eight", "one thread", on_each(sift, [batch]), _on_one_thread(on_each(sift, [batch])))
+    small = on_each(sift, [to_tensor(tiles, device) for tiles in _tiles(pictures)])
+    yield Case("`SIFT`, 256 images of 32×32", "OpenCV", small, _one_by_one(opencv, _tiles(pictures)))
     on_pyramid, on_patches = peers.kornia_sift("pyramid", device), peers.kornia_sift("patch", device)
-    jobs = with_backward(lambda x: sift(x).descriptors, image), with_backward(lambda x: on_pyramid(x)[2], image)
-    yield "`SIFT`, forward and backward", "kornia, pyramid", 8, *jobs
-    yield "`SIFT`, tensor path", "kornia, patch", 1, _on_tensor_path(sift, image), lambda: on_patches(image)
-    chain = nn.Sequential(td.GaussianPyramid(), td.DoGDetector(), td.PatchExtractor(), td.SIFTDescriptor())
-    yield (
-        "Patch SIFT chain, tensor path",
-        "kornia, pyramid",
-        1,
-        _on_tensor_path(chain, image),
-        lambda: on_pyramid(image),
+    trained = on_each(with_backward(lambda x: sift(x).descriptors), images)
+    yield Case(
+        "`SIFT`, with backward", "kornia, pyramid", trained, on_each(with_backward(lambda x: on_pyramid(x)[2]), images)
+    )
+    maps = nn.Sequential(sift.pyramid, td.DoGKeypointMap())
+    yield Case(
+        "`DoGKeypointMap`, with backward", "`SIFT`, with backward", on_each(with_backward(maps), images), trained
+    )
+    yield Case(
+        "`SIFT`, tensor path", "kornia, patch", on_each(_on_tensor_path(sift), images), on_each(on_patches, images)
     )
 
-    patches = chain[:3](image)[0, :1024].clone()
-    ours, theirs = td.SIFTDescriptor(), kornia.feature.SIFTDescriptor(41, rootsift=False).to(device)
-    yield "SIFT, 1,024 patches", "kornia", 10, lambda: ours(patches), lambda: theirs(patches)
-    yield (
-        "SIFT, 1,024 patches, with backward",
-        "kornia",
-        10,
-        with_backward(ours, patches),
-        with_backward(theirs, patches),
-    )
     dense, their_dense = td.DenseSIFT(), kornia.feature.DenseSIFTDescriptor().to(device)
-    yield "`DenseSIFT`, 800×640", "kornia", 8, lambda: dense(image), lambda: their_dense(image)
+    yield Case("`DenseSIFT`", "kornia", on_each(dense, images), on_each(their_dense, images))
+    halves = [image[..., ::2, ::2].contiguous() for image in images]
+    jobs = (on_each(with_backward(model), halves) for model in (dense, their_dense))
+    yield Case("`DenseSIFT`, 400×320, with backward", "kornia", *jobs)
 
-    liop, arrays = td.LIOPDescriptor(), patches[:, 0].cpu().numpy()
-    yield "Hard LIOP, 1,024 patches", "VLFeat", 10, lambda: liop(patches), lambda: vlfeat.liop(arrays)
-    soft = with_backward(td.LIOPDescriptor(binning="soft"), patches)
-    yield "Soft LIOP, forward and backward", "VLFeat, hard forward", 0.5, soft, lambda: vlfeat.liop(arrays)
+    descriptors = [sift(torch.cat([image, image.flip(-1, -2)])).descriptors for image in images]
+    jobs = (on_each(lambda pair, match=match: match(*pair), descriptors) for match in (td.match, _kornia_match))
+    yield Case("`match`", "kornia's `match_smnn`", *jobs)
 
-    def lbp_on(some: Any, points: int, radius: int, method: str) -> Job:
-        return lambda: [skimage.feature.local_binary_pattern(picture, points, radius, method) for picture in some]
 
-    def ours_on(images: Tensor, model: nn.Module) -> Job:
-        return lambda: model(images)
+def _kornia_match(first: Tensor, second: Tensor) -> Any:
+    return kornia.feature.match_smnn(first, second, 0.8)
 
-    for points, radius, target in ((8, 1, 50), (24, 3, 30)):
-        jobs = ours_on(image, td.LBPHistogram(points, radius, "riu2")), lbp_on(pictures[:1], points, radius, "uniform")
-        yield f"LBP `riu2` ({points},{radius}), 800×640", "scikit-image", target, *jobs
-    jobs = with_backward(td.LBPHistogram(binning="soft"), image), lbp_on(pictures[:1], 8, 1, "nri_uniform")
-    yield "Soft LBP `u2` (8,1), forward and backward", "scikit-image, hard forward", 1, *jobs
 
-    tiles = pictures[0, :512, :512].reshape(16, 32, 16, 32).swapaxes(1, 2).reshape(256, 32, 32)
-    small = to_tensor(tiles, device)
-    yield "`SIFT(32)`, 256 images of 32×32", "OpenCV", None, ours_on(small, td.SIFT(32)), opencv_on(tiles)
-    yield "`SIFT(2048)`, the same", "OpenCV", None, ours_on(small, sift), opencv_on(tiles)
-    yield (
-        "LBP `u2` (8,1), the same",
-        "scikit-image",
-        None,
-        ours_on(small, td.LBPHistogram()),
-        lbp_on(tiles, 8, 1, "nri_uniform"),
+def _patch_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
+    images = to_tensor(pictures[:4], device).split(1)
+    keypoints = [td.DoGDetector()(td.GaussianPyramid()(image)) for image in images]
+    pairs = [(image, td.convert.to_kornia(found.frames)) for image, found in zip(images, keypoints)]
+    cut = on_each(lambda pair: kornia.feature.extract_patches_from_pyramid(*pair, 32), pairs)
+    yield Case("`PatchExtractor(32)`", "kornia", on_each(td.PatchExtractor(32), keypoints), cut)
+
+    patches = [td.PatchExtractor()(found)[0, :1024].clone() for found in keypoints]
+    models = td.SIFTDescriptor(), kornia.feature.SIFTDescriptor(41, rootsift=False).to(device)
+    yield Case("SIFT, 1,024 patches", "kornia", *(on_each(model, patches) for model in models))
+    yield Case(
+        "SIFT, 1,024 patches, with backward", "kornia", *(on_each(with_backward(model), patches) for model in models)
     )
+    liop = on_each(vlfeat.liop, [some[:, 0].cpu().numpy() for some in patches])
+    yield Case("Hard LIOP, 1,024 patches", "VLFeat", on_each(td.LIOPDescriptor(), patches), liop)
+    soft = on_each(with_backward(td.LIOPDescriptor(binning="soft")), patches)
+    yield Case("Soft LIOP, with backward", "VLFeat, hard forward", soft, liop)
+
+
+def _pattern_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
+    images = to_tensor(pictures, device).split(1)
+
+    def lbp(points: int, radius: int, method: str) -> Callable[[np.ndarray], Any]:
+        return lambda picture: skimage.feature.local_binary_pattern(picture, points, radius, method)
+
+    for points, radius in ((8, 1), (24, 3)):
+        jobs = (
+            on_each(td.LBPHistogram(points, radius, "riu2"), images),
+            on_each(lbp(points, radius, "uniform"), pictures),
+        )
+        yield Case(f"LBP `riu2` ({points},{radius})", "scikit-image", *jobs)
+    soft, uniform = on_each(with_backward(td.LBPHistogram(binning="soft")), images), lbp(8, 1, "nri_uniform")
+    yield Case("Soft LBP `u2` (8,1), with backward", "scikit-image, hard forward", soft, on_each(uniform, pictures))
+    small = on_each(td.LBPHistogram(), [to_tensor(tiles, device) for tiles in _tiles(pictures)])
+    yield Case("LBP `u2` (8,1), 256 images of 32×32", "scikit-image", small, _one_by_one(uniform, _tiles(pictures)))
+    jobs = (on_each(model, images) for model in (td.OrderPatternHistogram(6, 6), td.LBPHistogram(6, 6)))
+    yield Case("Order patterns (6,6)", "our LBP (6,6)", *jobs)
 
 
 def run(options: Options) -> None:
     def rows() -> Iterator[list[str]]:
-        for work, peer, target, *jobs in _cases(options):
-            if options.only is None or options.only in work:
-                try:
-                    ours, theirs = medians(jobs, options)
-                except OSError as error:  # VLFeat is not installed.
-                    yield [work, "", peer, "", "", f"not run: {error}"]
-                    continue
-                aim = "" if target is None else f"{target}×" + ("" if theirs / ours >= target else ", missed")
-                yield [work, f"{ours:,.1f}", peer, f"{theirs:,.0f}", f"{theirs / ours:.1f}×", aim]
+        pictures = photographs(options, 8)
+        for cases in (_sift_cases, _patch_cases, _pattern_cases):
+            for case in cases(pictures, options.device):
+                if options.only is None or options.only in case.work:
+                    try:
+                        ours, theirs = timings([case.ours, case.theirs], options)
+                    except OSError as error:  # VLFeat is not installed.
+                        yield [case.work, "", case.peer, "", f"not run: {error}"]
+                        continue
+                    digits = 2 if np.median(theirs / ours) < 2 else 1
+                    yield [
+                        case.work,
+                        f"{np.median(ours):,.1f}",
+                        case.peer,
+                        f"{np.median(theirs):,.1f}",
+                        ratio(theirs, ours, digits),
+                    ]
 
-    print_table(["Work", "ms", "Peer", "Peer's ms", "Ratio", "Aim"], rows())
+    print_table(["Work", "ms", "Peer", "Peer's ms", "Our speed: median (range)"], rows())
 
 
 def run_stages(options: Options) -> None:
@@ -115,32 +151,20 @@ def run_stages(options: Options) -> None:
     space = sift.pyramid(image)
     keypoints, upright = sift.detector(space), td.DoGDetector(upright=True)
     flat, sigmas = space.data.flatten(), keypoints.frames[0, :, 2] / 2.0 ** (keypoints.levels[0] // 6 - 1)
-    windows, circles = int((15 * sigmas).square().sum()), int((9 * sigmas).square().sum())
-
-    def fresh_pyramid() -> Any:
-        # Like the pyramid's own buffer, NumPy's gets huge pages.
-        return torch.from_numpy(np.empty(len(flat), np.float32)).copy_(flat) if flat.is_cpu else flat.clone()
-
+    windows, circles, copy = int((15 * sigmas).square().sum()), int((9 * sigmas).square().sum()), flat.clone()
     stages = [
-        ("Pyramid", lambda: sift.pyramid(image), fresh_pyramid, 2 * len(flat)),
-        ("Peaks", lambda: upright(space), flat.sum, len(flat)),
+        ("Pyramid", lambda _: sift.pyramid(image), lambda _: copy.copy_(flat), 2 * len(flat)),
+        ("Peaks", lambda _: upright(space), lambda _: flat.sum(), len(flat)),
         (
             "Peaks and orientations",
-            lambda: sift.detector(space),
-            lambda: (flat.sum(), flat[:circles].sum()),
+            lambda _: sift.detector(space),
+            lambda _: (flat.sum(), flat[:circles].sum()),
             len(flat) + circles,
         ),
-        ("Descriptors", lambda: sift.descriptor(keypoints), flat[:windows].sum, windows),
+        ("Descriptors", lambda _: sift.descriptor(keypoints), lambda _: flat[:windows].sum(), windows),
     ]
-    threads = torch.get_num_threads()
-
-    def alone(job: Job) -> None:
-        torch.set_num_threads(1)
-        job()
-        torch.set_num_threads(threads)
-
     rows = []
     for name, job, floor, values in stages:
-        times = medians([job, functools.partial(alone, job), floor], options)
+        times = np.median(timings([job, _on_one_thread(job), floor], options), 1)
         rows.append([name, *(f"{time:.1f}" for time in times), f"{4 * values / 1e6:.0f}"])
     print_table(["Stage", "ms", "On one thread", "Floor", "MB moved"], rows)

@@ -12,7 +12,7 @@ import torchdesc as td
 
 SIDE = 64
 LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "Dense SIFT": td.DescriptorLoss(td.DenseSIFT(bin_size=6, stride=6)),
+    "Dense SIFT": td.DescriptorLoss(td.DenseSIFT(bin_size=6, stride=6, norm_floor=0.001)),
     "Pixels": F.mse_loss,
     "Standardised pixels": lambda first, second: F.mse_loss(F.instance_norm(first), F.instance_norm(second)),
 }

@@ -1,5 +1,7 @@
 """Each converter against the real tool."""
 
+import math
+
 import cv2
 import kornia
 import numpy as np
@@ -100,6 +102,7 @@ def test_colmap_s_and_lightglue_s_conventions(tmp_path):
     assert (side["keypoints"][0, partner] - theirs[:, :2])[found].abs().max() <= 0.05
     assert (side["scales"][0, partner] / theirs[:, 2] - 1)[found].abs().max() <= 0.01
     assert angle_between(side["oris"][0, partner], theirs[:, 3])[found].max() <= 0.03
+    assert -math.pi < side["oris"].min() < -3 and 3 < side["oris"].max() <= math.pi + 1e-6
     assert (side["descriptors"][0, partner] - torch.from_numpy(expected) / 512)[found].norm(dim=1).median() < 0.02
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,10 @@ from torchdesc._base.numerics import TAU, l2_norm, precise_matmul
 from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator
 from torchdesc._description.pooling import PatternHistogram
+
+
+def _per_scale(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
 
 
 def _fourier_magnitudes(histograms: Tensor, points: int) -> Tensor:
@@ -63,8 +68,7 @@ class LBPHistogram(PatternHistogram):
         fourier: bool = False,
     ) -> None:
         super().__init__(padding, grid, normalize, binning, temperature, learn_temperature)
-        counts = list(points) if isinstance(points, Sequence) else [points]
-        radii = list(radius) if isinstance(radius, Sequence) else [radius]
+        counts, radii = _per_scale(points), _per_scale(radius)
         scales = max(len(counts), len(radii))
         if not {len(counts), len(radii)} <= {1, scales} or scales == 0:
             raise ValueError(
