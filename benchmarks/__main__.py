@@ -1,6 +1,7 @@
 """Run benchmarks and print their tables as Markdown."""
 
 import argparse
+import functools
 import os
 import platform
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 import cv2
 import torch
 
-from benchmarks import colmap, matching, resources, speed, textures
+from benchmarks import colmap, gpu_work, matching, resources, speed, textures
 from benchmarks.common import Options
 
 SECTIONS = {
@@ -18,6 +19,7 @@ SECTIONS = {
     "startup": resources.run_startup,
     "memory": resources.run_memory,
     "growth": resources.run_growth,
+    "gpu-work": gpu_work.run,
     "matching": matching.run,
     "other-images": matching.run_other_images,
     "liop": matching.run_liop,
@@ -33,16 +35,18 @@ def main() -> int:
     parser.add_argument("--device", default="cpu", help="for torchdesc and kornia; the other peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for PyTorch and OpenCV")
     parser.add_argument("--repeats", type=int, default=8, help="turns that each timed job takes")
-    parser.add_argument("--only", help="time only the rows of speed that contain this text")
+    parser.add_argument("--only", help="measure only the rows of speed and gpu-work that contain this text")
+    parser.add_argument("--no-heading", action="store_true", help="print only the tables")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"sections must be among {', '.join(SECTIONS)}, got {', '.join(unknown)}")
     torch.set_num_threads(arguments.threads)
     cv2.setNumThreads(arguments.threads)
-    print(f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {arguments.threads} threads, ", end="")
-    print(f"device {arguments.device}, torch {torch.__version__}, OpenCV {cv2.__version__}\n")
+    heading = (lambda text: None) if arguments.no_heading else functools.partial(print, end="\n\n", flush=True)
+    machine = f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {arguments.threads} threads"
+    heading(f"{machine}, device {arguments.device}, torch {torch.__version__}, OpenCV {cv2.__version__}")
     for name in arguments.sections or SECTIONS:
-        print(f"## {name}\n")
+        heading(f"## {name}")
         try:
             SECTIONS[name](Options(arguments.data, arguments.device, arguments.repeats, arguments.only))
         except FileNotFoundError as error:

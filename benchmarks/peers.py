@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 
-def kornia_sift(backend: str, device: str = "cpu") -> Any:
-    return kornia.feature.SIFTFeatureScaleSpace(2048, rootsift=True, descriptor_backend=backend).to(device)
+def kornia_sift(backend: str, device: str = "cpu", count: int = 2048) -> Any:
+    return kornia.feature.SIFTFeatureScaleSpace(count, rootsift=True, descriptor_backend=backend).to(device)
 
 
 def kornia_features(image: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch.utils import _pytree as pytree
 
 import torchdesc as td
+from tests.devices import ACCELERATORS, TRITON_DEVICE
 from tests.reference import vlfeat as vlfeat_library
 
 matplotlib.use("Agg")
@@ -16,7 +17,16 @@ hypothesis.settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
-ACCELERATORS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+@pytest.fixture(autouse=True)
+def quick_interpreter(request):
+    if TRITON_DEVICE != "cpu" or not request.node.get_closest_marker("triton"):
+        yield
+        return
+    from benchmarks import gpu_counter
+
+    with gpu_counter.quick_interpreter():
+        yield
 
 
 @pytest.fixture(autouse=True)

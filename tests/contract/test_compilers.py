@@ -62,7 +62,7 @@ def test_one_graph_serves_every_size(name, kernels):
     layer, trains = LAYERS[name](), name in DIFFERENTIABLE
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")
     for index, (height, width) in enumerate(
-        [(41, 60), *[(42 + step, 57 + 2 * step) for step in range(10)], (300, 280)]
+        [(43, 60), *[(41 + step, 57 + 2 * step) for step in range(10)], (300, 280)]
     ):
         images = photo("gravel", height, height if name == "DescriptorLoss" else width).repeat(2 + index % 2, 1, 1, 1)
         with td.use_kernels(kernels), torch.compiler.set_stance("fail_on_recompile" if index else "default"):

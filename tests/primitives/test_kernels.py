@@ -1,66 +1,54 @@
-"""Each kernel of each back end against its definition, on the arguments that the modules really pass."""
+"""Each kernel of each back end against its definition."""
 
-import functools
-import warnings
-from unittest import mock
+import contextlib
 
 import pytest
 import torch
 
 import torchdesc as td
-from tests.common import photo, without_ties
-from tests.contract.layers import LAYERS, batch
+from tests.devices import TRITON_DEVICE, needs_triton
+from tests.primitives.calls import calls_by_name
+from torchdesc._backends.self_check import relative_error, some_gradients
 from torchdesc._primitives.choice import load_backend
-from torchdesc._primitives.primitive import PRIMITIVES, Primitive, as_tuple
+from torchdesc._primitives.primitive import PRIMITIVES, as_tuple
+
+KERNELS = [
+    pytest.param(
+        backend, name, dtype, marks=needs_triton if backend == "triton" else (), id=f"{backend}-{name}-{dtype}"
+    )
+    for backend in ["numba", "triton"][: 1 + bool(TRITON_DEVICE)]
+    for name in sorted(load_backend(backend).kernels)
+    for dtype in load_backend(backend).dtypes
+]
 
 
-@functools.cache
-def recorded_calls(dtype):
-    calls, mask = [], torch.rand(67, 67, generator=torch.Generator().manual_seed(0))
-    images = without_ties(torch.cat([photo("astronaut", 67), photo("gravel", 67), photo("grass", 67)]).to(dtype))
-    unusual = [
-        td.SIFT(None, first_octave=0, levels_per_octave=2, spatial_bins=3, orientation_bins=5),
-        td.SIFT(20, first_octave=1, peak_threshold=0.005),
-        td.SIFTDescriptor(5, 11),
-        td.DenseSIFT(5, 3, 2, 6, clip=None, norm_threshold=0.03, root=True),
-        td.LIOPDescriptor(67, 5, 3, 4.5, 0.02, False, binning="straight_through"),
-        td.LIOPDescriptor(67, 7, patterns="runs2", binning="straight_through"),
-        td.LBPHistogram(24, 3, "riu2", binning="straight_through"),
-        td.LocalBinaryPattern(32, 4.5, "none"),
-    ]
-    original = Primitive.__call__
-
-    def record(primitive, *args, **kwargs):
-        arguments = dict(zip(primitive.signature.names, args)) | kwargs
-        calls.append((primitive.name, primitive.signature.map(torch.Tensor.detach, arguments)))
-        return original(primitive, *args, **kwargs)
-
-    with mock.patch.object(Primitive, "__call__", record), warnings.catch_warnings(action="ignore"):
-        for make in LAYERS.values():
-            make()(batch().to(dtype).requires_grad_())
-        for module in unusual:
-            module(images.requires_grad_())
-        td.SIFT(50)(images, mask > 0.5)
-        td.LBPHistogram(binning="straight_through")(images, mask)
-    return calls
+def finite_images(primitive, arguments, values):
+    """Gradients may be NaN in an image that holds one, and must be right in the others."""
+    data = primitive.first_tensor(arguments)
+    clean = data.flatten(1).isfinite().all(1)
+    return [value.cpu()[clean] if value.ndim and len(value) == len(data) else value.cpu() for value in values]
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-4), (torch.float64, 1e-9)])
-@pytest.mark.parametrize("name", sorted(load_backend("numba").kernels))
-def test_a_kernel_equals_its_definition_in_value_and_gradient(name, dtype, tolerance):
-    primitive, backend = PRIMITIVES[name], load_backend("numba")
-    calls = [given for called, given in recorded_calls(dtype) if called == name and backend.serves(primitive, given)]
+@pytest.mark.parametrize(("backend", "name", "dtype"), KERNELS)
+def test_a_kernel_equals_its_definition_in_value_and_gradient(backend, name, dtype):
+    device, tolerance = TRITON_DEVICE if backend == "triton" else "cpu", 2e-4 if dtype == torch.float32 else 1e-9
+    watch = contextlib.nullcontext
+    if backend == "triton" and device == "cpu":
+        from benchmarks.gpu_counter import Work as watch
+    primitive, backend = PRIMITIVES[name], load_backend(backend)
+    calls = [call for call in calls_by_name(dtype)[name] if backend.serves(primitive, call[1])]
     assert len(calls) >= 2
-    for arguments in calls:
-        results = as_tuple(primitive.define(arguments))
-        for actual, expected in zip(backend.call_forward(primitive, arguments), results, strict=True):
-            assert actual.shape == expected.shape and actual.dtype == expected.dtype
-            if expected.is_floating_point():
-                assert (actual - expected).norm() <= tolerance * expected.norm()
-            else:
-                assert torch.equal(actual, expected)
-        if backend.kernels[name].backward:
-            grads = [torch.randn_like(result) for result in results if result.is_floating_point()]
-            actual = backend.call_backward(primitive, grads, arguments)
-            for key, expected in primitive.gradients(grads, arguments).items():
-                assert (actual[key] - expected).norm() <= 10 * tolerance * expected.norm()
+    for index, (situation, arguments) in enumerate(calls):
+        moved = primitive.signature.map(lambda value: value.to(device), arguments)
+        with td.use_kernels(False):
+            results = as_tuple(primitive.define(arguments))
+            grads = some_gradients(results)
+            expected = primitive.gradients(grads, arguments) if backend.kernels[name].backward else {}
+        with watch() as work:
+            actual = backend.call_forward(primitive, moved)
+            found = backend.call_backward(primitive, [grad.to(device) for grad in grads], moved) if expected else {}
+        assert work is None or (work.triton_launches and not work.faults)
+        assert relative_error(actual, results) <= tolerance, (situation, index)
+        for key in expected:
+            ours, theirs = finite_images(primitive, arguments, [found[key], expected[key]])
+            assert relative_error([ours], [theirs]) <= 10 * tolerance, (situation, index, key)

@@ -1,15 +1,19 @@
 """A back end: the kernels that it has registered, and how they are called."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
+from torchdesc._backends import self_check
+from torchdesc._primitives.choice import warn_once
 from torchdesc._primitives.primitive import Primitive, as_tuple
 from torchdesc._primitives.signature import Arguments
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 AnyPrimitive = Primitive[..., Any]
 
 
@@ -21,25 +25,41 @@ class Kernel:
         forward: gives the result.
         accepts: whether the kernel serves these arguments.
         backward: takes the result's gradient first, and gives a gradient for each differentiable argument's name.
+        deterministic: whether the backward adds in a fixed order.
     """
 
     forward: Callable[..., Any]
     accepts: Callable[..., bool] | None
     backward: Callable[..., Arguments] | None = None
+    deterministic: bool = True
 
 
+def _unchanged(value: Tensor) -> Tensor:
+    return value
+
+
+@dataclass
 class Backend:
     """Whatever it lacks or declines falls to the definition.
 
-    Args:
+    Attributes:
         name: as :func:`torchdesc.use_kernels` knows it.
+        devices: the types of device that it serves.
+        dtypes: the float types that it serves.
+        checks_itself: whether a kernel must equal its definition before its first use on a device.
         unwrap: turns a contiguous tensor into what the kernels take.
         wrap: turns what they return into a tensor.
+        faults: for each primitive, pass and device that has been tried, why the kernel is not used; or None.
     """
 
-    def __init__(self, name: str, unwrap: Callable[[Tensor], Any], wrap: Callable[[Any], Tensor]) -> None:
-        self.name, self._unwrap, self._wrap = name, unwrap, wrap
-        self.kernels: dict[str, Kernel] = {}
+    name: str
+    devices: tuple[str, ...]
+    dtypes: tuple[torch.dtype, ...]
+    checks_itself: bool = False
+    unwrap: Callable[[Tensor], Any] = _unchanged
+    wrap: Callable[[Any], Tensor] = _unchanged
+    kernels: dict[str, Kernel] = field(default_factory=dict)
+    faults: dict[tuple[str, str, torch.device], str | None] = field(default_factory=dict)
 
     def forward(
         self, primitive: AnyPrimitive, accepts: Callable[..., bool] | None = None
@@ -50,35 +70,70 @@ class Backend:
 
         return register
 
-    def backward(self, primitive: AnyPrimitive) -> Callable[[_Function], _Function]:
+    def backward(self, primitive: AnyPrimitive, deterministic: bool = True) -> Callable[[_Function], _Function]:
         def register(function: _Function) -> _Function:
-            self.kernels[primitive.name].backward = function
+            kernel = self.kernels[primitive.name]
+            kernel.backward, kernel.deterministic = function, deterministic
             return function
 
         return register
 
     def serves(self, primitive: AnyPrimitive, arguments: Arguments) -> bool:
-        accepts = self.kernels[primitive.name].accepts
-        return accepts is None or accepts(**arguments)
+        accepts, data = self.kernels[primitive.name].accepts, primitive.first_tensor(arguments)
+        return data.dtype in self.dtypes and data.shape[0] > 0 and (accepts is None or accepts(**arguments))
 
-    def run_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:
-        if self.serves(primitive, arguments):
-            return self.call_forward(primitive, arguments)
-        return [result.contiguous() for result in as_tuple(primitive.define(arguments))]
+    def run_forward(self, primitive: AnyPrimitive, arguments: Arguments, insist: bool) -> list[Tensor]:
+        results = self._attempt(
+            primitive, "forward", arguments, insist, lambda: self.call_forward(primitive, arguments)
+        )
+        return results or [result.contiguous() for result in as_tuple(primitive.define(arguments))]
 
-    def run_backward(self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments) -> Arguments:
-        if self.kernels[primitive.name].backward is not None and self.serves(primitive, arguments):
-            return self.call_backward(primitive, grads, arguments)
-        return {name: value.contiguous() for name, value in primitive.gradients(grads, arguments).items()}
+    def run_backward(
+        self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments, insist: bool
+    ) -> Arguments:
+        kernel, found = self.kernels[primitive.name], None
+        if kernel.backward and (kernel.deterministic or not torch.are_deterministic_algorithms_enabled()):
+            found = self._attempt(
+                primitive, "backward", arguments, insist, lambda: self.call_backward(primitive, grads, arguments)
+            )
+        return found or {name: value.contiguous() for name, value in primitive.gradients(grads, arguments).items()}
+
+    def _attempt(
+        self, primitive: AnyPrimitive, direction: str, arguments: Arguments, insist: bool, call: Callable[[], _Result]
+    ) -> _Result | None:
+        """The kernel's result, or None if the definition must serve."""
+        if not self.serves(primitive, arguments):
+            return None
+        if not self.checks_itself:
+            return call()
+        device = primitive.first_tensor(arguments).device
+        key = primitive.name, direction, device
+        if key not in self.faults:
+            self.faults[key] = self_check.find_fault(self, primitive, direction, device)
+        if self.faults[key] is None:
+            try:
+                return call()
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # Other settings than the example's are compiled only now.
+                if insist:
+                    raise
+                self.faults[key] = self_check.describe(error)
+        message = f"{self.name.title()} cannot run {primitive.name} {direction} on {device}: {self.faults[key]}"
+        if insist:
+            raise RuntimeError(message)
+        advice = "The slower definition serves every kernel that fails so; `torchdesc doctor` gives a report."
+        warn_once(f"{device}: {self.faults[key]}", f"{message}\n{advice}")
+        return None
 
     def call_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:
         results = self.kernels[primitive.name].forward(**primitive.signature.map(self._prepare, arguments))
-        return [self._wrap(result).contiguous() for result in as_tuple(results)]
+        return [self.wrap(result).contiguous() for result in as_tuple(results)]
 
     def call_backward(self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments) -> Arguments:
         backward: Any = self.kernels[primitive.name].backward
         found = backward(*map(self._prepare, grads), **primitive.signature.map(self._prepare, arguments))
-        return {name: self._wrap(value).contiguous() for name, value in found.items()}
+        return {name: self.wrap(value).contiguous() for name, value in found.items()}
 
     def _prepare(self, value: Tensor) -> Any:
-        return self._unwrap(value.detach().contiguous())
+        return self.unwrap(value.detach().contiguous())

@@ -119,12 +119,13 @@ class Layout(NamedTuple):
     def addresses(self, levels: Tensor) -> Addresses:
         return Addresses(*self.address_table(levels)[levels].unbind(-1))
 
-    def pixel_sizes(self, levels: Tensor, like: Tensor) -> Tensor:
+    def pixel_size_table(self, like: Tensor) -> Tensor:
         """The side of each level's pixels, in image pixels."""
         count = self.num_octaves * self.depth
-        return constant(tuple([2.0 ** (self.first_octave + level // self.depth) for level in range(count)]), like)[
-            levels
-        ]
+        return constant(tuple([2.0 ** (self.first_octave + level // self.depth) for level in range(count)]), like)
+
+    def pixel_sizes(self, levels: Tensor, like: Tensor) -> Tensor:
+        return self.pixel_size_table(like)[levels]
 
     def scale_steps(self, sigma: Tensor) -> Tensor:
         """How many levels a scale, in image pixels, lies above the finest one."""

@@ -61,14 +61,6 @@ def widest(values: Tensor) -> Tensor:
     return values if values.device.type == "mps" else values.double()
 
 
-def precise_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """A matrix product in float64, which neither TF32 nor autocast coarsens."""
-    if left.device.type == "mps":  # Has no float64, and no TF32 either.
-        with torch.autocast("mps", enabled=False):
-            return left @ right
-    return (left.double() @ right.double()).to(left.dtype)
-
-
 def wrap_angle(angles: Tensor) -> Tensor:
     """Angles in [0, 2π), also after rounding."""
     wrapped = angles - TAU * torch.floor(angles / TAU)

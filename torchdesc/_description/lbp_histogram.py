@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.numerics import TAU, l2_norm, precise_matmul
+from torchdesc._base.numerics import TAU, l2_norm
 from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator
 from torchdesc._description.pooling import PatternHistogram
+from torchdesc._primitives.products import matrix_product
 
 
 def _per_scale(value: Any) -> list[Any]:
@@ -23,7 +24,8 @@ def _fourier_magnitudes(histograms: Tensor, points: int) -> Tensor:
     phases = [[TAU * turn * frequency / points for frequency in range(points // 2 + 1)] for turn in range(points)]
     basis = constant(tuple([(*map(math.cos, row), *map(math.sin, row)) for row in phases]), histograms)
     rows = histograms[..., 1:-2].unflatten(-1, (points - 1, points))
-    magnitudes = l2_norm(precise_matmul(rows, basis).unflatten(-1, (2, points // 2 + 1)).transpose(-1, -2))
+    spectra = matrix_product(rows.flatten(0, 2)[None], basis[None])
+    magnitudes = l2_norm(spectra.reshape(*rows.shape[:-1], 2, points // 2 + 1).transpose(-1, -2))
     # A magnitude made of rounding error has a gradient of full size, in an arbitrary direction.
     magnitudes = magnitudes * (magnitudes > 4 * torch.finfo(rows.dtype).eps * rows.sum(-1, keepdim=True))
     return torch.cat([histograms[..., :1], magnitudes.flatten(-2), histograms[..., -2:]], dim=-1)

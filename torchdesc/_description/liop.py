@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,23 +11,12 @@ from torchdesc._base.numerics import l2_normalize, largest, smallest
 from torchdesc._base.tables import constant
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
-from torchdesc._patterns.circle import circle_points, split_position
+from torchdesc._patterns.circle import patch_neighbours
 from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
 from torchdesc._primitives.orders import draws_on_device, sum_into_bins
 from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
-
-
-def _sampling_tables(side: int, neighbors: int, radius: float) -> tuple[np.ndarray, ...]:
-    """The fields of a :class:`Sampling`."""
-    centre = (side - 1) // 2
-    y, x = np.indices((side, side)).reshape(2, -1)
-    pixels = np.flatnonzero((x - centre) ** 2 + (y - centre) ** 2 <= math.floor((centre - radius + 0.6) ** 2))
-    y, x = y[pixels], x[pixels]
-    dx, dy = circle_points(neighbors, radius, np.arctan2(y - centre, x - centre))
-    (left, right), (top, down) = split_position(x + dx), split_position(y + dy)
-    return pixels, (top + 1) * (side + 2) + left + 1, right, down
 
 
 def _has_contrast(patches: Tensor) -> Tensor:
@@ -90,7 +78,7 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         self._orders = orders.order_table(self.neighbors, patterns, by_argsort=True)
         settings = f"neighbors={neighbors} and spatial_bins={spatial_bins}"
         self.length = checks.descriptor_length(self.spatial_bins * self._orders.bins, settings)
-        self._pixels, self._corners, self._right, self._down = _sampling_tables(
+        self._pixels, self._corners, self._right, self._down = patch_neighbours(
             self.patch_size, self.neighbors, self.radius
         )
         if len(self._pixels) < self.spatial_bins:
@@ -105,6 +93,7 @@ class LIOPDescriptor(Binned, PatchDescriptor):
             raise ValueError(
                 f"patches must be {self.patch_size}×{self.patch_size}, got {side}×{side}; pass patch_size={side}"
             )
+        patches, side, _ = tensors.with_fixed_size(patches)
         tensors.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
         descriptors = self._bin(tensors.to_float(patches).reshape(-1, side, side), self._hard, self._soft)
         descriptors = descriptors.reshape(*patches.shape[:-3], patches.shape[-3] * self.length)

@@ -1,5 +1,6 @@
 """Samples on a circle, for LIOP, LBP and order patterns."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,3 +47,14 @@ def make_ring(points: int, radius: float, interpolation: str) -> Ring:
     rows, columns = (top + is_lower) * (weights > 0), (left + is_right) * (weights > 0)
     flat = [tuple(values.ravel().tolist()) for values in (rows, columns, weights)]
     return Ring(flat[0], flat[1], flat[2], int(np.ceil(radius)))
+
+
+def patch_neighbours(side: int, neighbors: int, radius: float) -> tuple[np.ndarray, ...]:
+    """LIOP's pooled pixels and their samples: the fields of a :class:`Sampling`."""
+    centre = (side - 1) // 2
+    y, x = np.indices((side, side)).reshape(2, -1)
+    pixels = np.flatnonzero((x - centre) ** 2 + (y - centre) ** 2 <= math.floor((centre - radius + 0.6) ** 2))
+    y, x = y[pixels], x[pixels]
+    dx, dy = circle_points(neighbors, radius, np.arctan2(y - centre, x - centre))
+    (left, right), (top, down) = split_position(x + dx), split_position(y + dy)
+    return pixels, (top + 1) * (side + 2) + left + 1, right, down

@@ -31,3 +31,14 @@ def count_bins(points: int, mapping: str) -> int:
 def arc_label(ones: Any, start: Any, points: Any) -> Any:
     """scikit-image's ``nri_uniform`` label for 1 to ``points - 1`` ones in a row from bit ``start`` on."""
     return 1 + (ones - 1) * points + (points - start) * (start > 0)
+
+
+def listed_codes(points: int, mapping: str) -> tuple[np.ndarray, np.ndarray]:
+    """All codes, or only the uniform ones if the mapping gives the others its last label; and their labels."""
+    if mapping not in UNIFORM_MAPPINGS:
+        return np.arange(2**points), necklace_labels(points) if mapping == "ri" else np.arange(2**points)
+    ones, start = np.mgrid[1:points, :points].reshape(2, -1)
+    arcs = (2**ones - 1) << start
+    listed = np.concatenate([[0], (arcs | arcs >> points) & (2**points - 1), [2**points - 1]])
+    labels = ones if mapping == "riu2" else arc_label(ones, start, points)
+    return listed, np.concatenate([[0], labels, [count_bins(points, mapping) - 2]])

@@ -45,6 +45,7 @@ class OrderTable(NamedTuple):
         rivals: for each node, ``chosen * n + other`` for each other remaining sample, then -1.
         steps: the node where each step of the draw starts, and the number of nodes.
         orders: for each node of the last step, a leaf, the samples from the lowest to the highest.
+        ranks: for each leaf, the rank of each sample.
         leaves: the bin of each leaf.
     """
 
@@ -54,6 +55,7 @@ class OrderTable(NamedTuple):
     rivals: np.ndarray
     steps: tuple[int, ...]
     orders: np.ndarray
+    ranks: np.ndarray
     leaves: np.ndarray
 
 
@@ -80,5 +82,5 @@ def order_table(
         rivals.append(np.column_stack([others, np.full((len(first), step), -1)]))
         reached = steps[-1] + nodes
         steps.append(steps[-1] + len(first))
-    tree = np.concatenate(parents), np.concatenate(rivals), tuple(steps), orders[first]
+    tree = np.concatenate(parents), np.concatenate(rivals), tuple(steps), orders[first], ranks[counted][first]
     return OrderTable(len(distinct), labels, *tree, labels[counted][first])

@@ -20,12 +20,12 @@ class Labelling(NamedTuple):
     table: Tensor | None
 
 
-def _labels_like(images: Tensor, ring: Ring, **_: Any) -> Tensor:
+def labels_like(images: Tensor, ring: Ring, **_: Any) -> Tensor:
     count, height, width = images.shape
     return images.new_empty(count, height - 2 * ring.margin, width - 2 * ring.margin, dtype=torch.int64)
 
 
-@primitive(_labels_like)
+@primitive(labels_like)
 def binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
     """``(N,h,w)`` in int64, for the pixels inside the ring's margin.
 

@@ -12,7 +12,7 @@ from torchdesc._primitives.choice import is_on_host, present_choice, use_kernels
 
 # Values in one temporary tensor.
 HOST_BUDGET = 2**20
-DEVICE_BUDGET = 2**24
+DEVICE_BUDGET = 9 * 2**19
 
 
 def chunk_length(cost: int, like: Tensor) -> int:

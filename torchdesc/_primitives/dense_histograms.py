@@ -24,7 +24,9 @@ def cell_taps(cell: int, bins: Bins) -> list[list[float]]:
     """For each cell along an axis, the bilinear weight times the Gaussian window, over the pixels that it pools."""
     offsets = [pixel / cell for pixel in range(1 - cell, cell)]
     centres = [index - (bins.cells - 1) / 2 for index in range(bins.cells)]
-    return [[(1 - abs(u)) * math.exp(-0.5 * ((u + centre) / bins.window) ** 2) for u in offsets] for centre in centres]
+    return [
+        [(1 - abs(u)) * math.exp(-0.5 * (abs(u + centre) / bins.window) ** 2) for u in offsets] for centre in centres
+    ]
 
 
 def _like(images: Tensor, cell: int, stride: int, bins: Bins, **_: Any) -> Tensor:

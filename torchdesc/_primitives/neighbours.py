@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.modes import is_symbolic
-from torchdesc._base.numerics import precise_matmul, widest
+from torchdesc._base.numerics import widest
 from torchdesc._primitives.chunks import chunk_length, join
 from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.products import matrix_product
 
 
 class Neighbours(NamedTuple):
@@ -45,7 +46,7 @@ def _search(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Te
         bands = list(zip(first.split(rows, 1), row_norms.split(rows, 1)))
     top, nearest, runners_up = 0, [], []
     for band, norms in bands:
-        squared = (precise_matmul(band, columns) + column_norms + norms).nan_to_num(math.inf, math.inf, math.inf)
+        squared = (matrix_product(band, columns) + column_norms + norms).nan_to_num(math.inf, math.inf, math.inf)
         nearest.append(_least(squared, 2)[1])
         runners_up.append(_least(squared.scatter(2, nearest[-1].clamp(min=0)[..., None], math.inf), 2)[1])
         value, row = _least(squared, 1)

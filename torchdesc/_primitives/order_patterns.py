@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.binary_patterns import labels_like
 from torchdesc._primitives.cells import Grid, count_labels, sum_over_cells
 from torchdesc._primitives.orders import Draws, label_orders, pairs, pool_orders
 from torchdesc._primitives.primitive import primitive
@@ -26,6 +27,7 @@ class Ordering(NamedTuple):
     drop_ties: bool
 
 
+@primitive(labels_like)
 def order_labels(images: Tensor, ring: Ring, ordering: Ordering) -> Tensor:
     """``(N,h,w)`` in int64, for the pixels inside the ring's margin.
 

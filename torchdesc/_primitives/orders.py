@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import precise_matmul
 from torchdesc._base.tables import constant
 from torchdesc._patterns.orders import OrderTable
+from torchdesc._primitives.products import matrix_product
 
 # Odds beyond exp(30) change nothing, and their powers in second derivatives would overflow.
 MAX_LOG_ODDS = 30.0
@@ -22,11 +22,13 @@ class Draws(NamedTuple):
     rivals: Tensor
     steps: tuple[int, ...]
     orders: Tensor
+    ranks: Tensor
 
 
 def draws_on_device(table: OrderTable, like: Tensor) -> Draws:
     parents, rivals = constant(table.parents, like, torch.int64), constant(table.rivals, like, torch.int64)
-    return Draws(parents, rivals, table.steps, constant(table.orders, like, torch.int64))
+    orders, ranks = constant(table.orders, like, torch.int64), constant(table.ranks, like, torch.int64)
+    return Draws(parents, rivals, table.steps, orders, ranks)
 
 
 def pairs(points: int) -> list[tuple[int, int]]:
@@ -56,7 +58,7 @@ def pool_orders(samples: Tensor, votes: Tensor, draws: Draws) -> Tensor:
         probabilities = probabilities.index_select(0, draws.parents[nodes] - (steps[step - 1] if step else 0)) / (
             1 + against
         )
-    return precise_matmul(votes, probabilities.permute(1, 2, 0))
+    return matrix_product(votes, probabilities.permute(1, 2, 0))
 
 
 def sum_into_bins(values: Tensor, labels: Tensor, bins: int) -> Tensor:

@@ -36,19 +36,21 @@ class Primitive(Generic[_Parameters, _Result]):
         definition: runs on any device, and gives every order of derivative.
         differentiable: the arguments whose gradients a back end's backward returns. If any other needs one, the
             definition serves.
-        operator: takes a back end's name and the flat arguments.
+        like: gives an empty result from the same arguments.
+        operator: takes a back end's name, whether to insist on it, and the flat arguments.
     """
 
     def __init__(
         self, definition: Callable[_Parameters, _Result], like: Callable[..., Any], differentiable: tuple[str, ...]
     ) -> None:
         self.name, self.definition, self.differentiable = definition.__name__, definition, differentiable
-        self.signature, self._like = Signature(definition), like
+        self.signature, self.like = Signature(definition), like
         self._fixed = [name not in differentiable for name in self.signature.flat_names]
-        schema = f"(str backend, {self.signature.schema}) -> {_returns(self.signature.results)}"
+        schema = f"(str backend, bool insist, {self.signature.schema}) -> {_returns(self.signature.results)}"
         self.operator = self._define(self.name, schema, self._run_forward, self._fake_forward)
         if differentiable:
-            schema = f"(str backend, Tensor[] grads, {self.signature.schema}) -> {_returns(len(differentiable))}"
+            schema = f"(str backend, bool insist, Tensor[] grads, {self.signature.schema})"
+            schema += f" -> {_returns(len(differentiable))}"
             self._backward_operator = self._define(
                 f"{self.name}_backward", schema, self._run_backward, self._fake_backward
             )
@@ -61,9 +63,9 @@ class Primitive(Generic[_Parameters, _Result]):
         backend = choice.backend_for(self.name, values[0])
         if backend is None or needs_gradient(*[value for value, fixed in zip(values, self._fixed) if fixed]):
             return self.definition(*args, **kwargs)
-        if not torch.compiler.is_compiling() and not self._backend(backend).serves(self, arguments):
+        if not torch.compiler.is_compiling() and not choice.load_backend(backend).serves(self, arguments):
             return self.definition(*args, **kwargs)
-        result = self.operator(backend, *values)
+        result = self.operator(backend, choice.insists(), *values)
         return result if self.signature.result_group is None else self.signature.result_group(*result)
 
     def gradients(self, grads: Sequence[Tensor], arguments: Arguments, create_graph: bool = False) -> Arguments:
@@ -87,9 +89,15 @@ class Primitive(Generic[_Parameters, _Result]):
         definition: Callable[..., Any] = self.definition
         return definition(**arguments)
 
-    @staticmethod
-    def _backend(name: str) -> Any:
-        return choice.load_backend(name)
+    def first_tensor(self, arguments: Arguments) -> Tensor:
+        return arguments[self.signature.names[0]]
+
+    def new_gradients(self, arguments: Arguments, zeroed: Sequence[str]) -> dict[str, Tensor]:
+        """For a kernel to fill, or to add to."""
+        return {
+            name: (torch.zeros_like if name in zeroed else torch.empty_like)(arguments[name])
+            for name in self.differentiable
+        }
 
     @staticmethod
     def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -98,22 +106,22 @@ class Primitive(Generic[_Parameters, _Result]):
         torch.library.register_fake(f"torchdesc::{name}", fake, lib=_library)
         return getattr(torch.ops.torchdesc, name).default
 
-    def _run_forward(self, backend: str, *values: Any) -> Any:
-        return _as_returned(self._backend(backend).run_forward(self, self.signature.restore(values)))
+    def _run_forward(self, backend: str, insist: bool, *values: Any) -> Any:
+        return _as_returned(choice.load_backend(backend).run_forward(self, self.signature.restore(values), insist))
 
-    def _run_backward(self, backend: str, grads: list[Tensor], *values: Any) -> Any:
-        found = self._backend(backend).run_backward(self, grads, self.signature.restore(values))
+    def _run_backward(self, backend: str, insist: bool, grads: list[Tensor], *values: Any) -> Any:
+        found = choice.load_backend(backend).run_backward(self, grads, self.signature.restore(values), insist)
         return _as_returned([found[name] for name in self.differentiable])
 
-    def _fake_forward(self, backend: str, *values: Any) -> Any:
-        return _as_returned(as_tuple(self._like(**self.signature.restore(values))))
+    def _fake_forward(self, backend: str, insist: bool, *values: Any) -> Any:
+        return _as_returned(as_tuple(self.like(**self.signature.restore(values))))
 
-    def _fake_backward(self, backend: str, grads: list[Tensor], *values: Any) -> Any:
+    def _fake_backward(self, backend: str, insist: bool, grads: list[Tensor], *values: Any) -> Any:
         arguments = self.signature.restore(values)
         return _as_returned([arguments[name].new_empty(arguments[name].shape) for name in self.differentiable])
 
     def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.backend, *values = inputs
+        ctx.backend, ctx.insist, *values = inputs
         ctx.save_for_backward(*[value if isinstance(value, Tensor) else None for value in values])
         ctx.settings = [None if isinstance(value, Tensor) else value for value in values]
         ctx.has_grad = [value.is_floating_point() for value in as_tuple(output)]
@@ -124,8 +132,10 @@ class Primitive(Generic[_Parameters, _Result]):
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
             found = self.gradients(grads, self.signature.restore(values), create_graph=True)
         else:
-            found = dict(zip(self.differentiable, as_tuple(self._backward_operator(ctx.backend, grads, *values))))
-        return None, *(found.get(name) for name in self.signature.flat_names)
+            found = dict(
+                zip(self.differentiable, as_tuple(self._backward_operator(ctx.backend, ctx.insist, grads, *values)))
+            )
+        return None, None, *(found.get(name) for name in self.signature.flat_names)
 
 
 def primitive(

@@ -88,7 +88,10 @@ def frame_histograms(
 
     cost = data.shape[1] * _cost(shape[0] * shape[1], bins)
     sums = map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
-    return sums if too_large is None else sums.masked_fill(too_large[..., None, None], torch.nan)
+    # As a factor, the mark also reaches the gradient.
+    return (
+        sums if too_large is None else sums * torch.ones_like(radii).masked_fill(too_large, torch.nan)[..., None, None]
+    )
 
 
 def _times(matrices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import precise_matmul
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.binary_patterns import Labelling, histograms_like
@@ -16,6 +15,7 @@ from torchdesc._primitives.cells import Grid, sum_over_cells
 from torchdesc._primitives.chunks import map_items
 from torchdesc._primitives.orders import sum_into_bins
 from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.products import matrix_product
 from torchdesc._primitives.rings import ring_differences
 
 
@@ -97,7 +97,7 @@ def soft_binary_histograms(
         low = code_probabilities(ones[: points // 2], zeros[: points // 2])
         high = code_probabilities(ones[points // 2 :], zeros[points // 2 :])
         low = low if weights is None else low * weights
-        return precise_matmul(high.flatten(2).transpose(0, 1), low.flatten(2).permute(1, 2, 0)).flatten(1)
+        return matrix_product(high.flatten(2).transpose(0, 1), low.flatten(2).permute(1, 2, 0)).flatten(1)
 
     def of_arcs(images: Tensor, weights: Tensor | None) -> Tensor:
         labels = uniform_probabilities(*bit_probabilities(images, ring), False)

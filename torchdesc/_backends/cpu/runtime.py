@@ -19,7 +19,9 @@ from torchdesc._backends.backend import Backend
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-BACKEND = Backend("numba", unwrap=torch.Tensor.numpy, wrap=torch.from_numpy)
+BACKEND = Backend(
+    "numba", devices=("cpu",), dtypes=(torch.float32, torch.float64), unwrap=torch.Tensor.numpy, wrap=torch.from_numpy
+)
 
 _LINE = 64
 # A helper that is passed a literal 0 gets compiled once more, for that value.

@@ -1,0 +1,152 @@
+"""The arguments that the modules really pass to the primitives."""
+
+import functools
+import math
+import warnings
+from unittest import mock
+
+import torch
+
+import torchdesc as td
+from tests.common import photo, without_ties
+from tests.contract.layers import LAYERS, batch
+from torchdesc._primitives.primitive import PRIMITIVES, Primitive
+
+
+def record(work):
+    """Names and arguments. Of the calls inside definitions, only those that few modules make themselves."""
+    calls, original, depth = [], Primitive.__call__, [0]
+
+    def call(primitive, *args, **kwargs):
+        arguments = dict(zip(primitive.signature.names, args)) | kwargs
+        if depth[0] == 0 or primitive.name in ("matrix_product", "order_labels"):
+            calls.append((primitive.name, primitive.signature.map(torch.Tensor.detach, arguments)))
+        depth[0] += 1
+        try:
+            return original(primitive, *args, **kwargs)
+        finally:
+            depth[0] -= 1
+
+    with (
+        mock.patch.object(Primitive, "__call__", call),
+        warnings.catch_warnings(action="ignore"),
+        td.use_kernels(False),
+    ):
+        work()
+    return calls
+
+
+def _photographs(dtype, height=37, width=37):
+    return without_ties(torch.cat([photo(name, height, width) for name in ("astronaut", "gravel", "grass")]).to(dtype))
+
+
+def _contract(dtype):
+    for name, make in LAYERS.items():
+        if "straight_through" not in name:
+            make()(batch().to(dtype))
+
+
+def _unusual_settings(dtype):
+    images, both = _photographs(dtype), {"binning": "straight_through"}
+    modules = [
+        td.SIFT(None, first_octave=0, levels_per_octave=2, spatial_bins=3, orientation_bins=5),
+        td.SIFT(5, first_octave=1, peak_threshold=0.001, base_sigma=1.0, norm_floor=0.02),
+        td.SIFTDescriptor(5, 11, window_size=0.1),
+        td.SIFTDescriptor(1, 1, clip=None),
+        td.DenseSIFT(5, 3, 2, 6, clip=None, norm_threshold=0.03, root=True),
+        td.DenseSIFT(2, 7, norm_floor=0.03),
+        td.LIOPDescriptor(37, 5, 3, 4.5, 0.02, False, **both),
+        td.LIOPDescriptor(37, 7, 1, 12, patterns="runs2", **both),
+        td.LIOPDescriptor(37, 2, 9, **both),
+        td.LBPHistogram(24, 3, "riu2", **both),
+        td.LBPHistogram(9, 1.5, "none", grid=(1, 2), interpolation="nearest", **both),
+        td.LocalBinaryPattern(32, 4.5, "none"),
+        td.LBPLabelMap(5, 2, "u2", **both),
+        td.LBPLabelMap(7, 2, "ri", **both),
+        td.LBPLabelMap(3, 1, "none", **both),
+        td.OrderPatternHistogram(8, 2, "runs2", True),
+    ]
+    for module in modules:
+        module(images[:2].clone().requires_grad_())
+    td.GaussianPyramid(2, 1, -2, 3.0)(images[:1, :, :5, :1])
+    td.DenseSIFT(2, spatial_bins=1)(images[:1, :, :1, :2])
+    space = td.GaussianPyramid(1, first_octave=0)(_photographs(dtype, 35, 141)[:1])
+    td.DoGDetector(3)(space)
+    td.DoGKeypointMap(0.01, None)(space)
+    td.match(*_photographs(dtype, 270, 5)[:2, 0])
+
+
+def _masks(dtype):
+    images, mask = _photographs(dtype, 33, 47), torch.rand(3, 1, 33, 47, generator=torch.Generator().manual_seed(0))
+    td.SIFT(9, first_octave=0)(images, mask > 0.5)
+    td.LBPHistogram(grid=(3, 2), binning="straight_through")(images.requires_grad_(), mask)
+    td.OrderPatternHistogram(3, 1, grid=2)(images, mask)
+
+
+def _flat_and_bad_pixels(dtype):
+    images = _photographs(dtype, 21, 21)
+    images[0], images[1, :, :, :9] = 0.3, 0.7
+    images[2, 0, 1, 2] = math.nan
+    images.requires_grad_()
+    both = {"binning": "straight_through"}
+    modules = [td.SIFT(6, first_octave=0), td.SIFTDescriptor(), td.DenseSIFT(3, 2), td.LocalBinaryPattern()]
+    modules += [td.LBPHistogram(**both), td.LBPLabelMap(**both), td.OrderPatternHistogram(4, 1.5, ties="drop")]
+    for module in [*modules, td.LIOPDescriptor(21, radius=2, **both)]:
+        module(images)
+
+
+def _ties(dtype):
+    images = (photo("camera", 41, top=20) * 60).round().to(dtype) / 255
+    for module in (
+        td.LIOPDescriptor(),
+        td.LBPHistogram(16, 2),
+        td.LocalBinaryPattern(),
+        td.OrderPatternHistogram(4, 1.5),
+    ):
+        module(images)
+    descriptors = images[0, 0, :, :3]
+    td.match(descriptors, descriptors.flip(0))
+
+
+def _frames_off_the_image(dtype):
+    space = td.GaussianPyramid(2, first_octave=0)(_photographs(dtype, 23, 31).transpose(0, 1))
+    frames = [
+        [-9, 4, 2, 1],
+        [1e6, -1e6, 2, 0],
+        [30, 22, 1.7, 4],
+        [math.nan, 0, 1, 0],
+        [10, 9, 300, 2],
+        [9.3, 8.1, 0.4, 3],
+    ]
+    keypoints = td.Keypoints.from_frames(space, torch.tensor([frames], dtype=dtype))
+    td.SIFTDescriptor()(keypoints)
+    td.PatchExtractor(25)(keypoints)
+
+
+SITUATIONS = {
+    work.__name__[1:]: work
+    for work in (_contract, _unusual_settings, _masks, _flat_and_bad_pixels, _ties, _frames_off_the_image)
+}
+
+
+def _are_equal(first, second):
+    def same(a, b):
+        return (
+            torch.is_tensor(b) and a.shape == b.shape and torch.equal(a, b)
+            if torch.is_tensor(a)
+            else a is b or (not torch.is_tensor(b) and a == b)
+        )
+
+    return all(same(*pair) for pair in zip(first, second))
+
+
+@functools.cache
+def calls_by_name(dtype):
+    """For each primitive its distinct calls, each with its situation."""
+    found = {}
+    for situation, work in SITUATIONS.items():
+        for name, arguments in record(functools.partial(work, dtype)):
+            flatten, earlier = PRIMITIVES[name].signature.flatten, found.setdefault(name, [])
+            if not any(_are_equal(flatten(arguments), flatten(other)) for _, other in earlier):
+                earlier.append((situation, arguments))
+    return found

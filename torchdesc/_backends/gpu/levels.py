@@ -1,0 +1,12 @@
+"""Finding a level of the scale space from inside a kernel."""
+
+import triton.language as tl
+
+from torchdesc._backends.gpu.runtime import Pointer, Tile, helper
+
+
+@helper
+def address_of(table: Pointer, level: Tile) -> tuple[Tile, Tile, Tile]:
+    """Start, height and width from :meth:`Layout.address_table`; zeros for ``UNUSED``."""
+    row, used = table + 3 * level, level >= 0
+    return tl.load(row, used, 0), tl.load(row + 1, used, 0).to(tl.int32), tl.load(row + 2, used, 0).to(tl.int32)

@@ -1,0 +1,76 @@
+"""Holding a kernel to its definition, which runs on the CPU, on a small example."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchdesc._backends.examples import Examples
+from torchdesc._primitives.choice import use_kernels
+from torchdesc._primitives.primitive import Primitive, as_tuple
+from torchdesc._primitives.signature import Arguments
+
+if TYPE_CHECKING:
+    from torchdesc._backends.backend import Backend
+
+# In float32. The gradient jumps where a direction crosses a bin's centre, so norms are compared and not each value.
+TOLERANCES = {"forward": 2e-4, "backward": 2e-3}
+
+
+def relative_error(actual: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
+    """The largest over the results. Integers must be equal, and values that are not finite in the same places."""
+    errors = [0.0]
+    for ours, theirs in zip(actual, expected, strict=True):
+        ours, finite = ours.cpu(), theirs.isfinite()
+        if ours.shape != theirs.shape or ours.dtype != theirs.dtype or not torch.equal(ours.isfinite(), finite):
+            return math.inf
+        if not torch.equal(ours[finite], theirs[finite]):
+            difference = (ours.double() - theirs.double())[finite].norm() / theirs.double()[finite].norm()
+            errors.append(float(difference) if theirs.is_floating_point() else math.inf)
+    return max(errors)
+
+
+def some_gradients(results: Any) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    floats = [result for result in as_tuple(results) if result.is_floating_point()]
+    return [torch.randn(value.shape, generator=generator, dtype=value.dtype).to(value.device) for value in floats]
+
+
+def measure_error(
+    backend: "Backend", primitive: Primitive[..., Any], direction: str, arguments: Arguments, device: torch.device
+) -> float:
+    """Of the kernel on ``device``, for arguments on the CPU."""
+    moved = primitive.signature.map(lambda value: value.to(device), arguments)
+    with use_kernels(False):
+        results = as_tuple(primitive.define(arguments))
+        if direction == "forward":
+            return relative_error(backend.call_forward(primitive, moved), results)
+        grads = some_gradients(results)
+        expected = primitive.gradients(grads, arguments)
+    actual = backend.call_backward(primitive, [grad.to(device) for grad in grads], moved)
+    return relative_error([actual[name] for name in expected], list(expected.values()))
+
+
+def describe(error: BaseException) -> str:
+    while error.__cause__ is not None:  # The compiler wraps the reason once for each call.
+        error = error.__cause__
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[-1] if lines else ''}"
+
+
+def find_fault(backend: "Backend", primitive: Primitive[..., Any], direction: str, device: torch.device) -> str | None:
+    def check() -> str | None:
+        try:
+            error = measure_error(backend, primitive, direction, Examples().arguments(primitive.name), device)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as failure:
+            return describe(failure)
+        return None if error <= TOLERANCES[direction] else f"it differs from its definition by {error:.2g}"
+
+    # A new thread is outside the caller's operator, autocast, and whatever else is recording or rerouting operations.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(check).result()
