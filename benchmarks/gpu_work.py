@@ -18,14 +18,21 @@ from benchmarks.common import Options, photographs, print_table, to_tensor
 from torchdesc._primitives import chunks
 
 
+class Ceiling(NamedTuple):
+    """The most launches, and the most bytes as a multiple of input and output. The tests hold them."""
+
+    launches: int
+    multiple: int
+
+
 class Case(NamedTuple):
-    """``shape`` is the input's; ``ceiling`` the most launches, and the most bytes as a multiple of input and output."""
+    """``shape`` is the input's."""
 
     ours: Callable[[], Any]
     peer: Callable[[], Any] | None
     shape: tuple[int, int, int]
     backward: bool
-    ceiling: tuple[int, int] | None = None
+    ceiling: Ceiling | None = None
 
 
 class Count(NamedTuple):
@@ -43,14 +50,20 @@ def _kornia_sift(count: int) -> Callable[[], Any]:
 
 _SMALL, _FULL, _PATCHES, _TEXTURE = (1, 160, 200), (1, 640, 800), (16, 41, 41), (1, 96, 128)
 CASES = {
-    "`SIFT(128)`, 200×160": Case(lambda: td.SIFT(128), _kornia_sift(128), _SMALL, False, (350, 210)),
-    "`SIFT(128)`, 200×160, with backward": Case(lambda: td.SIFT(128), _kornia_sift(128), _SMALL, True, (850, 650)),
-    "Patch SIFT, with backward": Case(td.SIFTDescriptor, kornia.feature.SIFTDescriptor, _PATCHES, True, (100, 15)),
-    "`DenseSIFT`, with backward": Case(td.DenseSIFT, kornia.feature.DenseSIFTDescriptor, (1, 48, 64), True, (100, 15)),
-    "Hard LIOP": Case(td.LIOPDescriptor, None, _PATCHES, False, (50, 15)),
-    "Soft LIOP, with backward": Case(lambda: td.LIOPDescriptor(binning="soft"), None, _PATCHES, True, (150, 60)),
-    "LBP (16,2), 4×4 cells": Case(lambda: td.LBPHistogram(16, 2, grid=4), None, _SMALL, False, (35, 10)),
-    "Soft LBP, with backward": Case(lambda: td.LBPHistogram(binning="soft"), None, _TEXTURE, True, (60, 20)),
+    "`SIFT(128)`, 200×160": Case(lambda: td.SIFT(128), _kornia_sift(128), _SMALL, False, Ceiling(350, 210)),
+    "`SIFT(128)`, 200×160, with backward": Case(
+        lambda: td.SIFT(128), _kornia_sift(128), _SMALL, True, Ceiling(850, 650)
+    ),
+    "Patch SIFT, with backward": Case(
+        td.SIFTDescriptor, kornia.feature.SIFTDescriptor, _PATCHES, True, Ceiling(100, 15)
+    ),
+    "`DenseSIFT`, with backward": Case(
+        td.DenseSIFT, kornia.feature.DenseSIFTDescriptor, (1, 48, 64), True, Ceiling(100, 15)
+    ),
+    "Hard LIOP": Case(td.LIOPDescriptor, None, _PATCHES, False, Ceiling(50, 15)),
+    "Soft LIOP, with backward": Case(lambda: td.LIOPDescriptor(binning="soft"), None, _PATCHES, True, Ceiling(150, 60)),
+    "LBP (16,2), 4×4 cells": Case(lambda: td.LBPHistogram(16, 2, grid=4), None, _SMALL, False, Ceiling(35, 10)),
+    "Soft LBP, with backward": Case(lambda: td.LBPHistogram(binning="soft"), None, _TEXTURE, True, Ceiling(60, 20)),
     "`SIFT`, full size": Case(td.SIFT, _kornia_sift(2048), _FULL, False),
     "`SIFT`, full size, with backward": Case(td.SIFT, _kornia_sift(2048), _FULL, True),
 }

@@ -8,8 +8,10 @@ import torch
 from torch.utils import _pytree as pytree
 
 import torchdesc as td
-from tests.devices import ACCELERATORS, TRITON_DEVICE
+from tests.devices import ACCELERATORS, TRITON_DEVICE, needs_triton
 from tests.reference import vlfeat as vlfeat_library
+
+PATHS = ["kernels", "tensors", *ACCELERATORS]
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -34,10 +36,21 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["kernels", "tensors", *ACCELERATORS])
+def pytest_generate_tests(metafunc):
+    """The interpreter is slow, so it takes only the tests that are marked as small enough."""
+    if "run" in metafunc.fixturenames:
+        interpreted = metafunc.definition.get_closest_marker("interpreted_too") and TRITON_DEVICE == "cpu"
+        paths = [*PATHS, *[pytest.param("triton", marks=needs_triton)] * bool(interpreted)]
+        metafunc.parametrize("run", paths, indirect=True)
+
+
+@pytest.fixture
 def run(request):
     """Calls a module or function on one path, or on a GPU if there is one. Tensors come and go on the CPU."""
     device = request.param if request.param in ACCELERATORS else "cpu"
+    kernels = {"kernels": True, "triton": "triton", "cuda": "triton" if TRITON_DEVICE else False}.get(
+        request.param, False
+    )
 
     def move(tree, device):
         if device == "mps" and any(getattr(leaf, "dtype", None) == torch.float64 for leaf in pytree.tree_leaves(tree)):
@@ -45,7 +58,7 @@ def run(request):
         return pytree.tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), tree)
 
     def call(function, *arguments):
-        with td.use_kernels(request.param == "kernels"):
+        with td.use_kernels(kernels):
             function = function.to(device) if isinstance(function, torch.nn.Module) else function
             return move(function(*move(arguments, device)), "cpu")
 

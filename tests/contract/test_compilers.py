@@ -5,6 +5,7 @@ import torch
 import torchdesc as td
 from tests.common import cosines, pair_frames, photo, weighted_sum
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+from tests.devices import TRITON_DEVICE
 
 pytestmark = pytest.mark.slow
 
@@ -29,6 +30,7 @@ def check_compiled(name, run, backend):
 
 
 @every_layer
+@pytest.mark.interpreted_too
 def test_compiles_to_one_graph_that_serves_new_images(name, run):
     check_compiled(name, run, "aot_eager")
 
@@ -72,7 +74,8 @@ def test_one_graph_serves_every_size(name, kernels):
 @every_layer
 def test_exports_to_plain_operations(name):
     layer = LAYERS[name]()
-    program = torch.export.export(layer, (batch(),))
+    with td.use_kernels("triton" if TRITON_DEVICE == "cpu" else True):
+        program = torch.export.export(layer, (batch(),))
     assert "torch.ops.torchdesc" not in program.graph_module.code
     assert_same(program.module()(batch(2, 2)), layer(batch(2, 2)))
 

@@ -34,6 +34,7 @@ def test_a_power_of_two_changes_nothing(name, dtype, power, run):
 
 
 @pytest.mark.parametrize("power", [-80, 80])
+@pytest.mark.interpreted_too
 def test_matches_and_distances_take_any_unit(power, run):
     first, second, unit = torch.rand(20, 8), torch.rand(30, 8), 2.0**power
     actual, expected = run(td.Matcher(0.9), first * unit, second * unit), td.match(first, second, 0.9)
@@ -59,6 +60,7 @@ def test_rounding_error_is_no_keypoint(shape, dtype, run):
 
 @pytest.mark.parametrize("kind", [td.SIFT, td.LIOP])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.interpreted_too
 def test_frames_and_scores_stay_precise_under_autocast(kind, dtype, run):
     def under_autocast(images):
         with torch.autocast(images.device.type, dtype):

@@ -44,6 +44,12 @@ def test_against_vlfeat(name, size, first_octave, levels, peak_threshold, edge_t
     assert_parity(run(like_vlfeat(**settings), image), *vlfeat.sift(image[0, 0], **settings), record_property)
 
 
+@pytest.mark.interpreted_too
+def test_against_vlfeat_on_a_small_photograph(run, vlfeat, record_property):
+    image = photo("gravel", 64, 80)
+    assert_parity(run(like_vlfeat(), image), *vlfeat.sift(image[0, 0]), record_property)
+
+
 @pytest.mark.parametrize("case", make_outputs.SIFT_CASES)
 def test_against_stored_outputs_of_vlfeat(case, run, record_property):
     stored, image = np.load(make_outputs.PATH), torch.from_numpy(make_outputs.image())[None]

@@ -35,6 +35,8 @@ class Examples:
         self._side, self._count, self._generator = side, count, torch.Generator().manual_seed(0)
         self._images = blur(self._random(1, side, side + 3), 1.2)
         self._layout = Layout(side, side + 3, first_octave=-1, num_octaves=2, levels_per_octave=3, base_sigma=1.6)
+        self._groups = [self._vectors, self._rings, self._patches, self._detection, self._windows]
+        self._made: dict[str, Arguments] = {}
 
     def _random(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float32)
@@ -44,9 +46,9 @@ class Examples:
         return gaussian_pyramid.definition(self._images, self._layout, 0.5)
 
     def arguments(self, name: str) -> Arguments:
-        groups = self._detection, self._windows, self._rings, self._patches, self._vectors
-        found = next(cases[name] for cases in (group() for group in groups) if name in cases)
-        return {key: found[key] for key in PRIMITIVES[name].signature.names}
+        while name not in self._made:
+            self._made |= self._groups.pop(0)()
+        return {key: self._made[name][key] for key in PRIMITIVES[name].signature.names}
 
     def _detection(self) -> dict[str, Arguments]:
         space = {"images": self._images, "layout": self._layout, "nominal_sigma": 0.5, "data": self._data, "mask": None}

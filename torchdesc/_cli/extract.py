@@ -14,8 +14,9 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
-from torchdesc._cli.extractor import Extractor, UsageError, enlarge, shrink
+from torchdesc._cli.extractor import Extractor, enlarge, shrink
 from torchdesc._cli.inputs import Input, find_images
+from torchdesc._cli.options import UsageError
 from torchdesc._cli.outputs import Outputs, Record, describe_source
 from torchdesc._cli.ranks import finishing_together, rank_and_count
 from torchdesc.io import read_image

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 from collections.abc import Callable
 
 import torch
@@ -10,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.results import Features
+from torchdesc._cli.options import present_device
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._detection.detector import DoGDetector
@@ -18,28 +18,12 @@ from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.local_features import LocalFeatures
 
 
-class UsageError(ValueError):
-    """The command cannot start."""
-
-
 def _lbp(max_keypoints: int) -> LocalFeatures:
     descriptor = torch.nn.Sequential(PatchExtractor(42, 9.0), LBPHistogram(4, 3.0, grid=4, normalize="l2"))
     return LocalFeatures(GaussianPyramid(nominal_sigma=0.0), DoGDetector(max_keypoints), descriptor)
 
 
 DESCRIPTORS: dict[str, Callable[[int], LocalFeatures]] = {"sift": SIFT, "liop": LIOP, "lbp": _lbp}
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % max(torch.cuda.device_count(), 1))
-        torch.zeros(1, device=device).item()
-    except (AssertionError, ImportError, RuntimeError) as error:
-        cause = str(error).partition("\n")[0]
-        raise UsageError(f"--device must be one that is present, such as cpu, got {name!r}: {cause}") from None
-    return device
 
 
 def shrink(image: Tensor, max_size: int | None) -> Tensor:
@@ -60,7 +44,7 @@ def enlarge(features: Features, small: tuple[int, ...], full: tuple[int, ...]) -
 
 class Extractor:
     def __init__(self, options: argparse.Namespace) -> None:
-        self._device = _device(options.device)
+        self._device = present_device(options.device)
         self._model = DESCRIPTORS[options.descriptor](options.max_keypoints)
 
     def __call__(self, images: list[Tensor]) -> list[Features]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdesc._cli.extractor import UsageError
+from torchdesc._cli.options import UsageError
 from torchdesc.io._decoding import is_image
 
 # A file with one of these is meant as an image, so it is reported if it cannot be read. Others are told by content.

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from torchdesc._base import checks
 from torchdesc._base.version import __version__
-from torchdesc._cli import extract, match
-from torchdesc._cli.extractor import DESCRIPTORS, UsageError
+from torchdesc._cli import doctor, extract, match
+from torchdesc._cli.extractor import DESCRIPTORS
 
 _INTERRUPTED = 130
 # With fewer than its own default, COLMAP may find no pair of images to start from.
@@ -59,17 +59,23 @@ def _parser() -> argparse.ArgumentParser:
     _add_extractor_options(command)
     add("--ratio", type=float, default=0.8, help="of the nearest distance to the second nearest (default: %(default)s)")
     add("--plot", type=Path, metavar="FILE", help="draw the matches into this .png, .jpg, .pdf or .svg file")
+
+    about = "print the versions, and hold each kernel to its definition on a device"
+    command = commands.add_parser("doctor", help=about, description=about)
+    command.set_defaults(run=doctor.run)
+    command.add_argument("--device", help="cpu, cuda, cuda:1, mps, ... (default: cuda if present)")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    arguments.max_keypoints = arguments.max_keypoints or _KEYPOINTS[getattr(arguments, "format", "npz")]
+    if "max_keypoints" in arguments:
+        arguments.max_keypoints = arguments.max_keypoints or _KEYPOINTS[getattr(arguments, "format", "npz")]
     try:
         return arguments.run(arguments)
     except (OSError, ValueError) as error:
         print(f"torchdesc: {error}", file=sys.stderr)
-        return 2 if isinstance(error, UsageError) else 1
+        return 2 if isinstance(error) else 1
     except KeyboardInterrupt:
         print("torchdesc: interrupted", file=sys.stderr)
         return _INTERRUPTED

@@ -7,7 +7,8 @@ from pathlib import Path
 from torch import Tensor
 
 from torchdesc._base.results import Features, Matches
-from torchdesc._cli.extractor import Extractor, UsageError, enlarge, shrink
+from torchdesc._cli.extractor import Extractor, enlarge, shrink
+from torchdesc._cli.options import UsageError
 from torchdesc._pipelines.matching import match
 from torchdesc.io import read_image
 from torchdesc.io._atomic import atomic_file

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import torch.distributed
 
-from torchdesc._cli.extractor import UsageError
+from torchdesc._cli.options import UsageError
 
 _PATIENCE = datetime.timedelta(days=20)
 

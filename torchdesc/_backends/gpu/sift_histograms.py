@@ -176,6 +176,8 @@ def _launch(
 ) -> None:
     cells, directions = padded(bins.cells**2, 16), padded(bins.directions, 8)
     tiling = {"CELLS": cells, "DIRECTIONS": directions, "BLOCK": _TILE // max(cells, directions)}
+    if d_data is None:  # The product's operands would not fit the registers.
+        tiling["BLOCK"] //= 2
     settings = {"cells": bins.cells, "directions": bins.directions, "rate": 0.5 / bins.window**2}
     pointers = data, histograms, data if d_data is None else d_data, *(frames or [data] * 6)
     kind = {"FRAMES": bool(frames), "BACKWARD": d_data is not None}

@@ -205,7 +205,7 @@ def _launch(
         "FOLDED": padded(labelling.bins, 16) if folds else 1,
         "POINTS": points,
         "CODES": _CODES,
-        "BLOCK": _TILE // (2 * points),
+        "BLOCK": max(_TILE // (2 * points) // (1 if d_images is None else 2), 16),
     }
     counts = {"pixels": _PIXELS, "listed": len(listing.labels) - 1, "bins": labelling.bins}
     launch(_patterns, programs, *pointers, **sizes, **counts, **kind, BACKWARD=d_images is not None, **tiling)

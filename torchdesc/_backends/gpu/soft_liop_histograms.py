@@ -161,7 +161,8 @@ def _launch(
     )
     sizes = {"side": patches.shape[-1], "count": count, "points": points, "regions": regions, "orders": orders}
     rows = padded(points, 4)
-    tiling = {"POINTS": rows, "REGIONS": padded(regions, 16), "ORDERS": _ORDERS, "BLOCK": _TILE // rows**2}
+    block = max(_TILE // rows**2 // (2 if found else 1), 16)
+    tiling = {"POINTS": rows, "REGIONS": padded(regions, 16), "ORDERS": _ORDERS, "BLOCK": block}
     launch(_histograms, len(patches) * blocks(orders, _ORDERS), *pointers, **sizes, BACKWARD=bool(found), **tiling)
 
 
