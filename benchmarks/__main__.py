@@ -21,8 +21,6 @@ SECTIONS = {
     "growth": resources.run_growth,
     "gpu-work": gpu_work.run,
     "matching": matching.run,
-    "other-images": matching.run_other_images,
-    "liop": matching.run_liop,
     "textures": textures.run,
     "colmap": colmap.run,
 }
@@ -35,7 +33,7 @@ def main() -> int:
     parser.add_argument("--device", default="cpu", help="for torchdesc and kornia; the other peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for PyTorch and OpenCV")
     parser.add_argument("--repeats", type=int, default=8, help="turns that each timed job takes")
-    parser.add_argument("--only", help="measure only the rows of speed and gpu-work that contain this text")
+    parser.add_argument("--only", help="measure only the rows that contain this text")
     parser.add_argument("--no-heading", action="store_true", help="print only the tables")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

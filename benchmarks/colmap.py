@@ -39,6 +39,8 @@ def run(options: Options) -> None:
     if shutil.which("colmap") is None:
         raise FileNotFoundError("this needs the program colmap: apt-get install colmap")
     ours = [f"--device={options.device}"]
-    methods = {"COLMAP's own": None, "Ours": ours, "Ours, `--max-keypoints 2048`": [*ours, "--max-keypoints=2048"]}
-    rows = ([name, *_reconstruct(images, settings)] for name, settings in methods.items())
+    methods = {"COLMAP's own": None} | {f"`{name}`": [*ours, f"--descriptor={name}"] for name in ("sift", "dsp-sift")}
+    rows = (
+        [name, *_reconstruct(images, settings)] for name, settings in methods.items() if (options.only or "") in name
+    )
     print_table(["Features", "Images registered", "Points", "Reprojection error"], rows)

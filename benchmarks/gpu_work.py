@@ -54,6 +54,7 @@ CASES = {
     "`SIFT(128)`, 200×160, with backward": Case(
         lambda: td.SIFT(128), _kornia_sift(128), _SMALL, True, Ceiling(850, 650)
     ),
+    "`DSPSIFT(128)`, 200×160": Case(lambda: td.DSPSIFT(128), None, _SMALL, False),
     "Patch SIFT, with backward": Case(
         td.SIFTDescriptor, kornia.feature.SIFTDescriptor, _PATCHES, True, Ceiling(100, 15)
     ),

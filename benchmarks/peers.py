@@ -5,25 +5,61 @@ from typing import Any
 import cv2
 import kornia
 import numpy as np
+import pycolmap
 import torch
-from torch import Tensor
+
+from benchmarks.common import to_tensor
+from benchmarks.scenes import Extractor, Found
+
+COUNT = 2048
 
 
-def kornia_sift(backend: str, device: str = "cpu", count: int = 2048) -> Any:
+def kornia_sift(backend: str, device: str = "cpu", count: int = COUNT) -> Any:
     return kornia.feature.SIFTFeatureScaleSpace(count, rootsift=True, descriptor_backend=backend).to(device)
 
 
-def kornia_features(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Positions and RootSIFT descriptors from the pyramid back end."""
-    with torch.no_grad():
-        frames, responses, descriptors = kornia_sift("pyramid", str(image.device))(image)
-    used = responses.flatten() != 0
-    return frames[0, used, :, 2], descriptors[0, used]
+def _blurred(picture: np.ndarray, sigma: float) -> np.ndarray:
+    """Floats from 0 to 255."""
+    return cv2.GaussianBlur(picture.astype(np.float32), (0, 0), sigma) if sigma else picture.astype(np.float32)
 
 
-def opencv_features(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Positions and RootSIFT descriptors, with the settings under which OpenCV matches best."""
-    sift = cv2.SIFT_create(2048, contrastThreshold=0.005, enable_precise_upscale=True)
-    keypoints, descriptors = sift.detectAndCompute((255 * image[0, 0]).round().byte().cpu().numpy(), None)
-    root = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1))
-    return torch.tensor([keypoint.pt for keypoint in keypoints[:2048]]), torch.from_numpy(root[:2048])
+def kornia_features(blur: float, device: str = "cpu") -> Extractor:
+    """RootSIFT from the pyramid back end."""
+    model = kornia_sift("pyramid", device)
+
+    @torch.no_grad()
+    def extract(picture: np.ndarray) -> Found:
+        frames, responses, descriptors = (part.cpu() for part in model(to_tensor(_blurred(picture, blur), device)))
+        used = responses.flatten() != 0
+        return Found(frames[0, used, :, 2].numpy(), descriptors[0, used])
+
+    return extract
+
+
+def opencv_features(blur: float) -> Extractor:
+    """RootSIFT, with the settings under which OpenCV matches best."""
+    sift = cv2.SIFT_create(COUNT, contrastThreshold=0.005, enable_precise_upscale=True)
+
+    def extract(picture: np.ndarray) -> Found:
+        keypoints, descriptors = sift.detectAndCompute(_blurred(picture, blur).round().astype(np.uint8), None)
+        root = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1))
+        return Found(np.array([keypoint.pt for keypoint in keypoints[:COUNT]]), torch.from_numpy(root[:COUNT]))
+
+    return extract
+
+
+def colmap_features(improved: bool) -> Extractor:
+    """Plain, or with affine shape and domain-size pooling. It returns more than it is asked for; the coarsest stay."""
+    pycolmap.logging.minloglevel = 2
+    options = pycolmap.FeatureExtractionOptions(num_threads=torch.get_num_threads())
+    options.sift.max_num_features = COUNT
+    options.sift.estimate_affine_shape = options.sift.domain_size_pooling = improved
+    sift = pycolmap.FeatureExtractor.create(options, pycolmap.Device.cpu)
+
+    def extract(picture: np.ndarray) -> Found:
+        keypoints, descriptors = sift.extract_from_uint8_array(picture)
+        kept = np.argsort([-keypoint.compute_scale() for keypoint in keypoints], kind="stable")[:COUNT]
+        points = np.array([(keypoint.x - 0.5, keypoint.y - 0.5) for keypoint in keypoints])
+        return Found(points[kept], torch.from_numpy(np.asarray(descriptors.data)[kept] / np.float32(512)))
+
+    return extract

@@ -51,6 +51,7 @@ def _sift_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
     batch, sift = to_tensor(pictures, device), td.SIFT()
     images, opencv = batch.split(1), functools.partial(cv2.SIFT_create(2048).detectAndCompute, mask=None)
     yield Case("`SIFT`", "OpenCV", on_each(sift, images), on_each(opencv, pictures))
+    yield Case("`DSPSIFT`", "OpenCV", on_each(td.DSPSIFT(), images), on_each(opencv, pictures))
     yield Case("`SIFT`, a batch of eight", "OpenCV", on_each(sift, [batch]), _one_by_one(opencv, [pictures]))
     yield Case("`SIFT`, a batch of eight", "one thread", on_each(sift, [batch]), _on_one_thread(on_each(sift, [batch])))
     small = on_each(sift, [to_tensor(tiles, device) for tiles in _tiles(pictures)])

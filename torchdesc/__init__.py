@@ -14,9 +14,12 @@ from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.order_histogram import OrderPatternHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
+from torchdesc._detection.affine_shape import AffineShape
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.keypoint_map import DoGKeypointMap
+from torchdesc._detection.orientation import OrientationEstimator
 from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
@@ -24,8 +27,10 @@ from torchdesc._pipelines.matching import Matcher, match
 from torchdesc._primitives.choice import use_kernels
 
 __all__ = [
+    "DSPSIFT",
     "LIOP",
     "SIFT",
+    "AffineShape",
     "DenseSIFT",
     "DescriptorLoss",
     "DoGDetector",
@@ -41,6 +46,7 @@ __all__ = [
     "Matcher",
     "Matches",
     "OrderPatternHistogram",
+    "OrientationEstimator",
     "PatchExtractor",
     "SIFTDescriptor",
     "ScaleSpace",

@@ -14,7 +14,7 @@ class _Derived:
         return super().__new__(cls)
 
 
-_MOVED = {
+_MOVED: dict[str, dict[str, type]] = {
     "torchdesc._base.circle": {"Ring": _Derived},
     "torchdesc._base.orders": {"OrderTable": _Derived},
     "torchdesc._base.types": {"ScaleSpace": ScaleSpace},

@@ -1,7 +1,8 @@
 """To and from the conventions of OpenCV, kornia, COLMAP and LightGlue.
 
 ``root`` says whether the descriptors on this side are RootSIFT. Like that of :class:`torchdesc.SIFT` it is true by
-default; pass ``root=False`` for those of a plain :class:`torchdesc.SIFTDescriptor`.
+default; pass ``root=False`` for those of a plain :class:`torchdesc.SIFTDescriptor`. Where a tool has no affine
+frames, each becomes the circle of the same area, with the angle of its first axis.
 """
 
 import math
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.frames import check_frames, to_affine
+from torchdesc._base.frames import check_frames, to_affine, to_similarity
 from torchdesc._base.numerics import wrap_angle
 from torchdesc._base.results import Features, one_image
 from torchdesc._conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
@@ -37,7 +38,7 @@ def to_opencv(features: Features, *, root: bool = True) -> tuple[list[Any], np.n
     features = one_image("features", features)
     keypoints = [
         cv2.KeyPoint(x, y, 2 * sigma, math.degrees(angle) % 360, score, _opencv_octave(sigma))
-        for (x, y, sigma, angle), score in zip(features.frames.tolist(), features.scores.tolist())
+        for (x, y, sigma, angle), score in zip(to_similarity(features.frames).tolist(), features.scores.tolist())
     ]
     return keypoints, to_lowe_bytes(features.descriptors, root).float().numpy()
 
@@ -87,9 +88,15 @@ def from_kornia(lafs: Tensor, radius: float = 6.0) -> Tensor:
 
 
 def to_colmap(features: Features, *, root: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """One image's SIFT features as COLMAP stores them: ``(K,4)`` float32, and RootSIFT as ``(K,128)`` bytes."""
+    """One image's SIFT features as COLMAP stores them: ``(K,4)`` float32, and RootSIFT as ``(K,128)`` bytes.
+
+    Affine frames give ``(K,6)``: x, y, and the matrix row by row.
+    """
     features = one_image("features", features)
-    frames = features.frames.float() + torch.tensor([0.5, 0.5, 0.0, 0.0])
+    frames = features.frames.float().clone()
+    if frames.ndim == 3:
+        frames = torch.cat([frames[..., 2], frames[..., :2].flatten(1)], 1)
+    frames[:, :2] += 0.5
     return frames.numpy(), to_lowe_bytes(features.descriptors, root, as_root=True).numpy()
 
 
@@ -109,6 +116,7 @@ def to_lightglue(features: Features, image_size: Sequence[int], *, root: bool = 
             f"features must hold equally many for each image, got {counts}; convert each of features.unbind()"
         )
     frames, scores, _, descriptors = (torch.stack(field) for field in zip(*images))
+    frames = to_similarity(frames)
     return {
         "keypoints": frames[..., :2] + 0.5,
         "scales": frames[..., 2],

@@ -33,7 +33,7 @@ def compile_calls(calls):
         compiled[kernel.hash] = f"{function.fn.__module__}.{function.fn.__name__}", kernel
 
     for name, arguments in calls:
-        primitive, takes_all = PRIMITIVES[name], getattr(arguments.get("search"), "count", 0) < 0
+        primitive, takes_all = PRIMITIVES[name], getattr(arguments.get("search"), "slots", 0) < 0
         if name in BACKEND.kernels and BACKEND.serves(primitive, arguments) and not takes_all:
             with mock.patch.object(triton.JITFunction, "run", compile_only):
                 results = BACKEND.call_forward(primitive, arguments)

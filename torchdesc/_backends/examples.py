@@ -43,7 +43,7 @@ class Examples:
 
     @functools.cached_property
     def _data(self) -> Tensor:
-        return gaussian_pyramid.definition(self._images, self._layout, 0.5)
+        return gaussian_pyramid.definition(self._images, self._layout, self._layout.first_blur(0.5))
 
     def arguments(self, name: str) -> Arguments:
         while name not in self._made:
@@ -51,8 +51,9 @@ class Examples:
         return {key: self._made[name][key] for key in PRIMITIVES[name].signature.names}
 
     def _detection(self) -> dict[str, Arguments]:
-        space = {"images": self._images, "layout": self._layout, "nominal_sigma": 0.5, "data": self._data, "mask": None}
-        search = Search(peak_threshold=0.0, edge_threshold=10.0, count=self._count)
+        space: Arguments = {"images": self._images, "layout": self._layout, "data": self._data, "mask": None}
+        space["first_blur"] = self._layout.first_blur(0.5)
+        search = Search(peak_threshold=0.0, edge_threshold=10.0, slots=self._count, scale_power=0.0)
         peaks = find_peaks.definition(self._data, None, self._layout, search)
         octave, temperature = self._layout.split(self._data)[1], torch.tensor(0.002, dtype=torch.float32)
         return {

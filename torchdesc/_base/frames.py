@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import tensors
+from torchdesc._base.numerics import wrap_angle
 
 # Beyond these, in pixels, squares and inverses leave the range of float32.
 _SMALLEST_SCALE = 1e-6
@@ -33,6 +34,21 @@ def to_affine(frames: Tensor) -> Tensor:
     return torch.stack([cos, -sin, x, sin, cos, y], dim=-1).unflatten(-1, (2, 3))
 
 
+def turned(affine: Tensor, angles: Tensor) -> Tensor:
+    """``[A R | centre]``, where ``R`` turns by an angle in the frame's own coordinates."""
+    first, second, centre = affine.unbind(-1)
+    cos, sin = angles.cos()[..., None], angles.sin()[..., None]
+    return torch.stack([first * cos + second * sin, second * cos - first * sin, centre.expand_as(first * cos)], -1)
+
+
+def to_similarity(frames: Tensor) -> Tensor:
+    """``(...,4)`` frames. An affine one keeps its centre, its area and the direction of its first axis."""
+    if frames.shape[-1] == 4:
+        return frames
+    angle = wrap_angle(torch.atan2(frames[..., 1, 0], frames[..., 0, 0]))
+    return torch.stack([frames[..., 0, 2], frames[..., 1, 2], mean_scale(frames), angle], -1)
+
+
 def determinant(affine: Tensor) -> Tensor:
     return affine[..., 0, 0] * affine[..., 1, 1] - affine[..., 0, 1] * affine[..., 1, 0]
 
@@ -45,6 +61,10 @@ def longest_axis(affine: Tensor) -> Tensor:
     """The larger singular value of ``A``."""
     a, b, c, d = affine[..., 0, 0], affine[..., 0, 1], affine[..., 1, 0], affine[..., 1, 1]
     return (((a + d).square() + (c - b).square()).sqrt() + ((a - d).square() + (c + b).square()).sqrt()) / 2
+
+
+def shortest_axis(affine: Tensor) -> Tensor:
+    return determinant(affine).abs() / longest_axis(affine)
 
 
 def is_usable(frames: Tensor) -> Tensor:

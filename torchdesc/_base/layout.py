@@ -15,6 +15,8 @@ from torchdesc._base.tables import constant
 UNUSED = -1
 # How far the detector's fit may move a peak, in pixels and in levels.
 MAX_OFFSET = 1.5
+# An octave holds this many levels more than are searched in it.
+_OVERLAP = 3
 
 
 class Address(NamedTuple):
@@ -58,10 +60,15 @@ class Layout(NamedTuple):
     levels_per_octave: int
     base_sigma: float
 
+    @staticmethod
+    def of_patch(side: int) -> "Layout":
+        """A patch as a scale space of one level, for the primitives that read windows."""
+        return Layout(side, side, first_octave=0, num_octaves=1, levels_per_octave=1 - _OVERLAP, base_sigma=1.0)
+
     @property
     def depth(self) -> int:
         """The levels that an octave holds."""
-        return self.levels_per_octave + 3
+        return self.levels_per_octave + _OVERLAP
 
     @property
     def octaves(self) -> list[Address]:
@@ -91,11 +98,21 @@ class Layout(NamedTuple):
         """The largest scale that the detector can give, in the pixels of a keypoint's own octave."""
         return self.base_sigma * 2 ** (1 + MAX_OFFSET / self.levels_per_octave)
 
-    def steps(self, nominal_sigma: float) -> list[Step]:
+    def blurs(self, power: float) -> tuple[float, ...]:
+        """Each level's blur in image pixels, to a power."""
+        octaves = range(self.first_octave, self.first_octave + self.num_octaves)
+        steps = [octave + index / self.levels_per_octave for octave in octaves for index in range(self.depth)]
+        return tuple([(self.base_sigma * 2**step) ** power for step in steps])
+
+    def first_blur(self, nominal_sigma: float, extra: float = 0.0) -> float:
+        """What takes an image from its own blur to the first level's, and by ``extra`` image pixels beyond."""
+        pixel = 2.0**self.first_octave
+        return math.sqrt(max(self.base_sigma**2 - (nominal_sigma / pixel) ** 2, 0.0) + (extra / pixel) ** 2)
+
+    def steps(self, first_blur: float) -> list[Step]:
         """The order in which the levels are made. Every back end follows it, and its backward pass the reverse."""
-        blurs = [nominal_sigma * 2.0**-self.first_octave]
-        blurs += [self.base_sigma * 2 ** (index / self.levels_per_octave) for index in range(self.depth)]
-        sigmas = [math.sqrt(max(blurs[index + 1] ** 2 - blurs[index] ** 2, 0.0)) for index in range(self.depth)]
+        blurs = [self.base_sigma * 2 ** (index / self.levels_per_octave) for index in range(self.depth)]
+        sigmas = [first_blur, *[math.sqrt(blurs[index] ** 2 - blurs[index - 1] ** 2) for index in range(1, self.depth)]]
         steps = [Step(0, None, sigmas[0])]
         for level in range(1, self.num_octaves * self.depth):
             index = level % self.depth

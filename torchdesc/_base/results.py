@@ -8,7 +8,7 @@ from torch.utils import _pytree as pytree
 
 from torchdesc._base import tensors
 from torchdesc._base.frames import check_frames, fill_unused, is_usable
-from torchdesc._base.scale_space import ScaleSpace, check_space
+from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
 
 
 class Keypoints(NamedTuple):
@@ -65,7 +65,7 @@ def _slots(space: ScaleSpace, frames: Tensor) -> tuple[int, ...]:
     return slots
 
 
-def check_keypoints(keypoints: Any) -> None:
+def check_keypoints(keypoints: Any, *, grey: bool = False) -> None:
     """Users may have edited or split any field."""
     if not isinstance(keypoints, Keypoints):
         raise TypeError(
@@ -74,6 +74,10 @@ def check_keypoints(keypoints: Any) -> None:
         )
     slots, levels = _slots(keypoints.space, keypoints.frames), keypoints.levels
     tensors.validity("keypoints.valid", keypoints.valid, slots)
+    if grey:  # These stages return keypoints, and so carry the scores along.
+        check_grey(keypoints.space)
+        if tuple(tensors.tensor("keypoints.scores", keypoints.scores).shape) != slots:
+            raise ValueError(f"keypoints.scores must have shape {slots}, got {tuple(keypoints.scores.shape)}")
     if levels is not None:
         whole = not tensors.tensor("keypoints.levels", levels).is_floating_point() and levels.dtype != torch.bool
         if not whole or tuple(levels.shape) != slots:
@@ -91,7 +95,7 @@ class Features(NamedTuple):
     """Keypoints with their descriptors, strongest first. Unused slots are zero.
 
     Attributes:
-        frames: ``(B,K,4)`` as x, y, sigma, angle.
+        frames: ``(B,K,4)`` as x, y, sigma, angle; or affine ``(B,K,2,3)``.
         scores: ``(B,K)``.
         valid: ``(B,K)``, false in unused slots.
         descriptors: ``(B,K,D)``.

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchdesc._base.layout import Layout
+from torchdesc._base.tensors import channels_last_hint
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,14 @@ def check_space(space: Any) -> None:
         raise ValueError(
             f"space.data must be float32 or float64 of shape (B, C, {length}) or (C, {length}), as GaussianPyramid "
             f"made it, got {data.dtype} {tuple(data.shape)}"
+        )
+
+
+def check_grey(space: ScaleSpace) -> None:
+    if space.data.shape[-2] != 1:
+        raise ValueError(
+            f"space must come from images of one channel, got {space.data.shape[-2]}; convert them to grey or use "
+            f"LocalFeatures, which does{channels_last_hint(space.width)}"
         )
 
 

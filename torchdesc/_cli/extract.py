@@ -125,8 +125,8 @@ class _Run:
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.format == "colmap" and options.descriptor != "sift":
-        raise UsageError(f"--descriptor must be sift with --format colmap, got {options.descriptor}")
+    if options.format == "colmap" and options.descriptor not in ("sift", "dsp-sift"):
+        raise UsageError(f"--descriptor must be sift or dsp-sift with --format colmap, got {options.descriptor}")
     extractor, (rank, ranks) = Extractor(options), rank_and_count()
     total = sum(1 for _ in find_images(options.paths))
     if total == 0:

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,8 +15,10 @@ from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.local_features import LocalFeatures
+from torchdesc._pipelines.ready_made import ReadyMade
 
 
 def _lbp(max_keypoints: int) -> LocalFeatures:
@@ -23,7 +26,7 @@ def _lbp(max_keypoints: int) -> LocalFeatures:
     return LocalFeatures(GaussianPyramid(nominal_sigma=0.0), DoGDetector(max_keypoints), descriptor)
 
 
-DESCRIPTORS: dict[str, Callable[[int], LocalFeatures]] = {"sift": SIFT, "liop": LIOP, "lbp": _lbp}
+DESCRIPTORS: dict[str, Callable[[int], LocalFeatures]] = {"sift": SIFT, "dsp-sift": DSPSIFT, "liop": LIOP, "lbp": _lbp}
 
 
 def shrink(image: Tensor, max_size: int | None) -> Tensor:
@@ -37,6 +40,9 @@ def shrink(image: Tensor, max_size: int | None) -> Tensor:
 def enlarge(features: Features, small: tuple[int, ...], full: tuple[int, ...]) -> Features:
     """Features of a shrunk image in the coordinates of the full one. Resizing keeps the images' outer edges."""
     down, across = full[0] / small[0], full[1] / small[1]
+    if features.frames.ndim == 3:
+        shift = torch.tensor([[0.0, 0.0, (across - 1) / 2], [0.0, 0.0, (down - 1) / 2]])
+        return features._replace(frames=features.frames * torch.tensor([[across], [down]]) + shift)
     scale = torch.tensor([across, down, math.sqrt(across * down), 1.0])
     shift = torch.tensor([(across - 1) / 2, (down - 1) / 2, 0.0, 0.0])
     return features._replace(frames=features.frames * scale + shift)
@@ -46,6 +52,9 @@ class Extractor:
     def __init__(self, options: argparse.Namespace) -> None:
         self._device = present_device(options.device)
         self._model = DESCRIPTORS[options.descriptor](options.max_keypoints)
+        if options.affine:
+            owner: Any = self._model if isinstance(self._model, ReadyMade) else self._model.detector
+            owner.affine = True
 
     def __call__(self, images: list[Tensor]) -> list[Features]:
         """For images of one size, each one's features on the CPU."""

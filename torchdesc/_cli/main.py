@@ -9,6 +9,7 @@ from torchdesc._base import checks
 from torchdesc._base.version import __version__
 from torchdesc._cli import doctor, extract, match
 from torchdesc._cli.extractor import DESCRIPTORS
+from torchdesc._cli.options import UsageError
 
 _INTERRUPTED = 130
 # With fewer than its own default, COLMAP may find no pair of images to start from.
@@ -28,6 +29,7 @@ def _whole(low: int, high: int = sys.maxsize) -> Callable[[str], int]:
 def _add_extractor_options(command: argparse.ArgumentParser) -> None:
     add, count = command.add_argument, _whole(1, checks.MAX_KEYPOINTS)
     add("--descriptor", choices=DESCRIPTORS, default="sift", help="default: %(default)s")
+    add("--affine", action="store_true", help="adapt each keypoint's shape, for steep views")
     add("--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps, ...")
     add("--max-keypoints", type=count, metavar="K", help=f"for each image (default: {_KEYPOINTS['npz']})")
     add("--max-size", type=_whole(1), metavar="PIXELS", help="first shrink images with a longer side to this")
@@ -75,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return arguments.run(arguments)
     except (OSError, ValueError) as error:
         print(f"torchdesc: {error}", file=sys.stderr)
-        return 2 if isinstance(error) else 1
+        return 2 if isinstance(error, UsageError) else 1
     except KeyboardInterrupt:
         print("torchdesc: interrupted", file=sys.stderr)
         return _INTERRUPTED

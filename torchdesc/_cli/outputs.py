@@ -31,6 +31,8 @@ class Outputs:
     def __init__(self, options: argparse.Namespace) -> None:
         self._folder, self.for_colmap = options.output, options.format == "colmap"
         self._settings = {name: getattr(options, name) for name in ("descriptor", "max_keypoints", "max_size")}
+        if options.affine:  # Left out otherwise, so that what earlier releases wrote stays current.
+            self._settings["affine"] = True
 
     def path(self, image: Input) -> Path:
         return self._folder / f"{image.name}{'.txt' if self.for_colmap else '.npz'}"

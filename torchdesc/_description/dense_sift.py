@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._description.pooling import PADDINGS
 from torchdesc._description.sift import GradientDescriptor
 from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
-from torchdesc._primitives.filters import blur
+from torchdesc._primitives.filters import blur, repeat_edges
 
 _NOMINAL_SIGMA = 0.5
 
@@ -24,6 +25,7 @@ class DenseSIFT(GradientDescriptor):
         stride: pixels between descriptors.
         magnification: if given, first blur the image to ``sigma = bin_size / magnification``, as the scale space
             would for a keypoint with such cells. None describes the image as it is.
+        padding: ``"same"`` repeats the edge pixels, so that at stride 1 the map has the input's size.
 
     >>> import torch, torchdesc as td
     >>> td.DenseSIFT(bin_size=4, stride=2)(torch.rand(1, 1, 48, 64)).shape
@@ -44,11 +46,13 @@ class DenseSIFT(GradientDescriptor):
         *,
         as_bytes: bool = False,
         norm_floor: float = 0.0,
+        padding: str = "valid",
     ) -> None:
         super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes, norm_floor)
         self.bin_size = checks.integer("bin_size", bin_size, 1, 1024)
         self.stride = checks.integer("stride", stride, 1)
         self.magnification = None if magnification is None else checks.number("magnification", magnification, low=0.1)
+        self.padding = checks.choice("padding", padding, PADDINGS)
 
     def forward(self, images: Tensor) -> Tensor:
         tensors.images("images", images)
@@ -57,6 +61,9 @@ class DenseSIFT(GradientDescriptor):
         channels = tensors.to_float(images).flatten(0, -3)
         if self.magnification is not None:
             channels = blur(channels, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
+        for dim in (-1, -2) if self._added else ():  # Of an odd number, the extra pixel goes after the image.
+            padded = repeat_edges(channels, (self._added + 1) // 2, dim)
+            channels = padded.narrow(dim, self._added % 2, channels.shape[dim] + self._added)
         normalization = self._normalization(self.bin_size**2)
         descriptors = dense_descriptors(channels, self.bin_size, self.stride, self._bins, normalization)
         descriptors = descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length, *grid)
@@ -64,17 +71,24 @@ class DenseSIFT(GradientDescriptor):
 
     def frames(self, height: int, width: int) -> Tensor:
         """``(H',W',4)``: the frames for which :class:`SIFTDescriptor` has the same cells, on an image of this size."""
-        first = (self.spatial_bins - 1) * self.bin_size / 2
+        first = (self.spatial_bins - 1) * self.bin_size / 2 - self._added // 2
         axes = [first + self.stride * torch.arange(count) for count in self._grid(height, width)]
         y, x = torch.meshgrid(*axes, indexing="ij")
         sigma = torch.full_like(x, self.bin_size / (self.magnification or 3.0))
         return torch.stack([x, y, sigma, torch.zeros_like(x)], dim=-1)
 
+    @property
+    def _added(self) -> int:
+        """The pixels of padding along each axis."""
+        return (self.spatial_bins - 1) * self.bin_size * (self.padding == "same")
+
     def _grid(self, height: int, width: int) -> list[int]:
-        least = (self.spatial_bins - 1) * self.bin_size + 1
+        least = (self.spatial_bins - 1) * self.bin_size + 1 - self._added
         if height < least or width < least:
             raise ValueError(
                 f"images must be at least {least}×{least} for bin_size={self.bin_size} and "
                 f"spatial_bins={self.spatial_bins}, got {height}×{width}{tensors.channels_last_hint(width)}"
             )
-        return [grid_length(side, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)]
+        return [
+            grid_length(side + self._added, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)
+        ]

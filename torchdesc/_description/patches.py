@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.frames import longest_axis, mean_scale
-from torchdesc._base.layout import UNUSED
+from torchdesc._base.frames import longest_axis, mean_scale, to_affine
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._base.scale_space import ScaleSpace
-from torchdesc._primitives.sampling import sample_patches
+from torchdesc._primitives.sampling import cut_patches
 from torchdesc._primitives.slots import close_slots, open_slots
 
 # The least blur, in sample spacings, at which a patch does not alias.
@@ -69,11 +68,9 @@ class PatchExtractor(Configured):
         check_keypoints(keypoints)
         space = keypoints.space
         tensors.elements("the patches", keypoints.valid.numel() * space.data.shape[-2] * self.size**2)
-        data, _, affine, valid, _ = open_slots(keypoints)
+        slots = open_slots(keypoints)
+        affine = to_affine(slots.frames)
         spacing, fixed = 2 * self.radius / self.size, affine.detach()
         blur = torch.maximum(self.smoothing * mean_scale(fixed), _BLUR_PER_SPACING * spacing * longest_axis(fixed))
-        levels = space.layout.nearest_levels(blur, outer_levels=True)
-        pixel = space.layout.pixel_sizes(levels, data)
-        affine = torch.cat([affine[..., :2] * spacing, affine[..., 2:]], dim=-1) / pixel[..., None, None]
-        patches = sample_patches(data, torch.where(valid, levels, UNUSED), affine, space.layout, self.size)
+        patches = cut_patches(slots.data, slots.layout, affine, slots.valid, blur, self.size, spacing)
         return close_slots(patches.to(space.dtype), keypoints)

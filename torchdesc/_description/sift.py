@@ -1,23 +1,21 @@
 """Lowe's descriptor, on keypoints and on patches."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.frames import determinant, longest_axis, mean_scale
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._conventions import BYTE_SCALE
+from torchdesc._description.frame_pooling import from_levels, from_patches, pool_sizes
 from torchdesc._description.patches import check_patches
 from torchdesc._primitives.normalization import Normalization, normalize_sift
-from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
+from torchdesc._primitives.sift_histograms import Bins, patch_histograms
 from torchdesc._primitives.slots import close_slots, open_slots
-from torchdesc._primitives.windows import Extent
-
-# An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
-_MAX_STRETCH = 2.0
 
 
 def _unit_sum(bins: Bins) -> float:
@@ -90,6 +88,9 @@ class SIFTDescriptor(GradientDescriptor):
         as_bytes: return ``min(floor(512·d), 255)`` as ``uint8``, which has no gradient.
         norm_floor: descriptors fade smoothly to zero as their average gradient norm falls below this. A loss needs
             it on flat regions, where normalising would blow noise up.
+        domain_sizes: pool the descriptor over these multiples of the frame's size, each read from its own level
+            (Dong and Soatto, 2015). For keypoints only.
+        even_blur: describe keypoints on patches that are smoothed alike in both of an affine frame's directions.
 
     >>> import torch, torchdesc as td
     >>> td.SIFTDescriptor()(torch.rand(10, 3, 32, 32)).shape
@@ -108,14 +109,28 @@ class SIFTDescriptor(GradientDescriptor):
         *,
         as_bytes: bool = False,
         norm_floor: float = 0.0,
+        domain_sizes: Sequence[float] = (1.0,),
+        even_blur: bool = False,
     ) -> None:
         super().__init__(spatial_bins, orientation_bins, window_size, clip, norm_threshold, root, as_bytes, norm_floor)
         self.magnification = checks.number("magnification", magnification, low=0.01, high=100)
+        if (
+            isinstance(domain_sizes, str)
+            or not isinstance(domain_sizes, (Sequence, np.ndarray))
+            or not 1 <= len(domain_sizes) <= 64
+        ):
+            raise ValueError(f"domain_sizes must be a sequence of 1 to 64 numbers, got {domain_sizes!r}")
+        self.domain_sizes = tuple([checks.number("domain_sizes", size, 0.01, 100) for size in domain_sizes])
+        self.even_blur = checks.flag("even_blur", even_blur)
 
     def forward(self, regions: Keypoints | Tensor) -> Tensor:
         if isinstance(regions, Keypoints):
             return self._describe_keypoints(regions)
         side = check_patches(regions)
+        if self.domain_sizes != (1.0,):
+            raise ValueError(
+                f"domain_sizes must be (1.0,) for patches, got {self.domain_sizes}; describe Keypoints instead"
+            )
         tensors.elements("the descriptors", math.prod(regions.shape[:-2]) * self.length)
         patches = tensors.to_float(regions).reshape(-1, side, side)
         normalization = self._normalization((side / self.spatial_bins) ** 2)
@@ -126,29 +141,15 @@ class SIFTDescriptor(GradientDescriptor):
     def _describe_keypoints(self, keypoints: Keypoints) -> Tensor:
         check_keypoints(keypoints)
         space = keypoints.space
-        tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length)
+        sizes = len(self.domain_sizes)
+        tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length * sizes)
         slots = open_slots(keypoints)
-        data, layout, fixed = slots.data, slots.layout, slots.affine.detach()
-        stretch, sigmas = 1.0, mean_scale(fixed)
-        if keypoints.frames.shape[-1] == 3:
-            stretch, sigmas = _MAX_STRETCH, torch.maximum(sigmas, longest_axis(fixed) / _MAX_STRETCH)
-        levels = slots.levels_for(sigmas)
-        radius = math.sqrt(0.5) * (self.spatial_bins + 1) * self.magnification * stretch * slots.largest_sigma
-        affine = slots.affine / layout.pixel_sizes(levels, data)[..., None, None]
-        a, b, _, c, d, _ = affine.flatten(-2).unbind(-1)
-        scale = mean_scale(affine)[..., None, None]
-        adjugate = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
-        histograms = frame_histograms(
-            data,
-            levels,
-            centres=affine[..., 2],
-            to_cells=adjugate / (self.magnification * determinant(affine)[..., None, None]),
-            turns=affine[..., :2].transpose(-1, -2) / scale,
-            layout=layout,
-            bins=self._bins,
-            extent=Extent(radius, any_size=keypoints.levels is None),
-        )
-        if self.norm_threshold or self.norm_floor:
-            histograms = histograms / (self.magnification * scale) ** 2
+        if self.domain_sizes != (1.0,):
+            slots = slots.in_sizes(self.domain_sizes)
+        histograms, cell = (from_patches if self.even_blur else from_levels)(slots, self._bins, self.magnification)
+        if sizes > 1 or self.norm_threshold or self.norm_floor:
+            histograms = histograms / cell**2
+        if sizes > 1:
+            histograms = pool_sizes(histograms, sizes)
         descriptors = normalize_sift(histograms.flatten(0, 2), self._normalization(1.0)).reshape(histograms.shape)
         return close_slots(self._output(descriptors.flatten(-2), space.dtype), keypoints)

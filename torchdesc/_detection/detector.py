@@ -1,20 +1,30 @@
 """Lowe's difference-of-Gaussians detector."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.frames import pad_slots, zero_unused
-from torchdesc._base.layout import UNUSED
+from torchdesc._base.frames import pad_slots, to_affine
+from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Keypoints
-from torchdesc._base.scale_space import ScaleSpace, check_space
+from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
+from torchdesc._detection.affine_shape import adapt_shapes
+from torchdesc._detection.orientation import affine_orientations, assign_slots
+from torchdesc._detection.selection import spread_out, without_duplicates
 from torchdesc._primitives.choice import slots_in_use
-from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, dominant_angles
-from torchdesc._primitives.orientation_histograms import orientation_histograms
-from torchdesc._primitives.peak_fits import Peaks, fit_peaks
-from torchdesc._primitives.peaks import ALL, Search, find_peaks
+from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
+from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
+from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
+from torchdesc._primitives.peaks import ALL, Search, find_peaks, weigh_by_level
+from torchdesc._primitives.slots import take_slots
+
+# Spreading chooses among this many of the strongest peaks for each slot, and at least among so many.
+_POOL_PER_SLOT, _LEAST_POOL = 8, 16384
+# A window twice as wide as VLFeat's matches steep views better.
+_SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0
 
 
 class DoGDetector(Configured):
@@ -28,6 +38,11 @@ class DoGDetector(Configured):
         edge_threshold: largest ratio of a peak's two curvatures.
         max_orientations: most frames for one peak, from 1 to 4.
         upright: give each peak one frame, of angle 0.
+        scale_power: rank and score a peak by its height times the blur of its level to this power. Above zero
+            that prefers coarse keypoints, and below zero fine ones.
+        spread: share the slots evenly among the cells of a grid, as far as those have peaks.
+        drop_duplicates: keep one of the peaks that settle on the same place. VLFeat keeps all.
+        affine: apply ``AffineShape(window=6)`` before the orientations; the frames are ``(B,K,2,3)``.
 
     >>> import torch, torchdesc as td
     >>> keypoints = td.DoGDetector(max_keypoints=100)(td.GaussianPyramid()(torch.rand(2, 1, 64, 64)))
@@ -42,6 +57,11 @@ class DoGDetector(Configured):
         edge_threshold: float = 10.0,
         max_orientations: int = 4,
         upright: bool = False,
+        *,
+        scale_power: float = 0.0,
+        spread: bool = False,
+        drop_duplicates: bool = False,
+        affine: bool = False,
     ) -> None:
         super().__init__()
         if max_keypoints is not None:
@@ -51,16 +71,16 @@ class DoGDetector(Configured):
         self.edge_threshold = checks.number("edge_threshold", edge_threshold, low=1)
         self.max_orientations = checks.integer("max_orientations", max_orientations, 1, MAX_ORIENTATIONS)
         self.upright = checks.flag("upright", upright)
+        self.scale_power = checks.number("scale_power", scale_power, -2, 2)
+        self.spread = checks.flag("spread", spread)
+        self.drop_duplicates = checks.flag("drop_duplicates", drop_duplicates)
+        self.affine = checks.flag("affine", affine)
 
     def forward(self, space: ScaleSpace, mask: Tensor | None = None) -> Keypoints:
         """Detect where ``mask``, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``, is not zero; without one, everywhere."""
         check_space(space)
-        *batch, channels, _ = space.data.shape
-        if channels != 1:
-            raise ValueError(
-                f"space must come from images of one channel, got {channels}; convert them to grey or use "
-                f"LocalFeatures, which does{tensors.channels_last_hint(space.width)}"
-            )
+        check_grey(space)
+        batch = space.data.shape[:-2]
         if self.max_keypoints is None and torch.jit.is_tracing():
             raise ValueError("max_keypoints must be a number under torch.jit.trace, got None: the count would be fixed")
         # Autograd adds large gradients in place only if they do not come through views.
@@ -70,32 +90,44 @@ class DoGDetector(Configured):
             mask = tensors.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
             mask = mask.reshape(-1, space.height, space.width)
 
-        layout, search = space.layout, Search(self.peak_threshold, self.edge_threshold, self.max_keypoints or ALL)
-        peaks = find_peaks(data.detach()[:, 0], mask, layout, search)
-        used = slots_in_use(peaks.levels != UNUSED)
-        peaks = Peaks(peaks.levels[:, :used], peaks.rows[:, :used], peaks.columns[:, :used])
+        layout, peaks = space.layout, self._peaks(data.detach()[:, 0], mask, space.layout)
         fits = fit_peaks(data, peaks, layout)
-        if self.upright:
-            angles, exists = torch.zeros_like(fits.sigmas)[..., None], (peaks.levels != UNUSED)[..., None]
-        else:
-            histograms = orientation_histograms(data, peaks.levels, fits.centres, fits.sigmas, layout)
-            angles, exists = dominant_angles(histograms, self.max_orientations)
-
-        # Each orientation of each peak competes for a slot.
-        count = self.max_keypoints or (int(exists.sum((1, 2)).max()) if len(exists) else 0)
-        order = stable_argsort(torch.where(exists, fits.scores.detach()[..., None], -1).flatten(1), descending=True)
-        order = order[:, :count]
-        peak, valid = order // angles.shape[-1], exists.flatten(1).gather(1, order)
-        circles = (
-            torch.cat([fits.centres, fits.sigmas[..., None]], -1) * layout.pixel_sizes(peaks.levels, data)[..., None]
-        )
-        circles = circles.gather(1, peak[..., None].expand(-1, -1, 3))
-        frames = torch.cat([circles, angles.flatten(1).gather(1, order)[..., None]], -1)
+        regions, found = self._orient(data, layout, peaks.levels, fits)
+        count = self.max_keypoints or (int(found.exists.sum((1, 2)).max()) if len(data) else 0)
+        frames, valid, peak = assign_slots(regions, found, count)
+        scores = weigh_by_level(fits.scores, peaks.levels, layout, self.scale_power).gather(1, peak) * valid
+        order = stable_argsort(scores.detach(), descending=True)
 
         def slots(values: Tensor) -> Tensor:
-            return pad_slots(values, count).reshape(*batch, count, *values.shape[2:])
+            return pad_slots(take_slots(values, order), count).reshape(*batch, count, *values.shape[2:])
 
-        scores, levels = fits.scores.gather(1, peak), peaks.levels.gather(1, peak)
-        return Keypoints(
-            slots(zero_unused(frames, valid)), slots(scores * valid), slots(valid), space, slots(levels * valid)
-        )
+        return Keypoints(slots(frames), slots(scores), slots(valid), space, slots(peaks.levels.gather(1, peak) * valid))
+
+    def _peaks(self, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:
+        """In the order of their claim to a slot."""
+        count = self.max_keypoints
+        pool = ALL if count is None else 2 * count + 16 if self.drop_duplicates else count
+        if self.spread and count is not None:
+            pool = max(_POOL_PER_SLOT * count, _LEAST_POOL)
+        peaks = find_peaks(data, mask, layout, Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power))
+        used = slots_in_use(peaks.levels != UNUSED)
+        peaks = Peaks(*[field[:, :used] for field in peaks])
+        if self.drop_duplicates:
+            peaks = without_duplicates(peaks, layout)
+        if self.spread and count is not None:
+            peaks = spread_out(peaks, layout, count, data)
+        return Peaks(*[field[:, :count] for field in peaks])
+
+    def _orient(self, data: Tensor, layout: Layout, levels: Tensor, fits: Fits) -> tuple[Tensor, Orientations]:
+        """Circles ``(B,K,3)`` or affine frames in the image's pixels, and their angles."""
+        regions = torch.cat([fits.centres, fits.sigmas[..., None]], -1) * layout.pixel_sizes(levels, data)[..., None]
+        if self.affine:
+            upright = to_affine(F.pad(regions, (0, 1)))
+            regions = adapt_shapes(data, layout, upright, levels != UNUSED, _SHAPE_ITERATIONS, _SHAPE_WINDOW)
+        if self.upright:
+            return regions, Orientations(torch.zeros_like(fits.sigmas)[..., None], (levels != UNUSED)[..., None])
+        if self.affine:
+            return regions, affine_orientations(data, layout, regions, levels != UNUSED, self.max_orientations)
+        extent = window_extent(layout.largest_sigma, any_size=False)
+        histograms = orientation_histograms(data, levels, fits.centres, fits.sigmas, layout, extent)
+        return regions, dominant_angles(histograms, self.max_orientations)

@@ -20,6 +20,7 @@ class GaussianPyramid(Configured):
         first_octave: -1 doubles the image first, 0 takes it as it is, 1 halves it.
         base_sigma: blur of each octave's first level, in its own pixels.
         nominal_sigma: blur that the input is assumed to have.
+        blur: of the input before all else, in its pixels. The levels' sigmas do not count it.
 
     >>> import torch, torchdesc as td
     >>> space = td.GaussianPyramid()(torch.rand(2, 1, 48, 64))
@@ -34,6 +35,8 @@ class GaussianPyramid(Configured):
         first_octave: int = -1,
         base_sigma: float = 1.6,
         nominal_sigma: float = 0.5,
+        *,
+        blur: float = 0.0,
     ) -> None:
         super().__init__()
         self.num_octaves = None if num_octaves is None else checks.integer("num_octaves", num_octaves, 1, 32)
@@ -41,6 +44,7 @@ class GaussianPyramid(Configured):
         self.first_octave = checks.integer("first_octave", first_octave, -4, 16)
         self.base_sigma = checks.number("base_sigma", base_sigma, high=32, positive=True)
         self.nominal_sigma = checks.number("nominal_sigma", nominal_sigma)
+        self.blur = checks.number("blur", blur, high=32)
 
     def forward(self, images: Tensor) -> ScaleSpace:
         tensors.images("images", images)
@@ -49,5 +53,7 @@ class GaussianPyramid(Configured):
         count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - first - 3, 1)
         layout = Layout(height, width, first, count, self.levels_per_octave, self.base_sigma)
         tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * layout.length)
-        data = gaussian_pyramid(tensors.to_float(images).flatten(0, -3), layout, self.nominal_sigma)
+        data = gaussian_pyramid(
+            tensors.to_float(images).flatten(0, -3), layout, layout.first_blur(self.nominal_sigma, self.blur)
+        )
         return ScaleSpace(data.reshape(*images.shape[:-2], layout.length), *layout, tensors.output_dtype(images))

@@ -1,5 +1,7 @@
 """The ready-made pipelines."""
 
+from collections.abc import Sequence
+
 from torchdesc._base import checks
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import MAX_RADIUS, PatchExtractor
@@ -14,8 +16,16 @@ def _same(names: str) -> dict[str, str]:
 
 
 _DETECTION = {
-    "pyramid": _same("num_octaves levels_per_octave first_octave base_sigma nominal_sigma"),
-    "detector": _same("max_keypoints peak_threshold edge_threshold max_orientations upright"),
+    "pyramid": _same("num_octaves levels_per_octave first_octave base_sigma nominal_sigma blur"),
+    "detector": _same(
+        "max_keypoints peak_threshold edge_threshold max_orientations upright scale_power spread drop_duplicates affine"
+    ),
+}
+_SIFT_ROUTES = _DETECTION | {
+    "descriptor": _same(
+        "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes "
+        "norm_floor domain_sizes even_blur"
+    )
 }
 
 
@@ -30,11 +40,7 @@ class SIFT(ReadyMade):
     torch.Size([2, 100, 128])
     """
 
-    _routes = _DETECTION | {
-        "descriptor": _same(
-            "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes norm_floor"
-        )
-    }
+    _routes = _SIFT_ROUTES
 
     def __init__(
         self,
@@ -58,10 +64,27 @@ class SIFT(ReadyMade):
         root: bool = True,
         as_bytes: bool = False,
         norm_floor: float = 0.0,
+        domain_sizes: Sequence[float] = (1.0,),
+        even_blur: bool = False,
+        blur: float = 0.0,
+        scale_power: float = 0.0,
+        spread: bool = False,
+        drop_duplicates: bool = False,
+        affine: bool = False,
     ) -> None:
         super().__init__(
-            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
-            DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
+            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma, blur=blur),
+            DoGDetector(
+                max_keypoints,
+                peak_threshold,
+                edge_threshold,
+                max_orientations,
+                upright,
+                scale_power=scale_power,
+                spread=spread,
+                drop_duplicates=drop_duplicates,
+                affine=affine,
+            ),
             SIFTDescriptor(
                 spatial_bins,
                 orientation_bins,
@@ -72,6 +95,8 @@ class SIFT(ReadyMade):
                 root,
                 as_bytes=as_bytes,
                 norm_floor=norm_floor,
+                domain_sizes=domain_sizes,
+                even_blur=even_blur,
             ),
         )
 
@@ -122,11 +147,26 @@ class LIOP(ReadyMade):
         temperature: float = 0.02,
         learn_temperature: bool = False,
         as_bytes: bool = False,
+        blur: float = 0.0,
+        scale_power: float = 0.0,
+        spread: bool = False,
+        drop_duplicates: bool = False,
+        affine: bool = False,
     ) -> None:
         pooling = patch_size, neighbors, spatial_bins, radius, threshold, relative_threshold, patterns
         super().__init__(
-            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma),
-            DoGDetector(max_keypoints, peak_threshold, edge_threshold, max_orientations, upright),
+            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma, blur=blur),
+            DoGDetector(
+                max_keypoints,
+                peak_threshold,
+                edge_threshold,
+                max_orientations,
+                upright,
+                scale_power=scale_power,
+                spread=spread,
+                drop_duplicates=drop_duplicates,
+                affine=affine,
+            ),
             LIOPDescriptor(*pooling, binning, temperature, learn_temperature, as_bytes=as_bytes),
         )
         patch_radius = checks.number("patch_radius", patch_radius, high=MAX_RADIUS, positive=True)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
+from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._primitives.chunks import map_keypoints
 from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.windows import polar, share, sum_by_bin, window_gradients
+from torchdesc._primitives.windows import Extent, polar, share, sum_by_bin, window_gradients, window_shape
 
 BINS = 36
 # The orientation window's standard deviation and radius, in sigmas of the keypoint.
@@ -18,6 +18,10 @@ REACH = 4.5
 # VLFeat's atan2 is a cubic, up to 0.006 rad off. The exact one would put other peaks above the cut, for 0.3% of frames.
 CUBIC = 0.1821
 LINEAR = math.pi / 4 + CUBIC
+
+
+def window_extent(largest_sigma: float, any_size: bool) -> Extent:
+    return Extent(float(max(math.floor(REACH * largest_sigma), 1)), any_size)
 
 
 def _cubic_atan2(y: Tensor, x: Tensor) -> Tensor:
@@ -34,7 +38,9 @@ def _like(data: Tensor, levels: Tensor, **_: Any) -> Tensor:
 
 
 @primitive(_like, differentiable=("data", "centres", "sigmas"))
-def orientation_histograms(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout) -> Tensor:
+def orientation_histograms(
+    data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, extent: Extent
+) -> Tensor:
     """``(B,K,36)``, zero in unused slots.
 
     Args:
@@ -43,11 +49,14 @@ def orientation_histograms(data: Tensor, levels: Tensor, centres: Tensor, sigmas
         centres: ``(B,K,2)``, x and y in that level's pixels.
         sigmas: ``(B,K)``, likewise.
         layout: of ``data``.
+        extent: how far the windows reach.
     """
-    side = 2 * max(math.floor(REACH * layout.largest_sigma), 1) + 1
+    shape, too_large = window_shape(
+        layout, extent, torch.where(levels == UNUSED, 0, torch.floor(REACH * sigmas.detach()))
+    )
 
     def histograms(data: Tensor, levels: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
-        gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, (side, side), margin=0)
+        gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=0)
         norm, direction, turn = polar(gx, gy, BINS, shift=-0.5, atan2=_cubic_atan2)
         sigma, squared = sigma[..., None, None, None], dx * dx + dy * dy
         radius = torch.floor(REACH * sigma.detach()).clamp(min=1)
@@ -56,4 +65,5 @@ def orientation_histograms(data: Tensor, levels: Tensor, centres: Tensor, sigmas
         lower, upper = sum_by_bin(share([weight], turn), direction, BINS)
         return (lower + upper.roll(1, -1))[:, :, 0]
 
-    return map_keypoints(histograms, data, levels, centres, sigmas, cost=side * side)
+    sums = map_keypoints(histograms, data, levels, centres, sigmas, cost=shape[0] * shape[1])
+    return sums if too_large is None else sums.masked_fill(too_large[..., None], torch.nan)

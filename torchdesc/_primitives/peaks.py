@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._base.numerics import stable_argsort
+from torchdesc._base.tables import constant
 from torchdesc._primitives.chunks import chunk_length, join
 from torchdesc._primitives.extrema import is_candidate
 from torchdesc._primitives.peak_fits import Peaks
@@ -31,12 +32,18 @@ class Search(NamedTuple):
     Attributes:
         peak_threshold: least absolute difference of Gaussians.
         edge_threshold: largest ratio of the two curvatures.
-        count: the number of slots, or ``ALL``.
+        slots: how many, or ``ALL``.
+        scale_power: a peak's strength is its absolute difference of Gaussians times its level's blur to this power.
     """
 
     peak_threshold: float
     edge_threshold: float
-    count: int
+    slots: int
+    scale_power: float
+
+
+def weigh_by_level(scores: Tensor, levels: Tensor, layout: Layout, scale_power: float) -> Tensor:
+    return scores * constant(layout.blurs(scale_power), scores)[levels] if scale_power else scores
 
 
 def _near_mask(mask: Tensor, octave: int, height: int, width: int) -> Tensor:
@@ -103,17 +110,18 @@ def _find_candidates(
         rows = max(_BAND_PIXELS // width, 1)
         for top in range(0, height - 2, rows):
             band = octave[:, :, top : top + rows + 2], None if near is None else near[:, :, top : top + rows]
-            strength, level, y, x = _band_candidates(*band, search.peak_threshold, search.count)
+            strength, level, y, x = _band_candidates(*band, search.peak_threshold, search.slots)
             strengths.append(strength)
             places.append(torch.where(strength > 0, (level + index * layout.depth) * area + (y + top) * pitch + x, 0))
-    merged = torch.cat(strengths, dim=1)
-    chosen = merged.topk(min(_cap(merged, search.count), merged.shape[1]), sorted=False).indices
-    place = torch.cat(places, dim=1).gather(1, chosen).sort(dim=1).values
+    merged, all_places = torch.cat(strengths, dim=1), torch.cat(places, dim=1)
+    merged = weigh_by_level(merged, all_places // area, layout, search.scale_power)
+    chosen = merged.topk(min(_cap(merged, search.slots), merged.shape[1]), sorted=False).indices
+    place = all_places.gather(1, chosen).sort(dim=1).values
     return place // area, place % area // pitch, place % pitch
 
 
 def _like(data: Tensor, search: Search, **_: Any) -> Peaks:
-    count = torch.library.get_ctx().new_dynamic_size() if search.count == ALL else search.count
+    count = torch.library.get_ctx().new_dynamic_size() if search.slots == ALL else search.slots
     return Peaks(*(data.new_empty(data.shape[0], count, dtype=torch.int64) for _ in Peaks._fields))
 
 
@@ -148,8 +156,8 @@ def find_peaks(data: Tensor, mask: Tensor | None, layout: Layout, search: Search
         column = torch.where(keep, (x + dx) * pixel + 0.5, 0).long().clamp(max=mask.shape[2] - 1)
         keep = keep & mask.flatten(1).gather(1, row * mask.shape[2] + column)
 
-    scores = torch.where(keep, value.abs(), 0)
-    count = _most(scores > 0) if search.count == ALL else search.count
+    scores = torch.where(keep, weigh_by_level(value.abs(), level, layout, search.scale_power), 0)
+    count = _most(scores > 0) if search.slots == ALL else search.slots
     order = stable_argsort(scores, descending=True)[:, :count]
 
     def slots(values: Tensor, unused: int) -> Tensor:

@@ -27,13 +27,13 @@ def _like(images: Tensor, layout: Layout, **_: Any) -> Tensor:
 
 
 @primitive(_like, differentiable=("images",))
-def gaussian_pyramid(images: Tensor, layout: Layout, nominal_sigma: float) -> Tensor:
+def gaussian_pyramid(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
     """``(N, layout.length)``: octave after octave, level after level.
 
     Args:
         images: ``(N,H,W)``.
         layout: the levels to make.
-        nominal_sigma: the blur that the images already have.
+        first_blur: what makes the first level from the resampled images, in its pixels.
     """
     addresses = layout.levels
     for _ in range(-layout.first_octave):
@@ -42,7 +42,7 @@ def gaussian_pyramid(images: Tensor, layout: Layout, nominal_sigma: float) -> Te
     # Where nothing tracks the work, the levels are written straight into the result, in half the memory.
     data = None if may_need_gradient(images) or is_recording() else _like(images, layout)
     levels: list[Tensor] = []
-    for step in layout.steps(nominal_sigma):
+    for step in layout.steps(first_blur):
         source, address = images if step.source is None else levels[step.source], addresses[step.target]
         if data is None:
             levels.append(_subsample(source, 2, address) if step.sigma is None else blur(source, step.sigma))

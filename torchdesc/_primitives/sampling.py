@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
+from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._primitives.chunks import map_keypoints
 from torchdesc._primitives.primitive import primitive
 
@@ -53,3 +53,15 @@ def sample_patches(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout,
         return torch.where(used, upper.lerp(lower, down), 0).transpose(1, 2)
 
     return map_keypoints(sample, data, levels, affine, cost=2 * data.shape[1] * size * size).contiguous()
+
+
+def cut_patches(
+    data: Tensor, layout: Layout, affine: Tensor, valid: Tensor, blurs: Tensor, size: int, spacing: float
+) -> Tensor:
+    """Patches of frames ``(B,K,2,3)``, sampled every ``spacing`` sigmas, from the levels nearest to ``blurs``."""
+    levels = layout.nearest_levels(blurs, outer_levels=True)
+    affine = (
+        torch.cat([affine[..., :2] * spacing, affine[..., 2:]], dim=-1)
+        / layout.pixel_sizes(levels, data)[..., None, None]
+    )
+    return sample_patches(data, torch.where(valid, levels, UNUSED), affine, layout, size)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import fill_unused, is_usable, pad_slots, to_affine
+from torchdesc._base.frames import fill_unused, is_usable, pad_slots, zero_unused
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._base.results import Keypoints
 from torchdesc._base.tables import constant
@@ -21,16 +21,31 @@ class Slots(NamedTuple):
     Attributes:
         data: ``(B,C,N)``, the scale space.
         layout: of ``data``.
-        affine: ``(B,K,2,3)``, the frames.
+        frames: ``(B,K,4)`` or ``(B,K,2,3)``.
         valid: ``(B,K)``.
         levels: ``(B,K)``, the keypoints' own, unchecked; or None.
     """
 
     data: Tensor
     layout: Layout
-    affine: Tensor
+    frames: Tensor
     valid: Tensor
     levels: Tensor | None
+
+    def with_frames(self, keypoints: Keypoints, frames: Tensor) -> Keypoints:
+        """The keypoints that these slots came from, with new frames in the same slots."""
+        valid = close_slots(self.valid, keypoints)
+        frames = close_slots(zero_unused(frames, self.valid), keypoints)
+        return keypoints._replace(frames=frames, scores=zero_unused(keypoints.scores, valid), valid=valid)
+
+    def in_sizes(self, sizes: tuple[float, ...]) -> "Slots":
+        """Each frame at these multiples of its size, one after the other, as custom frames."""
+        is_affine = self.frames.shape[-1] == 3
+        factors = tuple([((size, size, 1.0),) if is_affine else (1.0, 1.0, size, 1.0) for size in sizes])
+        frames = (self.frames[:, :, None] * constant(factors, self.frames)).flatten(1, 2)
+        return self._replace(
+            frames=frames, valid=self.valid[..., None].expand(-1, -1, len(sizes)).flatten(1), levels=None
+        )
 
     def levels_for(self, sigmas: Tensor) -> Tensor:
         """A keypoint's own level if the detector could have found this scale there, and else the nearest."""
@@ -72,11 +87,22 @@ def open_slots(keypoints: Keypoints) -> Slots:
     frames = frames[:, :count].to(data.dtype)
     valid = valid[:, :count] & is_usable(frames.detach())
     unit = constant((0, 0, 1, 0) if frames.shape[-1] == 4 else ((1, 0, 0), (0, 1, 0)), frames)
-    affine = to_affine(fill_unused(frames, valid, unit))
-    return Slots(data, keypoints.space.layout, affine, valid, None if levels is None else levels[:, :count])
+    return Slots(
+        data,
+        keypoints.space.layout,
+        fill_unused(frames, valid, unit),
+        valid,
+        None if levels is None else levels[:, :count],
+    )
 
 
-def close_slots(values: Tensor, keypoints: Keypoints) -> Tensor:
-    """Results for the slots from :func:`open_slots`, in the shape of the keypoints."""
-    values = pad_slots(values, keypoints.valid.shape[-1])
+def close_slots(values: Tensor, keypoints: Keypoints, each: int = 1) -> Tensor:
+    """Results for the slots from :func:`open_slots`, in the shape of the keypoints, with ``each`` slots for one."""
+    values = pad_slots(values, each * keypoints.valid.shape[-1])
     return values[0] if keypoints.valid.ndim == 1 else values
+
+
+def take_slots(values: Tensor, index: Tensor) -> Tensor:
+    """``(B,L,...)`` from ``(B,K,...)``, by ``(B,L)`` slots."""
+    rest = values.shape[2:]
+    return values.gather(1, index.reshape(*index.shape, *[1] * len(rest)).expand(-1, -1, *rest))

@@ -14,7 +14,8 @@ from torchdesc._base import checks
 from torchdesc._base.results import Features, one_image
 from torchdesc.io._atomic import AnyPath, atomic_file
 
-FORMAT_VERSION = 1
+# Version 2 adds affine frames. Other files stay at 1, which every release reads.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def save_features(
     texts: dict[str, Any] = {"settings": _as_json("settings", settings), "source": _as_json("source", source)}
     with atomic_file(path) as file:
         arrays: dict[str, Any] = {"frames": frames, "scores": scores, "descriptors": descriptors, "image_size": size}
-        np.savez(file, format_version=np.int64(FORMAT_VERSION), **arrays, **texts)
+        np.savez(file, format_version=np.int64(2 if frames.ndim == 3 else 1), **arrays, **texts)
 
 
 class NewerFormatError(ValueError):

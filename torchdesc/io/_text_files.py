@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchdesc._base.frames import to_similarity
 from torchdesc._base.numerics import TAU, wrap_angle
 from torchdesc._base.results import Features, one_image
 from torchdesc._conventions import from_lowe_bytes, to_lowe_bytes
@@ -74,7 +75,7 @@ def write_lowe(path: AnyPath, features: Features, *, root: bool = True) -> None:
     """Write one image's SIFT features as Lowe's program does. ``root`` says whether they are RootSIFT."""
     features, lines = one_image("features", features), []
     for (x, y, sigma, angle), values in zip(
-        features.frames.tolist(), to_lowe_bytes(features.descriptors, root).tolist()
+        to_similarity(features.frames).tolist(), to_lowe_bytes(features.descriptors, root).tolist()
     ):
         lines.append(_words([y, x, sigma, math.remainder(-angle, TAU)]))
         lines.extend(" " + _words(values[start : start + _PER_LINE]) for start in range(0, _LENGTH, _PER_LINE))
@@ -83,6 +84,7 @@ def write_lowe(path: AnyPath, features: Features, *, root: bool = True) -> None:
 
 def write_colmap(path: AnyPath, features: Features, *, root: bool = True) -> None:
     """Write one image's SIFT features for ``colmap feature_importer``. ``root`` says whether they are RootSIFT."""
-    frames, descriptors = to_colmap(features, root=root)
+    features = one_image("features", features)
+    frames, descriptors = to_colmap(features._replace(frames=to_similarity(features.frames)), root=root)
     rows = zip(frames.tolist(), descriptors.tolist())
     _write(path, len(frames), (f"{_words(frame)} {' '.join(map(str, values))}" for frame, values in rows))

@@ -173,10 +173,13 @@ def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> 
             pieces.append(found)
 
     found = np.concatenate(pieces)
-    order = np.lexsort((found["candidate"], -found["score"].astype(data.dtype), found["image"]))
+    strengths = (
+        found["score"].astype(data.dtype) * np.array(layout.blurs(search.scale_power), data.dtype)[found["level"]]
+    )
+    order = np.lexsort((found["candidate"], -strengths, found["image"]))
     images = found["image"][order]
     rank = np.arange(len(found)) - np.searchsorted(images, images)
-    count = int(rank.max(initial=-1)) + 1 if search.count == ALL else search.count
+    count = int(rank.max(initial=-1)) + 1 if search.slots == ALL else search.slots
     kept = rank < count
 
     def slots(field: str, unused: int) -> Array:

@@ -206,7 +206,7 @@ def _every(step: int, images: Array, address: Address) -> Array:
 
 
 @BACKEND.forward(gaussian_pyramid)
-def forward(images: Array, layout: Layout, nominal_sigma: float) -> Array:
+def forward(images: Array, layout: Layout, first_blur: float) -> Array:
     levels = layout.levels
     data = aligned_empty(len(images) * layout.length, images.dtype).reshape(len(images), layout.length)
 
@@ -221,7 +221,7 @@ def forward(images: Array, layout: Layout, nominal_sigma: float) -> Array:
     else:
         _level(data, waiting)[...] = _every(2**layout.first_octave, images, waiting)
 
-    for step in layout.steps(nominal_sigma):
+    for step in layout.steps(first_blur):
         source, target = waiting if step.source is None else levels[step.source], levels[step.target]
         if step.sigma is None:
             _level(data, target)[...] = _every(2, _level(data, source), target)
@@ -231,11 +231,11 @@ def forward(images: Array, layout: Layout, nominal_sigma: float) -> Array:
 
 
 @BACKEND.backward(gaussian_pyramid)
-def backward(grad: Array, images: Array, layout: Layout, nominal_sigma: float) -> dict[str, Array]:
+def backward(grad: Array, images: Array, layout: Layout, first_blur: float) -> dict[str, Array]:
     levels = layout.levels
     # The whole gradient of the level that is next in turn, and what the coarser octave sends to a later one.
     total, halved = _level(grad, levels[-1]).copy(), {}
-    for step in reversed(layout.steps(nominal_sigma)):
+    for step in reversed(layout.steps(first_blur)):
         if step.sigma is None:
             halved[step.source] = total, levels[step.target]
             total = _level(grad, levels[step.target - 1]).copy()

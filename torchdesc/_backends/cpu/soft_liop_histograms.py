@@ -230,8 +230,18 @@ def _prepare(
     patches: Array, borders: Array, units: Array, thresholds: Array, sampling: Any, draws: Any
 ) -> tuple[Array, _Tables]:
     side, pairs = patches.shape[1], np.ascontiguousarray(np.transpose(np.triu_indices(len(sampling.corners), 1)))
-    padded = sampling._replace(pixels=patch_lanes.padded_index(sampling.pixels, side))
-    tables = _Tables(*padded, draws.parents, draws.rivals, pairs, draws.steps[-2], side + 2)
+    pixels = patch_lanes.padded_index(sampling.pixels, side)
+    tables = _Tables(
+        pixels,
+        sampling.corners,
+        sampling.right,
+        sampling.down,
+        draws.parents,
+        draws.rivals,
+        pairs,
+        draws.steps[-2],
+        side + 2,
+    )
     return to_lanes(np.column_stack([units, thresholds, borders])), tables
 
 

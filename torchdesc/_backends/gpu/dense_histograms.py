@@ -244,7 +244,7 @@ def _describe(
     launch(_pool_rows, programs, *pointers, **sizes, width=width, DIRECTIONS=directions, BLOCK=_TILE // directions)
 
     output, length = images.new_empty(count, bins.length, rows, columns), padded(bins.length, 16)
-    block = _TILE // length // (1 if grad is None else 2)
+    block = _TILE // length // 2
     settings = settings_of(normalization) | {"BACKWARD": grad is not None, "LENGTH": length, "BLOCK": block}
     pointers = pooled, taps, output if grad is None else grad, output
     launch(_pool_columns, count * blocks(rows * columns, block), *pointers, **sizes, rows=rows, **settings)

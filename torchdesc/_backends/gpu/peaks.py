@@ -26,6 +26,7 @@ from torchdesc._backends.gpu.runtime import (
     launch,
 )
 from torchdesc._base.layout import MAX_OFFSET, Layout
+from torchdesc._base.tables import constant
 from torchdesc._primitives import quadratic
 from torchdesc._primitives.peak_fits import Peaks
 from torchdesc._primitives.peaks import ALL, Search, find_peaks
@@ -151,6 +152,7 @@ def _score(
     counts: Pointer,
     mask: Pointer,
     pixel_sizes: Pointer,
+    weights: Pointer,
     length: Long,
     room: Long,
     per_image: Int,
@@ -181,7 +183,7 @@ def _score(
             pixel = tl.load(pixel_sizes + level, live, 1.0)
             row, column = _nearest_pixel(y, dy, pixel, mask_height), _nearest_pixel(x, dx, pixel, mask_width)
             keep &= tl.load(mask + (image * mask_height + row) * mask_width + column, keep, 0) != 0
-        score = tl.abs(value).to(tl.int32, bitcast=True).to(tl.int64)
+        score = (tl.abs(value) * tl.load(weights + level, live, 1.0)).to(tl.int32, bitcast=True).to(tl.int64)
         tl.store(listed + index, tl.where(keep, key | (score << 32), 0), live)
 
 
@@ -281,6 +283,7 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
         _score,
         images * per_image,
         *pointers,
+        constant(layout.blurs(search.scale_power), data),
         **space,
         **tests,
         **masking,
@@ -289,12 +292,12 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
         BLOCK=_CANDIDATES,
     )
 
-    wanted = int(counts.max()) if search.count == ALL else search.count
+    wanted = int(counts.max()) if search.slots == ALL else search.slots
     best = keys.new_zeros(images, max(min(2 * wanted, room), 1))
     launch(_shortlist, images, keys, counts, best, room=room, wanted=wanted, most=best.shape[1], BLOCK=_KEYS)
     best = best.sort(dim=1, descending=True).values
 
-    slots = int(best.count_nonzero(1).max()) if search.count == ALL else search.count
+    slots = int(best.count_nonzero(1).max()) if search.slots == ALL else search.slots
     peaks = Peaks(*(keys.new_empty(images, slots) for _ in Peaks._fields))
     programs = images * blocks(slots, _CANDIDATES)
     launch(_unpack, programs, data, table, best, *peaks, **space, slots=slots, most=best.shape[1], BLOCK=_CANDIDATES)

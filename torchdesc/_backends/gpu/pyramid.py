@@ -172,8 +172,8 @@ def _tiling(images: int, level: Address, half: Address, taps: list[float]) -> tu
     return programs, sizes | {"radius": radius, "ROWS": _TILE // span, "SPAN": span}
 
 
-def _accepts(layout: Layout, nominal_sigma: float, **_: Any) -> bool:
-    widest = max(step.sigma or 0 for step in layout.steps(nominal_sigma)[: layout.depth])
+def _accepts(layout: Layout, first_blur: float, **_: Any) -> bool:
+    widest = max(step.sigma or 0 for step in layout.steps(first_blur)[: layout.depth])
     return 4 * widest <= _MAX_RADIUS and layout.octaves[0].area < 2**30
 
 
@@ -184,7 +184,7 @@ def _halvings(layout: Layout) -> dict[int | None, Address]:
 
 
 @BACKEND.forward(gaussian_pyramid, accepts=_accepts)
-def forward(images: Tensor, layout: Layout, nominal_sigma: float) -> Tensor:
+def forward(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
     data, levels, halvings = images.new_empty(len(images), layout.length), layout.levels, _halvings(layout)
 
     def level(address: Address) -> Tensor:
@@ -198,7 +198,7 @@ def forward(images: Tensor, layout: Layout, nominal_sigma: float) -> Tensor:
         launch(_double, programs, images, doubled, length=doubled.stride(0), height=height, width=width, BLOCK=_BLOCK)
         images = doubled
     every = 2 ** max(layout.first_octave, 0)
-    for step in layout.steps(nominal_sigma):
+    for step in layout.steps(first_blur):
         if step.sigma is not None:
             source = images[:, ::every, ::every] if step.source is None else level(levels[step.source])
             taps, half = gaussian_taps(step.sigma), halvings.get(step.target, _NOWHERE)
@@ -210,11 +210,11 @@ def forward(images: Tensor, layout: Layout, nominal_sigma: float) -> Tensor:
 
 
 @BACKEND.backward(gaussian_pyramid)
-def backward(grad: Tensor, images: Tensor, layout: Layout, nominal_sigma: float) -> dict[str, Tensor]:
+def backward(grad: Tensor, images: Tensor, layout: Layout, first_blur: float) -> dict[str, Tensor]:
     levels, halvings = layout.levels, _halvings(layout)
     # The whole gradient of the level that is next in turn, and that of the coarser octave's first level.
     total = coarser = grad[:, levels[-1].start :]
-    for step in reversed(layout.steps(nominal_sigma)):
+    for step in reversed(layout.steps(first_blur)):
         level = levels[step.target]
         if step.sigma is None:
             total, coarser = grad[:, levels[step.target - 1].start :], total

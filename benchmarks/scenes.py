@@ -1,0 +1,116 @@
+"""Scenes with known geometry, and what a set of features achieves on them. Matches are mutual, at ratio 0.8."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import poselib
+from torch import Tensor, nn
+
+import torchdesc as td
+from benchmarks.common import read_grey, to_tensor
+
+PLANAR_PIXELS, EPIPOLAR_PIXELS, POSE_DEGREES = 3.0, 1.0, 5.0
+TURNS_DEGREES = 15.0, 75.0
+
+
+class Found(NamedTuple):
+    """``(K,2)`` positions, with the first pixel's centre at (0, 0), and ``(K,D)`` descriptors, on the CPU."""
+
+    points: np.ndarray
+    descriptors: Tensor
+
+
+Extractor = Callable[[np.ndarray], Found]
+
+
+class Tally(NamedTuple):
+    correct: int
+    matches: int
+
+    @property
+    def precision(self) -> float:
+        return self.correct / max(self.matches, 1)
+
+    def __str__(self) -> str:
+        return f"{self.correct:,} ({self.precision:.1%})"
+
+
+class Camera(NamedTuple):
+    """A world point X is seen at ``intrinsics (rotation X + shift)``."""
+
+    intrinsics: np.ndarray
+    rotation: np.ndarray
+    shift: np.ndarray
+
+
+def total(tallies: Sequence[Tally]) -> Tally:
+    return Tally(sum(tally.correct for tally in tallies), sum(tally.matches for tally in tallies))
+
+
+def extractor(model: nn.Module, device: str = "cpu") -> Extractor:
+    def extract(picture: np.ndarray) -> Found:
+        features = model.to(device)(to_tensor(picture, device)).unbind()[0]
+        points = features.frames[:, :2] if features.frames.ndim == 2 else features.frames[..., 2]
+        return Found(points.detach().cpu().numpy(), features.descriptors.detach().cpu())
+
+    return extract
+
+
+def _matched(first: Found, second: Found) -> tuple[np.ndarray, np.ndarray]:
+    """Homogeneous points."""
+    matches = td.match(first.descriptors, second.descriptors)
+    ends = first.points[matches.valid.numpy()], second.points[matches.indices[matches.valid].numpy()]
+    return tuple(np.column_stack([points, np.ones(len(points))]) for points in ends)
+
+
+def on_plane(first: Found, second: Found, homography: np.ndarray) -> Tally:
+    start, end = _matched(first, second)
+    mapped = start @ homography.T
+    return Tally(int((np.linalg.norm(mapped / mapped[:, 2:] - end, axis=1) <= PLANAR_PIXELS).sum()), len(start))
+
+
+def on_sequence(extract: Extractor, folder: Path, others: Sequence[int] = range(2, 7)) -> Tally:
+    """An Oxford sequence's first image against the others."""
+    first, *rest = (extract(read_grey(folder / f"img{index}.png")) for index in (1, *others))
+    return total([on_plane(first, other, np.loadtxt(folder / f"H1to{index}p")) for index, other in zip(others, rest)])
+
+
+def _degrees(cosine: float) -> float:
+    return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+
+def _pose_error(ends: Sequence[np.ndarray], cameras: Sequence[Camera], truth: Camera, seed: int) -> float:
+    """The larger of the errors in the rotation and in the direction of the shift."""
+    rays = [(points @ np.linalg.inv(camera.intrinsics).T)[:, :2] for points, camera in zip(ends, cameras)]
+    unit = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [1.0, 0.0, 0.0]}
+    options = {"max_epipolar_error": EPIPOLAR_PIXELS / truth.intrinsics[0, 0], "seed": seed, "max_iterations": 10_000}
+    pose, _ = poselib.estimate_relative_pose(*rays, unit, unit, options)
+    lengths = np.linalg.norm(pose.t) * np.linalg.norm(truth.shift)
+    turn = _degrees((np.trace(pose.R.T @ truth.rotation) - 1) / 2)
+    return max(turn, _degrees(pose.t @ truth.shift / lengths)) if lengths > 0 else 180.0
+
+
+def in_depth(extract: Extractor, folder: Path, seeds: int = 5) -> tuple[Tally, list[float]]:
+    """Matches near the true epipolar geometry, by Sampson's distance; and each pair's share of the pose AUC."""
+    paths, tallies, areas = sorted(folder.glob("*.png")), [], []
+    tables = [np.loadtxt(path.with_suffix(".txt")) for path in paths]
+    views = [(extract(read_grey(path)), Camera(rows[:3], rows[3:6], rows[6])) for path, rows in zip(paths, tables)]
+    for (first, one), (second, other) in itertools.combinations(views, 2):
+        rotation = other.rotation @ one.rotation.T
+        if not TURNS_DEGREES[0] <= _degrees((np.trace(rotation) - 1) / 2) <= TURNS_DEGREES[1]:
+            continue
+        truth, (start, end) = (
+            Camera(one.intrinsics, rotation, other.shift - rotation @ one.shift),
+            _matched(first, second),
+        )
+        essential = np.cross(truth.shift, rotation.T).T
+        fundamental = np.linalg.inv(other.intrinsics).T @ essential @ np.linalg.inv(one.intrinsics)
+        lines, back = start @ fundamental.T, end @ fundamental
+        distances = abs((lines * end).sum(1)) / np.sqrt((lines[:, :2] ** 2 + back[:, :2] ** 2).sum(1))
+        tallies.append(Tally(int((distances <= EPIPOLAR_PIXELS).sum()), len(start)))
+        errors = [_pose_error((start, end), (one, other), truth, seed) for seed in range(seeds)]
+        areas += [max(1 - error / POSE_DEGREES, 0.0) for error in errors]
+    return total(tallies), areas

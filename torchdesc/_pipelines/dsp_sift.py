@@ -1,0 +1,97 @@
+"""The ready-made pipeline that matches best."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torchdesc._base import checks
+from torchdesc._base.module import Settings
+from torchdesc._pipelines.extractors import SIFT
+
+_BLUR, _BLURRED_KEYPOINTS = 1.6, 2048
+
+
+def _automatic_values(affine: Any, max_keypoints: Any) -> Settings:
+    if checks.flag("affine", affine):  # A round blur would hide the shapes of steep views.
+        return {"blur": 0.0, "scale_power": 0.3, "even_blur": True}
+    # The peaks that a blur leaves fall with its square.
+    wanted = math.inf if max_keypoints is None else checks.integer("max_keypoints", max_keypoints, 1)
+    return {"blur": _BLUR * math.sqrt(min(_BLURRED_KEYPOINTS / wanted, 1)), "scale_power": -0.3, "even_blur": False}
+
+
+class DSPSIFT(SIFT):
+    """:class:`SIFT` with domain-size pooling, and with the defaults that match best: images to :class:`Features`.
+
+    The arguments are those of :class:`SIFT`. ``affine=True`` is for steep views, and gives frames ``(B,K,2,3)``.
+    Three settings follow the others when they are None. ``blur`` is 1.6, and less for more than 2,048 keypoints;
+    ``scale_power`` is -0.3; and ``even_blur`` is off. With ``affine=True`` they are 0, 0.3 and on.
+
+    >>> import torch, torchdesc as td
+    >>> td.DSPSIFT(max_keypoints=100, affine=True)(torch.rand(2, 3, 64, 64)).frames.shape
+    torch.Size([2, 100, 2, 3])
+    """
+
+    def __init__(
+        self,
+        max_keypoints: int | None = 2048,
+        affine: bool = False,
+        *,
+        num_octaves: int | None = None,
+        levels_per_octave: int = 4,
+        first_octave: int = -1,
+        base_sigma: float = 1.6,
+        nominal_sigma: float = 0.0,
+        blur: float | None = None,
+        peak_threshold: float = 0.0,
+        edge_threshold: float = 10.0,
+        max_orientations: int = 1,
+        upright: bool = False,
+        scale_power: float | None = None,
+        spread: bool = False,
+        drop_duplicates: bool = True,
+        spatial_bins: int = 4,
+        orientation_bins: int = 8,
+        magnification: float = 2.2,
+        window_size: float = 2.0,
+        clip: float | None = 0.2,
+        norm_threshold: float = 0.0,
+        root: bool = True,
+        as_bytes: bool = False,
+        norm_floor: float = 0.0,
+        domain_sizes: Sequence[float] = (0.6, 1.1, 1.9, 3.0),
+        even_blur: bool | None = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name in DSPSIFT._defaults}
+        automatic = {
+            name: value for name, value in _AUTOMATIC[checks.flag("affine", affine)].items() if given[name] is None
+        }
+        super().__init__(**given | automatic)
+        self._automatic = frozenset(automatic)
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        return None if name in vars(self).get("_automatic", ()) and value == _AUTOMATIC[self.affine][name] else value
+
+    def _change(self, changes: Settings) -> None:
+        values = _AUTOMATIC[checks.flag("affine", changes.get("affine", getattr(self, "affine", False)))]
+        self._automatic = {
+            name: value for name, value in _automatic_values(affine, max_keypoints).items() if given[name] is None
+        }
+        super().__init__(**given | self._automatic)
+
+    def __getattr__(self, name: str) -> Any:
+        value, automatic = super().__getattr__(name), vars(self).get("_automatic", {})
+        return None if name in automatic and value == automatic[name] else value
+
+    def _change(self, changes: Settings) -> None:
+        def after(name: str) -> Any:
+            return changes[name] if name in changes else getattr(self, name, self._defaults[name])
+
+        values = _automatic_values(after("affine"), after("max_keypoints"))
+        automatic = {
+            name: value
+            for name, value in values.items()
+            if (name in changes or hasattr(self, name)) and after(name) is None
+        }
+        super()._change(changes | automatic)
+        self._automatic = automatic
