@@ -41,9 +41,19 @@ def _custom_frames(images, pyramid, descriptor):
     return descriptor(td.Keypoints.from_frames(space, frames.expand(*images.shape[:-3], 2, 2, 3)))
 
 
+def _own_points(images, pyramid, *stages):
+    frames = torch.linspace(0, 1, 8, device=images.device).reshape(2, 4)
+    frames = torch.cat([7.3 + 9 * frames[:, :2], 1.3 + frames[:, 2:]], -1)
+    keypoints = td.Keypoints.from_frames(pyramid(images), frames.expand(*images.shape[:-3], 2, 4))
+    for stage in stages:
+        keypoints = stage(keypoints)
+    return keypoints.frames.to(keypoints.space.dtype)
+
+
 def _features(images, pipeline):
     features = pipeline(images)
-    return torch.cat([features.descriptors, features.frames / SIDE, features.scores[..., None]], -1)
+    frames = features.frames.flatten(features.valid.ndim)
+    return torch.cat([features.descriptors, frames / SIDE, features.scores[..., None]], -1)
 
 
 def _loss(images, loss):
@@ -71,10 +81,16 @@ SMOOTH = {
     "SIFTDescriptor-patches": td.SIFTDescriptor,
     "DenseSIFT": lambda: td.DenseSIFT(3, stride=2),
     "SIFT": lambda: _pipeline(td.SIFT),
+    "DSPSIFT": lambda: _pipeline(td.DSPSIFT, blur=0.5, domain_sizes=(0.7, 1.3), spread=True),
+    "DSPSIFT-affine": lambda: _pipeline(td.DSPSIFT, affine=True, domain_sizes=(0.7, 1.3), spatial_bins=2),
+    "OrientationEstimator": lambda: Layer(_own_points, _pyramid(), td.OrientationEstimator(2)),
+    "AffineShape": lambda: Layer(_own_points, _pyramid(), td.AffineShape(2), td.OrientationEstimator()),
     "LocalFeatures": lambda: Layer(
         _features, td.LocalFeatures(_pyramid(), td.DoGDetector(4), td.LBPHistogram(4, binning="soft"))
     ),
-    "DescriptorLoss": lambda: Layer(_loss, td.DescriptorLoss(td.DenseSIFT(3, stride=3), reduction="none")),
+    "DescriptorLoss": lambda: Layer(
+        _loss, td.DescriptorLoss(td.DenseSIFT(3, stride=3, padding="same"), reduction="none")
+    ),
     "Matcher": lambda: Layer(_matches, td.DenseSIFT(2, stride=4), td.Matcher(ratio=0.99)),
 }
 BINNED = {

@@ -9,7 +9,13 @@ import torchdesc as td
 from tests.common import photo
 from tests.contract.layers import assert_same
 
-STAGES = {"SIFTDescriptor": td.SIFTDescriptor, "PatchExtractor": lambda: td.PatchExtractor(9)}
+STAGES = {
+    "SIFTDescriptor": td.SIFTDescriptor,
+    "PatchExtractor": lambda: td.PatchExtractor(9),
+    "OrientationEstimator": td.OrientationEstimator,
+    "AffineShape": td.AffineShape,
+    "pooled": lambda: td.SIFTDescriptor(domain_sizes=(0.5, 2)),
+}
 every_stage = pytest.mark.parametrize("name", STAGES)
 
 

@@ -38,3 +38,13 @@ def test_gradcheck(run):
 def test_a_small_image_is_refused():
     with pytest.raises(ValueError, match=r"at least 13×13 for bin_size=4 .* got 12×40"):
         td.DenseSIFT()(torch.zeros(1, 1, 12, 40))
+
+
+@pytest.mark.parametrize(("bin_size", "stride"), [(4, 1), (3, 1), (3, 2)])
+def test_same_padding_is_the_valid_map_of_repeated_edges(bin_size, stride, run):
+    image, dense, added = photo("gravel", 7, 22), td.DenseSIFT(bin_size, stride, padding="same"), 3 * bin_size
+    padded = torch.nn.functional.pad(image, (added // 2, added - added // 2) * 2, "replicate")
+    found = run(dense, image)
+    torch.testing.assert_close(found, td.DenseSIFT(bin_size, stride)(padded))
+    assert found.shape[2:] == dense.frames(7, 22).shape[:2] == (-(-7 // stride), 22 // stride)
+    assert dense.frames(7, 22)[0, 1, :2].tolist() == [stride + added % 2 / 2, added % 2 / 2]

@@ -8,6 +8,7 @@ from torch import nn
 
 import torchdesc as td
 from tests.common import cosines, pair_frames, photo, without_ties
+from torchdesc._pipelines import in_bands
 
 
 def check_well_formed(features, count):
@@ -150,3 +151,40 @@ def test_any_descriptor_plugs_in_and_unused_slots_stay_zero(descriptor, length):
 def test_errors_name_the_fix(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("settings", [{"max_keypoints": 300}, {"max_keypoints": None, "blur": 1.0, "scale_power": 0.5}])
+def test_a_large_image_in_bands_gives_the_features_of_one_pass(settings, monkeypatch):
+    image, mask, sift = (
+        photo("gravel")[0, :, :, :90].repeat(1, 2, 1).cumsum(1).sin(),
+        torch.rand(1024, 90) > 0.1,
+        td.SIFT(**settings),
+    )
+    expected, sizes = sift(image, mask), []
+    monkeypatch.setattr(in_bands, "BAND_PIXELS", 1000)
+    build = in_bands.gaussian_pyramid
+    monkeypatch.setattr(
+        in_bands, "gaussian_pyramid", lambda images, *rest: sizes.append(images.shape) or build(images, *rest)
+    )
+    torch.testing.assert_close(sift(image, mask), expected, atol=2e-3, rtol=0)
+    assert len(sizes) > 4
+
+
+def test_images_on_separate_threads_give_the_same_features(monkeypatch):
+    images, threads = torch.cat([photo("gravel", 40, top=30 * index) for index in range(5)]), torch.get_num_threads()
+    expected = td.SIFT(9)(images)
+    monkeypatch.setattr("torchdesc._pipelines.ready_made._GROUP_PIXELS", 1)
+    torch.set_num_threads(2)
+    try:
+        with torch.inference_mode():
+            torch.testing.assert_close(td.SIFT(9)(images), expected)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_memory_is_not_used_again_while_a_view_of_it_lives():
+    view = td.GaussianPyramid()(photo("camera", 120)).octaves[1][0, 0, 2]
+    expected = view.clone()
+    for _ in range(3):
+        td.GaussianPyramid()(photo("gravel", 120))
+    assert torch.equal(view, expected)

@@ -104,7 +104,7 @@ def _ties(dtype):
         td.OrderPatternHistogram(4, 1.5),
     ):
         module(images)
-    descriptors = images[0, 0, :, :3]
+    descriptors = (255 * images[0, 0, :, :3]).round()
     td.match(descriptors, descriptors.flip(0))
 
 

@@ -39,6 +39,10 @@ class _DenseSift(c.Structure):
     )
 
 
+class _Ellipse(c.Structure):
+    _fields_ = _fields(values=("x y a11 a12 a21 a22", c.c_float))
+
+
 @functools.cache
 def library():
     """Raises OSError where VLFeat is not installed."""
@@ -47,6 +51,7 @@ def library():
     vl.vl_dsift_new_basic.restype = c.POINTER(_DenseSift)
     vl.vl_liopdesc_new.restype = c.POINTER(c.c_char)
     vl.vl_liopdesc_new.argtypes = [c.c_int64, c.c_int64, c.c_float, c.c_uint64]
+    vl.vl_covdet_new.restype = c.POINTER(c.c_char)
     return vl
 
 
@@ -101,6 +106,30 @@ def describe(image, frames, **settings):
             if key.octave == state.contents.o_cur:
                 descriptors[index] = _describe(state, key, frame[3])
     return descriptors
+
+
+def affine_shapes(image, frames):
+    """``(K,2,2)`` from ``vl_covdet_extract_affine_shape_for_frame``."""
+    vl, image, shapes, adapted = library(), np.ascontiguousarray(image, np.float32), [], _Ellipse()
+    state = vl.vl_covdet_new(1)
+    vl.vl_covdet_put_image(state, _address(image), c.c_uint64(image.shape[1]), c.c_uint64(image.shape[0]))
+    for x, y, sigma, _ in frames:
+        vl.vl_covdet_extract_affine_shape_for_frame(state, c.byref(adapted), _Ellipse(x, y, sigma, 0, 0, sigma))
+        shapes.append([[adapted.a11, adapted.a12], [adapted.a21, adapted.a22]])
+    vl.vl_covdet_delete(state)
+    return np.array(shapes, np.float32)
+
+
+def orientations(image, frames):
+    """For each frame its angles, in a list."""
+    found, key, angles = [[] for _ in frames], _Keypoint(), np.zeros(4)
+    for state in _octaves(image):
+        for index, frame in enumerate(frames):
+            library().vl_sift_keypoint_init(state, c.byref(key), *map(c.c_double, frame[:3]))
+            if key.octave == state.contents.o_cur:
+                count = library().vl_sift_calc_keypoint_orientations(state, _address(angles), c.byref(key))
+                found[index] = angles[:count].tolist()
+    return found
 
 
 def dense_sift(image, bin_size=4, stride=1):

@@ -49,11 +49,14 @@ class GaussianPyramid(Configured):
     def forward(self, images: Tensor) -> ScaleSpace:
         tensors.images("images", images)
         images, height, width = tensors.with_fixed_size(images)
-        first = self.first_octave
-        count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - first - 3, 1)
-        layout = Layout(height, width, first, count, self.levels_per_octave, self.base_sigma)
+        layout = self.layout_for(height, width)
         tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * layout.length)
         data = gaussian_pyramid(
             tensors.to_float(images).flatten(0, -3), layout, layout.first_blur(self.nominal_sigma, self.blur)
         )
         return ScaleSpace(data.reshape(*images.shape[:-2], layout.length), *layout, tensors.output_dtype(images))
+
+    def layout_for(self, height: int, width: int) -> Layout:
+        """For the package's own pipelines. This is not part of the public interface."""
+        count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - self.first_octave - 3, 1)
+        return Layout(height, width, self.first_octave, count, self.levels_per_octave, self.base_sigma)

@@ -62,18 +62,6 @@ class DSPSIFT(SIFT):
         even_blur: bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in DSPSIFT._defaults}
-        automatic = {
-            name: value for name, value in _AUTOMATIC[checks.flag("affine", affine)].items() if given[name] is None
-        }
-        super().__init__(**given | automatic)
-        self._automatic = frozenset(automatic)
-
-    def __getattr__(self, name: str) -> Any:
-        value = super().__getattr__(name)
-        return None if name in vars(self).get("_automatic", ()) and value == _AUTOMATIC[self.affine][name] else value
-
-    def _change(self, changes: Settings) -> None:
-        values = _AUTOMATIC[checks.flag("affine", changes.get("affine", getattr(self, "affine", False)))]
         self._automatic = {
             name: value for name, value in _automatic_values(affine, max_keypoints).items() if given[name] is None
         }

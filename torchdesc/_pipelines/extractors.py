@@ -1,14 +1,21 @@
 """The ready-made pipelines."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from torchdesc._base import checks
+from torch import Tensor, nn
+
+from torchdesc._base import checks, tensors
+from torchdesc._base.modes import needs_gradient
+from torchdesc._base.results import Features
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import MAX_RADIUS, PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._pipelines import in_bands
 from torchdesc._pipelines.ready_made import ReadyMade
+from torchdesc._primitives.choice import may_inspect
 
 
 def _same(names: str) -> dict[str, str]:
@@ -27,6 +34,9 @@ _SIFT_ROUTES = _DETECTION | {
         "norm_floor domain_sizes even_blur"
     )
 }
+
+
+_PLAIN_STAGES = GaussianPyramid, DoGDetector, nn.Identity, SIFTDescriptor
 
 
 class SIFT(ReadyMade):
@@ -99,6 +109,17 @@ class SIFT(ReadyMade):
                 even_blur=even_blur,
             ),
         )
+
+    def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
+        stages: tuple[Any, ...] = self.pyramid, self.detector, self.patches, self.descriptor
+        if not may_inspect(grey) or grey.numel() <= in_bands.BAND_PIXELS or needs_gradient(grey):
+            return super()._describe(grey, mask)
+        size, is_plain = tensors.image_size(grey), tuple(map(type, stages)) == _PLAIN_STAGES and self._is_untouched()
+        if not (is_plain and in_bands.suits(self, layout := stages[0].layout_for(*size))):
+            return super()._describe(grey, mask)
+        mask = None if mask is None else tensors.mask("mask", mask, grey.shape, grey.device).reshape(1, 1, *size)
+        features = in_bands.extract_in_bands(self, grey.reshape(1, 1, *size), mask, layout)
+        return features if grey.ndim == 4 else Features(*(field[0] for field in features))
 
 
 class LIOP(ReadyMade):

@@ -70,13 +70,18 @@ class LocalFeatures(Configured):
         return self._extract(images, mask)
 
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
-        space = self.pyramid(to_grey(tensors.to_float(images)) if images.shape[-3] == 3 else tensors.to_float(images))
-        keypoints = self.detector(space) if mask is None else self.detector(space, mask)
-        descriptors = self.descriptor(self.patches(keypoints))
-        if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.
-            descriptors = zero_unused(descriptors, keypoints.valid)
+        grey = to_grey(tensors.to_float(images)) if images.shape[-3] == 3 else tensors.to_float(images)
+        frames, scores, valid, descriptors = self._describe(grey, mask)
         dtype = tensors.output_dtype(images)
         descriptors = descriptors.to(dtype) if descriptors.is_floating_point() else descriptors
         if tensors.is_autocast(images):  # The user did not choose the half type, in which positions are pixels off.
             dtype = torch.promote_types(dtype, torch.float32)
-        return Features(keypoints.frames.to(dtype), keypoints.scores.to(dtype), keypoints.valid, descriptors)
+        return Features(frames.to(dtype), scores.to(dtype), valid, descriptors)
+
+    def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
+        space = self.pyramid(grey)
+        keypoints = self.detector(space) if mask is None else self.detector(space, mask)
+        descriptors = self.descriptor(self.patches(keypoints))
+        if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.
+            descriptors = zero_unused(descriptors, keypoints.valid)
+        return Features(keypoints.frames, keypoints.scores, keypoints.valid, descriptors)

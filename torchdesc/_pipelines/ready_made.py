@@ -1,18 +1,23 @@
 """What the ready-made pipelines share."""
 
+import functools
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdesc._base import tensors
 from torchdesc._base.frames import pad_slots
+from torchdesc._base.modes import is_intercepted, needs_gradient
 from torchdesc._base.module import Configured, Settings
 from torchdesc._base.results import Features
 from torchdesc._pipelines.local_features import LocalFeatures
-from torchdesc._primitives.choice import is_on_host
+from torchdesc._primitives.choice import is_on_host, may_inspect
+from torchdesc._primitives.threads import side_by_side
 
 _GROUP_PIXELS = 2**19
+# Each thread holds a scale space. Larger images keep all threads busy one at a time.
+_SHARED_PIXELS = 2**21
 
 
 class ReadyMade(LocalFeatures):
@@ -54,6 +59,18 @@ class ReadyMade(LocalFeatures):
     def extra_repr(self) -> str:
         return ""
 
+    def _is_untouched(self) -> bool:
+        """Whether every stage is this package's own, and no hook watches how it is called."""
+        stages = [stage for stage in self.modules() if stage is not self and type(stage) is not nn.Identity]
+        is_own = [type(stage).__module__.startswith("torchdesc.") for stage in stages]
+        return all(is_own) and not any(stage._forward_hooks or stage._forward_pre_hooks for stage in stages)
+
+    def _may_share(self, images: Tensor) -> bool:
+        """Whether whole images may go to other threads, which know nothing of this one's modes."""
+        is_plain = may_inspect(images) and not tensors.is_autocast(images) and not is_intercepted()
+        is_small = images.shape[-2] * images.shape[-1] <= _SHARED_PIXELS
+        return is_plain and is_small and not needs_gradient(images, *self.parameters()) and self._is_untouched()
+
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
         if not is_on_host(images) or images.ndim == 3:
             return super()._extract(images, mask)
@@ -63,6 +80,7 @@ class ReadyMade(LocalFeatures):
         groups = images.split(count)
         shape = (len(images), 1, *images.shape[2:])
         masks = [None] * len(groups) if mask is None else tensors.mask("mask", mask, shape, images.device).split(count)
-        parts = [LocalFeatures._extract(self, *group) for group in zip(groups, masks)]
+        jobs = [functools.partial(LocalFeatures._extract, self, *group) for group in zip(groups, masks)]
+        parts = side_by_side(jobs) if self._may_share(images) else [job() for job in jobs]
         slots = max(part.valid.shape[1] for part in parts)
         return Features(*(torch.cat([pad_slots(value, slots) for value in field]) for field in zip(*parts)))

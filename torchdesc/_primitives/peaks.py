@@ -23,7 +23,7 @@ _MIN_CANDIDATES = 8192
 _BLOCK = 16
 _BAND_PIXELS = 2**20
 # How far refinement can carry a candidate, in its octave's pixels.
-_DRIFT = 7
+DRIFT = 7
 
 
 class Search(NamedTuple):
@@ -52,8 +52,8 @@ def _near_mask(mask: Tensor, octave: int, height: int, width: int) -> Tensor:
     if octave > 0:
         near = F.pad(near, (0, -near.shape[-1] % 2**octave, 0, -near.shape[-2] % 2**octave))
         near = F.max_pool2d(near, 2**octave)
-    near = F.max_pool2d(near, (1, 2 * _DRIFT + 1), stride=1, padding=(0, _DRIFT))
-    near = F.max_pool2d(near, (2 * _DRIFT + 1, 1), stride=1, padding=(_DRIFT, 0))
+    near = F.max_pool2d(near, (1, 2 * DRIFT + 1), stride=1, padding=(0, DRIFT))
+    near = F.max_pool2d(near, (2 * DRIFT + 1, 1), stride=1, padding=(DRIFT, 0))
     if octave < 0:
         near = F.interpolate(near, scale_factor=2.0**-octave)
     return near[..., 1 : height - 1, 1 : width - 1] > 0

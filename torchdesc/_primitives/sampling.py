@@ -34,7 +34,9 @@ def sample_patches(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout,
         def axis(row: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
             along, across, centre = row[:, None, :, :, None, None].unbind(3)
             position = (along * steps + centre) + across * steps[:, None]
-            position = position.clamp(min=0).clamp(max=(length - 1).to(data.dtype))
+            # Unlike clamp, this says which derivative a sample on the very edge has: that from inside.
+            last = (length - 1).to(data.dtype)
+            position = torch.where(position > last, last, torch.where(position >= 0, position, 0))
             # The last pixel is reached from the one before it, so that the next one is always one step away.
             lower = position.detach().floor().clamp(max=(length - 2).clamp(min=0).to(data.dtype))
             return lower.long(), position - lower

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from torchdesc._base.frames import fill_unused, is_usable, pad_slots, zero_unuse
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._base.results import Keypoints
 from torchdesc._base.tables import constant
-from torchdesc._primitives.choice import slots_in_use
+from torchdesc._primitives.choice import may_inspect, slots_in_use
 
 # Rounding must not carry a detected frame out of its level's range.
 _SLACK = 1e-3
@@ -98,7 +99,14 @@ def open_slots(keypoints: Keypoints) -> Slots:
 
 def close_slots(values: Tensor, keypoints: Keypoints, each: int = 1) -> Tensor:
     """Results for the slots from :func:`open_slots`, in the shape of the keypoints, with ``each`` slots for one."""
-    values = pad_slots(values, each * keypoints.valid.shape[-1])
+    count = each * keypoints.valid.shape[-1]
+    if 2 * values.shape[1] < count and values.numel() and may_inspect(values) and not values.requires_grad:
+        # The system hands NumPy pages that are zero already, where PyTorch would write each of them.
+        padded = torch.from_numpy(np.zeros(len(values) * count * values[0, 0].nbytes, np.uint8))
+        padded = padded.view(values.dtype).view(len(values), count, *values.shape[2:])
+        padded[:, : values.shape[1]] = values
+        values = padded
+    values = pad_slots(values, count)
     return values[0] if keypoints.valid.ndim == 1 else values
 
 

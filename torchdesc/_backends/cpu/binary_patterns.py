@@ -5,32 +5,43 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu import cells
-from torchdesc._backends.cpu.lanes import fma, like, popcount
-from torchdesc._backends.cpu.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.lanes import equal_bits, fma, like, load, popcount
+from torchdesc._backends.cpu.rings import (
+    Bands,
+    FlatRing,
+    bounded_difference,
+    flat_ring,
+    locate_band,
+    plan_bands,
+    sum_bands,
+)
 from torchdesc._backends.cpu.runtime import BACKEND, Array, aligned_empty, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import MAPPINGS, arc_label
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.cells import Grid
 from torchdesc._primitives.rings import slack
+from torchdesc._primitives.threads import in_parallel
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
 _arc_label, _slack = helper(arc_label), helper(slack)
 # Neighbours often share a label. Counting them in turn in several copies keeps the additions independent.
 _COPIES = 4
-_VECTORS = 64
+_VECTORS, _BYTES, _PIECE = 64, 64, 1024
+# A difference is at most twice the largest value; the rest is room for rounding.
+_DOUBT = 2.5
 
 
 class _Pattern(NamedTuple):
     ring: FlatRing
-    eps: float
     mapping: int
     table: Array
 
 
 @helper
-def _set_bit(data: Array, start: int, offsets: Array, shares: Array, eps: float, bit: np.uint32, codes: Array) -> None:
+def _set_bit(
+    data: Array, start: int, offsets: Array, shares: Array, eps: float, doubt: float, bit: np.uint32, codes: Array
+) -> None:
     centre, zero = data[start:], np.uint32(0)
     a, b, c, d = (
         data[start + offsets[0] :],
@@ -43,12 +54,16 @@ def _set_bit(data: Array, start: int, offsets: Array, shares: Array, eps: float,
         for i in range(len(codes)):
             codes[i] |= bit if a[i] - centre[i] >= 0 else zero
         return
-    factor, margin = like(_slack(eps), wa), like(eps, wa)
+    # The centre's part of the bound nearly always decides, and the rest would cost half as much again.
+    nearest = np.int32(0)
     for i in range(len(codes)):
-        da, db, dc, dd = a[i] - centre[i], b[i] - centre[i], c[i] - centre[i], d[i] - centre[i]
-        difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
-        spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
-        codes[i] |= bit if fma(fma(spread, factor, abs(centre[i])), margin, difference) >= like(0, wa) else zero
+        difference = bounded_difference((a[i], b[i], c[i], d[i]), centre[i], (wa, wb, wc, wd), eps)[0]
+        lower_bound = fma(abs(centre[i]), like(eps, wa), difference)
+        codes[i] |= bit if lower_bound >= like(0, wa) else zero
+        nearest = min(nearest, np.float32(lower_bound).view(np.int32))  # The negative float that is nearest to zero.
+    for i in range(len(codes) if nearest < 0 and not np.int32(nearest).view(np.float32) < -doubt else 0):
+        highest = bounded_difference((a[i], b[i], c[i], d[i]), centre[i], (wa, wb, wc, wd), eps)[1]
+        codes[i] |= bit if highest >= like(0, wa) else zero
 
 
 @helper
@@ -67,13 +82,29 @@ def _label_uniform(codes: Array, points: int, rotation_invariant: bool) -> None:
             codes[i] = (arc if starts else np.int32(last - 1 if ones else 0)) if uniform else last
 
 
+@helper
+def _largest_magnitude(values: Array) -> float:
+    """As a float32, and NaN if any is. Positive floats have the order of their bits."""
+    bits = np.int32(0)
+    for i in range(len(values)):
+        bits = max(bits, np.float32(abs(values[i])).view(np.int32))
+    return np.int32(bits).view(np.float32)
+
+
 @kernel
 def _label_run(data: Array, start: int, pattern: _Pattern, codes: Array) -> None:
-    (offsets, shares), eps, mapping, table = pattern
+    (offsets, shares, eps), mapping, table = pattern
     for i in range(len(codes)):
         codes[i] = 0
+    reach = 0
     for point in range(len(offsets)):
-        _set_bit(data, start, offsets[point], shares[point], eps, np.uint32(1 << point), codes)
+        for corner in range(offsets.shape[1]):
+            reach = max(reach, abs(offsets[point, corner]))
+    doubt = _DOUBT * _slack(eps) * eps * _largest_magnitude(data[start - reach : start + len(codes) + reach])
+    for done in range(0, len(codes), _PIECE):
+        for point in range(len(offsets)):
+            piece, bit = codes[done : done + _PIECE], np.uint32(1 << point)
+            _set_bit(data, start + done, offsets[point], shares[point], eps, doubt, bit, piece)
     if mapping == _RI:
         for i in range(len(codes)):
             codes[i] = table[codes[i]]
@@ -102,16 +133,20 @@ def _label(data: Array, bands: Bands, pattern: _Pattern, codes: Array, out: Arra
 
 
 @helper
-def _count_few(labels: Array, bands: Bands, rows: int, bins: int, stride: int, counts: Array) -> None:
-    """A pass over the band for each bin. Unlike a scatter, that vectorises."""
+def _count_few(labels: Array, small: Array, bands: Bands, rows: int, bins: int, stride: int, counts: Array) -> None:
+    """A pass over the band for each bin, as bytes. Unlike a scatter, that vectorises."""
     width, inner = bands.width, bands.width - 2 * bands.margin
+    for i in range(len(labels)):
+        small[i] = labels[i]
+    length = (len(labels) + _BYTES - 1) // _BYTES * _BYTES
     for y in range(rows):
-        for i in range(y * width + inner, (y + 1) * width if y < rows - 1 else len(labels)):
-            labels[i] = bins
+        for i in range(y * width + inner, (y + 1) * width if y < rows - 1 else length):
+            small[np.uintp(i)] = bins
     for label in range(bins):
-        total = np.int32(0)
-        for i in range(len(labels)):
-            total = np.int32(total + np.int32(labels[i] == np.uint32(label)))
+        total = 0
+        for i in range(0, length, _BYTES):
+            some = load(small, i, _BYTES)
+            total += np.intp(popcount(equal_bits(some, like(label, some))))
         counts[label * stride] += total
 
 
@@ -122,6 +157,7 @@ def _count(
     bands: Bands,
     pattern: _Pattern,
     codes: Array,
+    small: Array,
     copies: int,
     sums: Array,
     first: int,
@@ -135,7 +171,7 @@ def _count(
         run, counts = codes[: _whole_vectors(data, bands, start, length)], sums[image - origin]
         _label_run(data, start, pattern, run)
         if pattern.mapping == _RIU2 and not len(weights):
-            _count_few(run, bands, rows, len(pattern.ring.offsets) + 2, copies, counts)
+            _count_few(run, small, bands, rows, len(pattern.ring.offsets) + 2, copies, counts)
             continue
         for y in range(rows):
             labels = codes[y * bands.width :]
@@ -150,9 +186,7 @@ def _count(
 
 def _pattern(images: Array, ring: Ring, labelling: Labelling) -> _Pattern:
     table: Any = np.zeros(0, np.int32) if labelling.table is None else labelling.table
-    return _Pattern(
-        flat_ring(images, ring), float(np.finfo(images.dtype).eps), MAPPINGS.index(labelling.mapping), table
-    )
+    return _Pattern(flat_ring(images, ring), MAPPINGS.index(labelling.mapping), table)
 
 
 @BACKEND.forward(binary_labels)
@@ -176,7 +210,15 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
     size, copies = bands.width * bands.rows, _COPIES if 8 * _COPIES * bins < bands.height * bands.width else 1
 
     def work(sums: Array, first: int, stop: int) -> None:
-        _count(*inputs, aligned_empty(size + _VECTORS, np.uint32), copies, sums, first, stop)
+        _count(
+            *inputs,
+            aligned_empty(size + _VECTORS, np.uint32),
+            np.empty(size + 2 * _VECTORS, np.uint8),
+            copies,
+            sums,
+            first,
+            stop,
+        )
 
     sums = sum_bands(work, len(parts), per_image, bins * copies, size)
     return sums.reshape(len(images), grid.cells, bins, copies).sum(3).astype(images.dtype)

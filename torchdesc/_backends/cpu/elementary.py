@@ -8,6 +8,7 @@ import torch
 from numba import types
 from numba.extending import overload
 
+from torchdesc._backends.cpu import lanes
 from torchdesc._backends.cpu.lanes import fma, like
 from torchdesc._backends.cpu.runtime import helper
 from torchdesc._base import numerics
@@ -26,9 +27,9 @@ _ATAN = _fit(lambda square: np.arctan(np.sqrt(square)) / np.sqrt(square), 8, 0, 
 _EXP2 = _fit(np.exp2, 6, -0.5, 0.5)
 
 
-def decay(value: Any) -> Any:
-    """``exp(-value)`` for ``value >= 0``, not below ``exp(-40)`` so that no product becomes denormal."""
-    return math.exp(-value if value < 40 else -40.0)
+def decay(value: Any, limit: float = 40.0) -> Any:
+    """``exp(-value)`` of a number or a vector from 0 to a limit of at most 85. The default avoids denormal products."""
+    return math.exp(-value if value < limit else -limit)
 
 
 def atan2(y: Any, x: Any) -> Any:
@@ -36,16 +37,30 @@ def atan2(y: Any, x: Any) -> Any:
 
 
 @overload(decay, jit_options=_INLINE)
-def _decay(value: Any) -> Any:
-    def single(value: Any) -> Any:
-        power = (value if value < _F(40) else _F(40)) * _F(-1 / math.log(2))
+def _decay(value: Any, limit: float = 40.0) -> Any:
+    def single(value: Any, limit: float = 40.0) -> Any:
+        power = (value if value < _F(limit) else _F(limit)) * _F(-1 / math.log(2))
         whole = np.floor(power + _F(0.5))
         result = _EXP2[0]
         for coefficient in _EXP2[1:]:
             result = fma(result, power - whole, coefficient)
         return result * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
 
-    return single if value == types.float32 else decay
+    def singles(value: Any, limit: float = 40.0) -> Any:
+        most = like(limit, value)
+        power = lanes.if_greater(most, value, value, most) * like(-1 / math.log(2), value)
+        whole, result = lanes.nearest(power), like(_EXP2[0], value)
+        for coefficient in _EXP2[1:]:
+            result = fma(result, power - whole, like(coefficient, value))
+        return lanes.times_power_of_two(result, whole)
+
+    def doubles(value: Any, limit: float = 40.0) -> Any:
+        most = like(limit, value)
+        return lanes.exp(like(0, value) - lanes.if_greater(most, value, value, most))
+
+    if isinstance(value, types.Float):
+        return single if value == types.float32 else decay
+    return singles if value.dtype == types.float32 else doubles
 
 
 @overload(atan2, jit_options=_INLINE)

@@ -7,10 +7,21 @@ registers that the machine has. Nothing here checks bounds.
 import operator
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+
+def _register_lanes() -> int:
+    try:
+        return 16 if binding.get_host_cpu_features().get("avx512f") else 8
+    except RuntimeError:  # LLVM cannot ask every processor.
+        return 8
+
+
+# The float32 values in one register, or in two where they are narrow and many. Longer vectors would spill.
+REGISTER = _register_lanes()
 
 
 class _Lanes(types.Type):
@@ -46,7 +57,12 @@ def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _pointer(context, builder, signature, arguments, lanes), align=1)
+        # Storing a choice between the old value and a new one would become a masked store, which AMD's cores crawl at.
+        kind, name = arguments[2].type, f"llvm.arithmetic.fence.v{lanes.count}f{lanes.dtype.bitwidth}"
+        fence = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        builder.store(
+            builder.call(fence, [arguments[2]]), _pointer(context, builder, signature, arguments, lanes), align=1
+        )
 
     return (types.void(array, types.intp, lanes), generate) if array.dtype == lanes.dtype else None
 
@@ -98,6 +114,45 @@ def greater_bits(typing: Any, left: Any, right: Any) -> Any:
         return builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(left.count))
 
     return getattr(types, f"uint{left.count}")(left, left), generate
+
+
+@intrinsic
+def equal_bits(typing: Any, left: Any, right: Any) -> Any:
+    """Likewise where two vectors of integers are equal."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.icmp_unsigned("==", *arguments), ir.IntType(left.count))
+
+    return getattr(types, f"uint{left.count}")(left, left), generate
+
+
+@intrinsic
+def times_power_of_two(typing: Any, lanes: Any, whole: Any) -> Any:
+    """For float32 vectors, and whole exponents that leave the result normal."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(32), lanes.count)
+        shifted = builder.shl(builder.fptosi(arguments[1], integers), ir.Constant(integers, [23] * lanes.count))
+        return builder.bitcast(builder.add(builder.bitcast(arguments[0], integers), shifted), arguments[0].type)
+
+    return lanes(lanes, lanes), generate
+
+
+def _one_of_llvm(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind, full_name = arguments[0].type, f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
+            return builder.call(
+                cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name), arguments
+            )
+
+        return lanes(lanes), generate
+
+    return apply
+
+
+magnitude, nearest, exp = map(_one_of_llvm, ("fabs", "rint", "exp"))
 
 
 @intrinsic

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu import patch_lanes
-from torchdesc._backends.cpu.lanes import if_greater, like
-from torchdesc._backends.cpu.patch_lanes import LANES, add, get, magnitude, put
+from torchdesc._backends.cpu.lanes import if_greater, like, magnitude
+from torchdesc._backends.cpu.patch_lanes import LANES, add, get, put
 from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._primitives.liop_histograms import liop_histograms
+from torchdesc._primitives.threads import in_parallel
 
 
 @helper
@@ -60,8 +60,11 @@ def _describe(
             put(vote, 0, index)
             put(vote, 1, weight)
             for lane in range(used):
-                region, label = np.uintp(np.int32(regions[i * LANES + lane])), labels[np.uintp(np.int32(vote[lane]))]
-                sums[lane, region, np.uintp(label)] += vote[LANES + lane]
+                region, label = (
+                    np.uintp(np.int32(regions[np.uintp(i * LANES + lane)])),
+                    labels[np.uintp(np.int32(vote[lane]))],
+                )
+                sums[lane, region, np.uintp(label)] += vote[np.uintp(LANES + lane)]
 
 
 @BACKEND.forward(liop_histograms)

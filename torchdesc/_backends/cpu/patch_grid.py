@@ -9,8 +9,8 @@ from torchdesc._backends.cpu import windows
 from torchdesc._backends.cpu.elementary import atan2
 from torchdesc._backends.cpu.lanes import fma, if_greater, like, load, store
 from torchdesc._backends.cpu.runtime import Array, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._primitives.sift_histograms import Bins
+from torchdesc._primitives.threads import in_parallel
 
 _LANES = 16
 

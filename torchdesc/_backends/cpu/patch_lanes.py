@@ -43,11 +43,6 @@ def add(rows: Array, row: int, value: Any) -> None:
     put(rows, row, get(rows, row) + value)
 
 
-@helper
-def magnitude(value: Any) -> Any:
-    return if_greater(value, like(0, value), value, like(0, value) - value)
-
-
 @kernel
 def load_group(patches: Array, group: int, padded: Array) -> int:
     """Lay a group of patches inside the zero border of ``padded``. Returns how many lanes are in use."""
@@ -56,7 +51,7 @@ def load_group(patches: Array, group: int, padded: Array) -> int:
         for lane in range(used):
             source, target = patches[group * LANES + lane, y], padded[((y + 1) * (side + 2) + 1) * LANES + lane :]
             for x in range(side):
-                target[x * LANES] = source[x]
+                target[np.uintp(x * LANES)] = source[x]
     return used
 
 
@@ -80,11 +75,14 @@ def sort_pixels(padded: Array, pixels: Array, ranked: Array) -> None:
     while run:
         limit, offset, distance = top, 0, run
         while distance:
-            for i in range(offset, count - distance):
-                if i & run == offset:
-                    low, high = get(ranked, i), get(ranked, i + distance)
-                    put(ranked, i, if_greater(high, low, low, high))
-                    put(ranked, i + distance, if_greater(low, high, low, high))
+            # The indices whose bit ``run`` is that of ``offset``, in order.
+            for pair in range(count):
+                i = (pair & -run) + pair + offset
+                if i >= count - distance:
+                    break
+                low, high = get(ranked, i), get(ranked, i + distance)
+                put(ranked, i, if_greater(high, low, low, high))
+                put(ranked, i + distance, if_greater(low, high, low, high))
             limit, offset, distance = limit // 2, run, limit - run
         run //= 2
 

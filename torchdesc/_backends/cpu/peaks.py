@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.lanes import greater_bits, if_greater, like, load, popcount
+from torchdesc._backends.cpu.lanes import REGISTER, greater_bits, if_greater, like, load, popcount
 from torchdesc._backends.cpu.quadratic import fit_cube, read_cube
 from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._primitives import quadratic
 from torchdesc._primitives.peaks import ALL, Search, find_peaks
 from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
+from torchdesc._primitives.threads import in_parallel
 
 _exceeds_rounding = helper(quadratic.exceeds_rounding)
 _edge_margin = helper(quadratic.edge_margin)
 
-_LANES = 16
+_LANES = REGISTER
 # A job is one row of this many columns, which bounds the peaks that it can find.
 _STRIP = 4096
-_ROOM = 1 << 14
+_ROOM = 1 << 11
 
 # The pixel where a peak's fit settles, its refined position, and the index in the data of the candidate that led to it.
 _PEAK = np.dtype(

@@ -3,94 +3,59 @@
 Taps are added in the definition's order with fused multiply-adds, so both paths round alike and find the same peaks.
 """
 
+import functools
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from torchdesc._backends.cpu.lanes import fma, like, load, store
-from torchdesc._backends.cpu.runtime import BACKEND, Array, aligned_empty, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
+from torchdesc._backends.cpu.lanes import like
+from torchdesc._backends.cpu.memory import reused_empty
+from torchdesc._backends.cpu.row_sums import PAIR_LANES, weighted_row_pair, weighted_rows
+from torchdesc._backends.cpu.runtime import BACKEND, Array, kernel
 from torchdesc._base.layout import Address, Layout
 from torchdesc._primitives.filters import gaussian_taps
 from torchdesc._primitives.pyramid import gaussian_pyramid
-
-# Four AVX-512 registers of float32: enough independent sums to hide the latency of each.
-_WIDE = 64
-_NARROW = 8
+from torchdesc._primitives.threads import in_parallel
 
 
-@helper
-def weighted_rows(out: Array, at: int, source: Array, starts: Array, taps: Array, count: int, width: int) -> None:
-    """``out[at + x] = sum(taps[t] * source[starts[t] + x] for t in range(count))`` for ``x < width``."""
-    if width >= _WIDE:
-        for block in range(0, width, _WIDE):
-            x = min(block, width - _WIDE)
-            wide = load(source, starts[0] + x, _WIDE)
-            wide = wide * like(taps[0], wide)
-            for t in range(1, count):
-                wide = fma(load(source, starts[t] + x, _WIDE), like(taps[t], wide), wide)
-            store(out, at + x, wide)
-    elif width >= _NARROW:
-        for block in range(0, width, _NARROW):
-            x = min(block, width - _NARROW)
-            narrow = load(source, starts[0] + x, _NARROW)
-            narrow = narrow * like(taps[0], narrow)
-            for t in range(1, count):
-                narrow = fma(load(source, starts[t] + x, _NARROW), like(taps[t], narrow), narrow)
-            store(out, at + x, narrow)
-    else:
-        for x in range(width):
-            total = source[starts[0] + x] * taps[0]
-            for t in range(1, count):
-                total = fma(source[starts[t] + x], taps[t], total)
-            out[at + x] = total
+class _Rows(NamedTuple):
+    """A level of each image in a flat array: it starts ``offset`` into that image's ``length`` values."""
 
-
-@helper
-def _weighted_row_pair(out: Array, at: int, pitch: int, source: Array, starts: Array, taps: Array, width: int) -> None:
-    """``weighted_rows`` for ``starts`` and, ``pitch`` further in ``out``, for ``starts[1:]``: half the loads."""
-    for block in range(0, width, _WIDE):
-        x = min(block, width - _WIDE)
-        row = load(source, starts[0] + x, _WIDE)
-        upper, row = row * like(taps[0], row), load(source, starts[1] + x, _WIDE)
-        lower = row * like(taps[0], row)
-        for t in range(1, len(taps)):
-            upper, row = fma(row, like(taps[t], row), upper), load(source, starts[t + 1] + x, _WIDE)
-            lower = fma(row, like(taps[t], row), lower)
-        store(out, at + x, upper)
-        store(out, at + pitch + x, lower)
+    values: Array
+    length: int
+    offset: int
 
 
 @kernel
 def _blur_rows(
-    data: Array,
-    length: int,
-    source: int,
-    target: int,
+    source: _Rows,
+    target: _Rows,
     height: int,
     width: int,
     taps: Array,
     rows: Array,
     starts: Array,
+    shifts: Array,
     first: int,
     stop: int,
 ) -> None:
-    """Blur the level at offset ``source`` of each image's ``length`` values into the one at ``target``."""
+    """``rows`` has room for two rows with their borders."""
     radius, pitch, job = len(taps) // 2, len(rows) // 2, first
     while job < stop:
-        image, y = job // height * length, job % height
-        count = 2 if width >= _WIDE and y + 1 < height and job + 1 < stop else 1
+        image, y = job // height, job % height
+        count = 2 if width >= PAIR_LANES and y + 1 < height and job + 1 < stop else 1
         for t in range(len(starts)):
-            starts[t] = image + source + min(max(y + t - radius, 0), height - 1) * width
+            starts[t] = image * source.length + source.offset + min(max(y + t - radius, 0), height - 1) * width
         if count == 2:
-            _weighted_row_pair(rows, radius, pitch, data, starts, taps, width)
+            weighted_row_pair(rows, radius, pitch, source.values, starts, taps, width)
         else:
-            weighted_rows(rows, radius, data, starts, taps, len(taps), width)
-        for t in range(len(taps)):
-            starts[t] = t
+            weighted_rows(rows, radius, source.values, starts, taps, len(taps), width)
         for index in range(count):
-            row = rows[index * pitch :]
+            row, at = rows[index * pitch :], image * target.length + target.offset + (y + index) * width
+            left, right, after = row[radius], row[radius + width - 1], row[radius + width :]
             for t in range(radius):
-                row[t], row[radius + width + t] = row[radius], row[radius + width - 1]
-            weighted_rows(data, image + target + (y + index) * width, row, starts, taps, len(taps), width)
+                row[t], after[t] = left, right
+            weighted_rows(target.values, at, row, shifts, taps, len(taps), width)
         job += count
 
 
@@ -157,20 +122,26 @@ def _unblur_rows(
                 result[x] += added[x]
 
 
-def _blur(data: Array, source: int, target: int, height: int, width: int, sigma: float) -> None:
-    taps, flat = np.array(gaussian_taps(sigma), data.dtype), data.reshape(-1)
+@functools.lru_cache(maxsize=256)
+def _taps(sigma: float, dtype: Any) -> Array:
+    return np.array(gaussian_taps(sigma), dtype)
+
+
+def _blur(source: _Rows, target: _Rows, images: int, level: Address, sigma: float) -> None:
+    taps = _taps(sigma, target.values.dtype)
+    shifts = np.arange(len(taps) + 1)
 
     def work(first: int, stop: int) -> None:
-        rows, starts = np.empty(2 * (width + len(taps)), data.dtype), np.empty(len(taps) + 1, np.int64)
-        _blur_rows(flat, data.shape[1], source, target, height, width, taps, rows, starts, first, stop)
+        rows = np.empty(2 * (level.width + len(taps)), taps.dtype)
+        _blur_rows(source, target, level.height, level.width, taps, rows, np.empty_like(shifts), shifts, first, stop)
 
-    in_parallel(work, len(data) * height, 2 * width)
+    in_parallel(work, images * level.height, 2 * level.width)
 
 
 def _unblur(grad: Array, extra: Array, offset: int, sigma: float) -> Array:
-    (images, height, width), taps = grad.shape, np.array(gaussian_taps(sigma), grad.dtype)
+    (images, height, width), taps = grad.shape, _taps(sigma, grad.dtype)
     tails = np.append(np.cumsum(taps[: len(taps) // 2])[::-1], 0).astype(grad.dtype)
-    out = np.empty_like(grad)
+    out = reused_empty(grad.shape, grad.dtype)
 
     def work(first: int, stop: int) -> None:
         scratch = np.zeros(width + len(taps), grad.dtype), np.empty(len(taps), np.int64), np.empty_like(taps)
@@ -208,25 +179,35 @@ def _every(step: int, images: Array, address: Address) -> Array:
 @BACKEND.forward(gaussian_pyramid)
 def forward(images: Array, layout: Layout, first_blur: float) -> Array:
     levels = layout.levels
-    data = aligned_empty(len(images) * layout.length, images.dtype).reshape(len(images), layout.length)
+    data = reused_empty((len(images), layout.length), images.dtype)
 
-    # The resampled image waits in the second level until the first is made from it.
-    waiting = levels[1]
+    def rows(level: Address) -> _Rows:
+        return _Rows(data.reshape(-1), layout.length, level.start)
+
     for _ in range(-layout.first_octave - 1):
         doubled = np.empty((len(images), 4 * images.shape[1] * images.shape[2]), images.dtype)
         _double(images, doubled, 0)
         images = doubled.reshape(len(images), 2 * images.shape[1], 2 * images.shape[2])
-    if layout.first_octave < 0:
-        _double(images, data, waiting.start)
+    if layout.first_octave < 0:  # The doubled image waits in the second level until the first is made from it.
+        _double(images, data, levels[1].start)
+        resampled = rows(levels[1])
     else:
-        _level(data, waiting)[...] = _every(2**layout.first_octave, images, waiting)
+        resampled = _Rows(
+            np.ascontiguousarray(_every(2**layout.first_octave, images, levels[0])).ravel(), levels[0].area, 0
+        )
 
     for step in layout.steps(first_blur):
-        source, target = waiting if step.source is None else levels[step.source], levels[step.target]
-        if step.sigma is None:
-            _level(data, target)[...] = _every(2, _level(data, source), target)
-        else:
-            _blur(data, source.start, target.start, target.height, target.width, step.sigma)
+        target = levels[step.target]
+        if step.source is not None and step.sigma is None:
+            _level(data, target)[...] = _every(2, _level(data, levels[step.source]), target)
+        elif step.sigma is not None:
+            _blur(
+                resampled if step.source is None else rows(levels[step.source]),
+                rows(target),
+                len(data),
+                target,
+                step.sigma,
+            )
     return data
 
 

@@ -4,16 +4,20 @@ A band is taken as one flat run from its first interior pixel to its last, so lo
 image is. What is computed for the border pixels in between is never counted.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdesc._backends.cpu.lanes import fma, like
 from torchdesc._backends.cpu.runtime import Array, helper
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._patterns.circle import CORNERS, Ring
+from torchdesc._primitives.rings import slack
+from torchdesc._primitives.threads import in_parallel
 
 _BAND_PIXELS = 4096
+_slack = helper(slack)
 
 
 class Bands(NamedTuple):
@@ -26,10 +30,11 @@ class Bands(NamedTuple):
 
 
 class FlatRing(NamedTuple):
-    """``(P, CORNERS)``: each corner's offset from the centre in a flat image, and its weight."""
+    """``(P, CORNERS)``: each corner's offset in a flat image, and its weight; and the type's epsilon."""
 
     offsets: Array
     weights: Array
+    eps: float
 
 
 def plan_bands(images: Array, margin: int) -> tuple[Bands, int]:
@@ -40,8 +45,23 @@ def plan_bands(images: Array, margin: int) -> tuple[Bands, int]:
 
 
 def flat_ring(images: Array, ring: Ring) -> FlatRing:
-    offsets = np.array(ring.rows) * images.shape[2] + np.array(ring.columns)
-    return FlatRing(offsets.reshape(-1, CORNERS), np.array(ring.weights, images.dtype).reshape(-1, CORNERS))
+    return _flat_ring(ring, images.shape[2], images.dtype)
+
+
+@functools.lru_cache
+def _flat_ring(ring: Ring, width: int, dtype: Any) -> FlatRing:
+    offsets, weights = np.array(ring.rows) * width + np.array(ring.columns), np.array(ring.weights, dtype)
+    return FlatRing(offsets.reshape(-1, CORNERS), weights.reshape(-1, CORNERS), float(np.finfo(dtype).eps))
+
+
+@helper
+def bounded_difference(corners: Any, centre: float, weights: Any, eps: float) -> tuple[float, float]:
+    """A sample minus the centre, and the most that this could be in exact arithmetic."""
+    (a, b, c, d), (wa, wb, wc, wd) = corners, weights
+    da, db, dc, dd = a - centre, b - centre, c - centre, d - centre
+    difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
+    spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
+    return difference, fma(fma(spread, like(_slack(eps), wa), abs(centre)), like(eps, wa), difference)
 
 
 @helper

@@ -14,12 +14,12 @@ from torchdesc._backends.cpu.elementary import sigmoid
 from torchdesc._backends.cpu.lanes import fma, like, load, store
 from torchdesc._backends.cpu.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
 from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
 from torchdesc._primitives.binary_patterns import Labelling
 from torchdesc._primitives.cells import Grid
 from torchdesc._primitives.soft_binary_patterns import fold_rotations, soft_binary_histograms
+from torchdesc._primitives.threads import in_parallel
 
 LANES = 32
 
@@ -33,7 +33,7 @@ class _Scratch(NamedTuple):
 
 @kernel
 def _prepare(data: Array, weights: Array, bands: Bands, ring: FlatRing, job: int, scratch: _Scratch) -> None:
-    (offsets, shares), ones, votes = ring, scratch.ones, scratch.votes
+    offsets, shares, ones, votes = ring.offsets, ring.weights, scratch.ones, scratch.votes
     image, top, rows, start, length = locate_band(bands, job)
     centre = data[start:]
     for point in range(len(offsets)):
@@ -138,7 +138,7 @@ def _backward(
     stop: int,
 ) -> None:
     """``out`` is the gradient of ``data[origin:]``."""
-    offsets, shares = ring
+    offsets, shares = ring.offsets, ring.weights
     for job in range(first, stop):
         image, _, _, start, length = locate_band(bands, job)
         _prepare(data, weights, bands, ring, job, scratch)

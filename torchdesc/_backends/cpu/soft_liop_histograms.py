@@ -6,12 +6,12 @@ import numpy as np
 
 from torchdesc._backends.cpu import patch_lanes
 from torchdesc._backends.cpu.elementary import decay, sigmoid
-from torchdesc._backends.cpu.lanes import fma, if_greater, like
-from torchdesc._backends.cpu.patch_lanes import LANES, add, from_lanes, get, magnitude, new_rows, put, to_lanes
+from torchdesc._backends.cpu.lanes import fma, if_greater, like, magnitude
+from torchdesc._backends.cpu.patch_lanes import LANES, add, from_lanes, get, new_rows, put, to_lanes
 from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._primitives.orders import MAX_LOG_ODDS
 from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
+from torchdesc._primitives.threads import in_parallel
 
 # The rows of a group's settings.
 _UNIT, _THRESHOLD, _BORDERS = range(3)

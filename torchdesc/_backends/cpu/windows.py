@@ -3,6 +3,7 @@
 A window's image rows are short and ragged. Laid end to end they make long loops, which vectorise.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.elementary import largest
-from torchdesc._backends.cpu.lanes import fma, like, load, store
+from torchdesc._backends.cpu.lanes import REGISTER, fma, like, load, store
+from torchdesc._backends.cpu.memory import reused_empty
 from torchdesc._backends.cpu.runtime import Array, helper
-from torchdesc._backends.cpu.threads import in_parallel
 from torchdesc._base.layout import Address, Layout
 from torchdesc._base.numerics import TAU
+from torchdesc._primitives.threads import in_parallel
 
 # Scratch is one array of rows at constant offsets, from which the compiler can tell that they do not overlap.
-_LANES = 16
+_LANES = REGISTER
 _BATCH = 512
 _PITCH = _BATCH + 2 * _LANES
 X, Y, GX, GY, NORM, WINDOW, BIN, TURN, RIGHT, DOWN, _RAMP, _END = range(0, 12 * _PITCH, _PITCH)
@@ -169,15 +171,20 @@ def polar(gx: float, gy: float, angle: float, counts: bool, bins: float, shift: 
 
 def new_gradient(data: Array) -> Array:
     """Zeros, really written: Linux breaks the lazy ones of ``np.zeros`` into small pages at the first ``+=``."""
-    flat = np.empty(data.size, data.dtype)
+    flat = reused_empty((data.size,), data.dtype)
     in_parallel(lambda first, stop: flat[first:stop].fill(0), data.size, 1)
     return flat.reshape(data.shape)
+
+
+@functools.lru_cache
+def address_table(layout: Layout) -> Array:
+    return np.array([*layout.levels, Address(0, 0, 0)])
 
 
 def list_jobs(data: Array, levels: Array, centres: Array, layout: Layout) -> Jobs:
     """For ``(B,C,N)`` data and ``(B,K)`` keypoints."""
     images, channels, length = data.shape
-    start, height, width = np.array([*layout.levels, Address(0, 0, 0)])[levels].transpose(2, 0, 1)
+    start, height, width = address_table(layout)[levels].transpose(2, 0, 1)
     starts = start[..., None] + np.arange(images * channels).reshape(images, 1, channels) * length
     x, y = centres.transpose(2, 0, 1)
     return Jobs(starts.ravel(), *(values.repeat(channels) for values in (height, width, x, y)))
@@ -186,7 +193,9 @@ def list_jobs(data: Array, levels: Array, centres: Array, layout: Layout) -> Job
 def memory_order(jobs: Jobs) -> Array:
     """The jobs in use, level by level and top to bottom, so that overlapping windows are still in the cache."""
     used = np.flatnonzero(jobs.heights)
-    return used[np.lexsort((jobs.y[used], jobs.starts[used]))]
+    rows = np.nan_to_num(jobs.y[used]).clip(0, jobs.heights[used] - 1).astype(np.int64)
+    # The job's own number breaks ties, so that the fast, unstable sort has one result.
+    return used[np.argsort((jobs.starts[used] + rows) * len(jobs.starts) + used)]
 
 
 def level_by_level(work: Callable[[Array], None], jobs: Jobs, cost: int) -> None:

@@ -10,6 +10,7 @@ from torchdesc._backends.gpu import (  # noqa: F401
     order_patterns,
     orientation_histograms,
     peak_fits,
+    peak_maps,
     peaks,
     products,
     pyramid,

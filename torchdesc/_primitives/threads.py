@@ -7,16 +7,18 @@ other platform, uses a plain pool instead.
 
 import contextlib
 import ctypes
+import functools
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
 
-from torchdesc._primitives.choice import IMPORTING_PROCESS
+from torchdesc._primitives.choice import IMPORTING_PROCESS, present_choice, use_kernels
 
 _Result = TypeVar("_Result")
 
@@ -26,6 +28,7 @@ _TASKS_PER_THREAD = 4
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
+@functools.cache
 def _find_openmp() -> Any:
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
@@ -37,14 +40,22 @@ def _find_openmp() -> Any:
     return function
 
 
-_openmp = _find_openmp()
 _pools: dict[int, ThreadPoolExecutor] = {}
 
 
+class _Sharing(threading.local):
+    """Work that is already shared out is not shared again."""
+
+    is_active = False
+
+
+_sharing = _Sharing()
+
+
 def _on_each_thread(job: Callable[[], None], threads: int) -> None:
-    process = os.getpid()
-    if _openmp is not None and process == IMPORTING_PROCESS and multiprocessing.parent_process() is None:
-        _openmp(_Callback(lambda _: job()), None, threads, 0)
+    process, openmp = os.getpid(), _find_openmp()
+    if openmp is not None and process == IMPORTING_PROCESS and multiprocessing.parent_process() is None:
+        openmp(_Callback(lambda _: job()), None, threads, 0)
         return
     if process not in _pools:
         _pools[process] = ThreadPoolExecutor(max_workers=256, thread_name_prefix="torchdesc")
@@ -60,7 +71,7 @@ def _on_each_thread(job: Callable[[], None], threads: int) -> None:
 
 def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> list[_Result]:
     """``work(start, stop)`` over ranges that cover ``count`` items of ``cost`` each."""
-    threads = torch.get_num_threads()
+    threads = 1 if _sharing.is_active else torch.get_num_threads()
     tasks = min(count, count * cost // _GRAIN, threads * _TASKS_PER_THREAD)
     if threads == 1 or tasks <= 1:
         return [work(0, count)]
@@ -70,13 +81,28 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
     tickets = iter(range(tasks))
 
     def drain() -> None:
+        _sharing.is_active = True
         try:
             for task in tickets:
                 results[task] = work(count * task // tasks, count * (task + 1) // tasks)
         except BaseException as error:  # An exception cannot cross OpenMP's C frames.
             errors.append(error)
+        finally:
+            _sharing.is_active = False
 
     _on_each_thread(drain, threads)
     if errors:
         raise errors[0]
     return [results[task] for task in range(tasks)]
+
+
+def side_by_side(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """Each job on one thread, without gradients. Those left over after the last full round get all threads in turn."""
+    kernels, is_inference = present_choice(), torch.is_inference_mode_enabled()
+
+    def work(first: int, stop: int) -> list[_Result]:
+        with torch.inference_mode(is_inference), torch.no_grad(), use_kernels(kernels):
+            return [job() for job in jobs[first:stop]]
+
+    shared = len(jobs) - len(jobs) % torch.get_num_threads()
+    return [result for results in [*in_parallel(work, shared, _GRAIN), work(shared, len(jobs))] for result in results]

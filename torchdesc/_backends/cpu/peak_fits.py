@@ -1,0 +1,37 @@
+"""The fit around each chosen peak. Its gradient is the definition's."""
+
+from typing import Any
+
+import numpy as np
+
+from torchdesc._backends.cpu.quadratic import fit_cube, read_cube
+from torchdesc._backends.cpu.runtime import BACKEND, Array, kernel
+from torchdesc._backends.cpu.windows import address_table
+from torchdesc._base.layout import Layout
+from torchdesc._primitives.peak_fits import fit_peaks
+
+
+@kernel
+def _fit(data: Array, table: Array, peaks: Any, cube: Array, centres: Array, steps: Array, scores: Array) -> None:
+    for image in range(len(data)):
+        for slot in range(scores.shape[1]):
+            level, y, x = peaks.levels[image, slot], peaks.rows[image, slot], peaks.columns[image, slot]
+            dx = dy = ds = value = 0.0
+            if level >= 0:
+                start, height, width = table[level, 0], table[level, 1], table[level, 2]
+                read_cube(data[image, 0], start + y * width + x, height * width, width, cube)
+                fit = fit_cube(cube)
+                dx, dy, ds, value = fit.dx, fit.dy, fit.ds, fit.value
+            centres[image, slot, 0], centres[image, slot, 1] = x + dx, y + dy
+            steps[image, slot], scores[image, slot] = ds, abs(value)
+
+
+@BACKEND.forward(fit_peaks)
+def forward(data: Array, peaks: Any, layout: Layout) -> tuple[Array, Array, Array]:
+    slots = peaks.levels.shape
+    centres, steps, scores = np.empty((*slots, 2), data.dtype), np.empty(slots), np.empty(slots, data.dtype)
+    _fit(data, address_table(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores)
+    sigmas = layout.base_sigma * np.exp2(
+        (np.maximum(peaks.levels, 0) % layout.depth + steps) / layout.levels_per_octave
+    )
+    return centres, sigmas.astype(data.dtype), scores
