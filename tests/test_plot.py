@@ -60,3 +60,10 @@ def test_label_maps_and_histograms():
 def test_a_batch_is_refused():
     with pytest.raises(ValueError, match=r"pick one, as in values\[0\]"):
         td.plot.histogram(torch.zeros(2, 59))
+
+
+def test_a_narrow_range_is_stretched():
+    thermal = 0.45 + 0.001 * torch.rand(1, 20, 20)
+    thermal[0, 0, 0] = torch.nan
+    shown = td.plot.frames(thermal, torch.ones(1, 4)).images[0].get_array()
+    assert shown.max() == 1 and 0.25 < shown.std() < 0.33

@@ -50,9 +50,11 @@ def _show(ax: Axes, name: str, image: Tensor, left: float = 0) -> tuple[int, int
     channels, height, width = image.shape
     if channels not in (1, 3):
         raise ValueError(f"{name} must be grey or RGB, (1 or 3, H, W), got {tuple(image.shape)}")
-    pixels = tensors.to_float(image).float().nan_to_num(0, 1, 0)
-    low, high = min(float(pixels.min()), 0), max(float(pixels.max()), 1)
-    pixels = ((pixels - low) / (high - low)).expand(3, -1, -1).movedim(0, -1)
+    pixels = tensors.to_float(image).double()
+    finite = pixels[pixels.isfinite()]
+    # Thermal and twelve-bit images fill only a sliver of the range from 0 to 1.
+    low, high = (finite.min(), finite.max()) if len(finite) and finite.min() < finite.max() else (0, 1)
+    pixels = ((pixels - low) / (high - low)).nan_to_num(0, 1, 0).clamp(0, 1).float().expand(3, -1, -1).movedim(0, -1)
     ax.imshow(pixels.numpy(), extent=(left - 0.5, left + width - 0.5, height - 0.5, -0.5))
     ax.set_axis_off()
     return height, width

@@ -25,7 +25,7 @@ def features_in(folder):
     return {name: td.io.load_features(Path(folder, name)).features for name in files(folder)}
 
 
-@pytest.mark.parametrize(("descriptor", "kind"), [("sift", td.SIFT), ("liop", td.LIOP)])
+@pytest.mark.parametrize(("descriptor", "kind"), [("sift", td.SIFT), ("dsp-sift", td.DSPSIFT), ("liop", td.LIOP)])
 @pytest.mark.parametrize(("batch_size", "workers"), [(1, 0), (3, 2)])
 def test_each_image_gets_what_it_would_alone(descriptor, kind, batch_size, workers, photos, command):
     options = "--descriptor", descriptor, "--batch-size", batch_size, "--workers", workers, "--max-keypoints", 150
@@ -138,6 +138,10 @@ def test_colmap_s_text_format(photos, command):
         (("extract", "photos", "-o", "photos/a.png"), "OUT must be a folder"),
         ((*EXTRACT, "--device", "cuda:99"), "--device must be one that is present"),
         ((*EXTRACT, "--max-size", "0"), "--max-size: must be an integer of at least 1, got '0'"),
+        ((*EXTRACT, "--masks", "absent"), "--masks must be a folder"),
+        ((*EXTRACT, "--background", "2"), "must be a grey from 0 to 1"),
+        ((*EXTRACT, "--points", "4"), "--points must go with --descriptor lbp-histogram"),
+        ((*EXTRACT, "--descriptor", "lbp-histogram", "--radius", "0"), "--radius must be a finite number above 0"),
         ((*EXTRACT, "--format", "colmap", "--descriptor", "liop"), "--descriptor must be sift"),
     ],
 )

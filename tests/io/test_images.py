@@ -1,8 +1,11 @@
 import struct
+import sys
 import zlib
 
 import cv2
+import imagecodecs
 import numpy as np
+import pillow_heif
 import pytest
 import skimage.data
 import tifffile
@@ -43,6 +46,19 @@ def tiff(pixels, **options):
     return lambda path: tifffile.imwrite(path, pixels, **options)
 
 
+def encoded(codec, pixels, **options):
+    return lambda path: path.write_bytes(getattr(imagecodecs, f"{codec}_encode")(pixels, **options))
+
+
+def heic(pixels, bits=8, **options):
+    def write(path):
+        values = np.dstack([pixels << 16 - bits if bits > 8 else pixels] * 3)
+        image = pillow_heif.from_bytes("RGB;16" if bits > 8 else "RGB", pixels.shape[::-1], values.tobytes())
+        image.save(path, quality=-1, chroma=444, **options)
+
+    return write
+
+
 LOSSLESS = {
     **{f"png-{mode}": pillow(mode, "PNG") for mode in ("L", "LA", "RGB", "RGBA", "P")},
     **{f"tiff-{mode}": pillow(mode, "TIFF") for mode in ("L", "RGB", "RGBA", "P", "CMYK")},
@@ -71,10 +87,33 @@ LOSSLESS = {
     "pgm-text-16": netpbm("P2", DEEP, 65535),
     "webp": pillow("RGB", "WEBP", lossless=True),
     "gif": pillow("L", "GIF"),
+    **{
+        f"{kind}-{mode}": pillow(mode, kind)
+        for kind in ("TGA", "PCX", "SGI", "JPEG2000", "DIB")
+        for mode in ("L", "RGB")
+    },
+    "tga-rle": pillow("RGBA", "TGA", compression="tga_rle"),
+    "qoi": encoded("qoi", np.dstack([GREY] * 3)),
+    "j2k": encoded("jpeg2k", GREY, codecformat="j2k"),
+    "jp2-16": encoded("jpeg2k", np.dstack([DEEP] * 3)),
+    "jxl": encoded("jpegxl", GREY, lossless=True),
+    "jxl-16-boxed": encoded("jpegxl", np.dstack([DEEP] * 3), lossless=True, usecontainer=True),
+    "avif": encoded("avif", np.dstack([GREY] * 3)),
+    "tiff-four-bands": tiff(
+        np.dstack([GREY, *[GREY[::-1]] * 3]), photometric="minisblack", planarconfig="contig", extrasamples=[0] * 3
+    ),
+    "tiff-seven-planes": tiff(np.stack([DEEP, *[DEEP[::-1]] * 6]), photometric="minisblack", planarconfig="separate"),
+    "tiff-associated": tiff(np.dstack([GREY, GREY * 0 + 255]), photometric="minisblack", extrasamples=[1]),
+    "tiff-big": tiff(GREY, bigtiff=True, byteorder=">"),
+    "tiff-zstd-tiles": tiff(DEEP, compression="zstd", predictor=True, tile=(32, 32), bigtiff=True),
+    "tiff-cmyk-planes": tiff(np.stack([255 - GREY] * 3 + [GREY * 0]), photometric="separated", planarconfig="separate"),
 }
 LOSSY = {
     "jpeg": pillow("L", "JPEG", quality=100),
     "jpeg-progressive": pillow("RGB", "JPEG", quality=100, progressive=True),
+    "heic": heic(GREY),
+    "tiff-jpeg": tiff(np.dstack([GREY] * 3), compression="jpeg", compressionargs={"level": 100}),
+    "tiff-ycbcr": pillow("YCbCr", "TIFF", compression="tiff_lzw"),
     "jpeg-cmyk": pillow("CMYK", "JPEG", quality=100),
 }
 
@@ -129,13 +168,15 @@ def test_colour_gives_the_features_of_the_colour_tensor(path):
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "TIFF", "TIFF-lzw", "TIFF-float64"])
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "TIFF", "TIFF-lzw", "TIFF-float64", "AVIF", "HEIC"])
 def test_exif_turns_the_image(kind, orientation, path):
     stored = Image.fromarray(GREY)
     stored.getexif()[274] = orientation
     options = {"compression": "tiff_lzw"} if kind == "TIFF-lzw" else {"quality": 100, "lossless": True}
     if kind == "TIFF-float64":
         tifffile.imwrite(path, GREY / 255, extratags=[(274, "H", 1, orientation)])
+    elif kind == "HEIC":
+        heic(GREY, exif=stored.getexif().tobytes())(path)
     else:
         stored.save(path, kind[:4], exif=stored.getexif(), **({} if kind == "TIFF" else options))
     for upright, expected in ((True, ImageOps.exif_transpose(stored)), (False, stored)):
@@ -148,7 +189,13 @@ def test_exif_turns_the_image(kind, orientation, path):
 def test_a_truncated_file_is_refused(kind, share, path):
     (LOSSLESS | LOSSY)[kind](path)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(ValueError, match=r"Zürich.JPG: .*truncated"):
+    # So short a file may have lost its mark, and a bare JPEG XL stream does not state its length.
+    errors = (
+        (td.io.DamagedImageError, td.io.UnknownFormatError) if path.stat().st_size < 130 else td.io.TruncatedImageError
+    )
+    with pytest.raises(
+        td.io.DamagedImageError if kind == "jxl" else errors, match=r"Zürich.JPG: .*(truncated|none of)"
+    ):
         td.io.read_image(path)
 
 
@@ -159,15 +206,91 @@ def test_a_raw_file_s_preview_is_not_taken_for_the_image(path):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
+    ("content", "error", "cause"),
     [
-        (b"", "the file is empty"),
-        (b"some notes", "none of JPEG, PNG"),
-        (b"P5 12000 12000 255 ", "12000×12000 pixels are above the limit of 134,217,728"),
-        (b"P5 90000 90000 255 ", "above the limit of 134,217,728"),
+        (b"", td.io.UnknownFormatError, "the file is empty"),
+        (b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n", td.io.UnknownFormatError, "none of"),
+        (
+            struct.pack("<2sI4xIIiiHHI90x", b"BM", 70, 54, 40, 2, 1, 1, 24, 9),
+            td.io.UnsupportedImageError,
+            "kind of BMP",
+        ),
+        (b"\xff\x0a\xfe\xff\xff\xff\xff\xff", td.io.ImageTooLargeError, "above the limit"),
+        (b"some notes", td.io.UnknownFormatError, "none of JPEG, PNG"),
+        (b"P5 12000 12000 255 ", td.io.ImageTooLargeError, "12000×12000 pixels are above the limit of 134,217,728"),
+        (b"P5 90000 90000 255 ", td.io.ImageTooLargeError, "above the limit of 134,217,728"),
     ],
 )
-def test_the_cause_is_named(content, cause, path):
+def test_the_cause_is_named(content, error, cause, path):
     path.write_bytes(content)
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(error, match=cause):
+        td.io.read_image(path)
+
+
+@pytest.mark.parametrize("bits", [10, 12])
+@pytest.mark.parametrize("kind", ["avif", "jpeg2k", "jpegxl", "tiff", "heic"])
+def test_ten_and_twelve_bits_fill_the_range(kind, bits, path, monkeypatch):
+    values = (GREY / 255 * (2**bits - 1)).round().astype(np.uint16)
+    if kind == "heic":
+        monkeypatch.setattr(pillow_heif.options, "SAVE_HDR_TO_12_BIT", bits == 12)
+        heic(values, bits)(path)
+    elif kind == "tiff":
+        rows = np.packbits(
+            np.unpackbits(values.astype(">u2")[..., None].view("u1"), -1)[..., -bits:].reshape(len(GREY), -1), 1
+        )
+        tifffile.imwrite(path, rows)
+        with tifffile.TiffFile(path, mode="r+") as file:
+            file.pages.first.tags["BitsPerSample"].overwrite(bits)
+            file.pages.first.tags["ImageWidth"].overwrite(GREY.shape[1])
+    else:
+        encoded(kind, np.dstack([values] * 3), bitspersample=bits)(path)
+    np.testing.assert_allclose((2**bits - 1) * td.io.read_image(path)[0], values, atol=0.01)
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("i1", 255), ("i2", 65535), (">i4", 65535), ("u4", 65535), ("f2", 1)])
+def test_one_rule_scales_every_type_and_keeps_the_sign(dtype, white, path):
+    values = (GREY // 2).astype(dtype) - (0 if dtype == "u4" else 64)
+    tifffile.imwrite(path, values)
+    np.testing.assert_allclose(td.io.read_image(path)[0], values / white, rtol=1e-6)
+
+
+INK = np.dstack([GREY * 0] * 3 + [255 - GREY])
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        *[
+            lambda path, kind=kind: Image.fromarray(INK).save(path, kind, lossless=True)
+            for kind in ("PNG", "WEBP", "TGA", "TIFF")
+        ],
+        lambda path: palette_ink(path),
+        deep_png(INK[..., 2:].astype(np.uint16) * 257),
+        tiff(INK, photometric="rgb", extrasamples=["assocalpha"]),
+        tiff(INK[..., 2:] / 255, photometric="minisblack", extrasamples=["assocalpha"]),
+        encoded("avif", INK),
+        encoded("jpegxl", INK, lossless=True),
+        encoded("jpeg2k", INK),
+    ],
+)
+def test_ink_on_a_transparent_ground(write, path):
+    write(path)
+    np.testing.assert_allclose(td.io.read_image(path, background=0.5)[0], GREY / 510, atol=1e-6)
+    assert not td.io.read_image(path).any()
+
+
+def palette_ink(path):
+    image = Image.fromarray(GREY)
+    image.putpalette([0] * 768)
+    image.save(path, "PNG", transparency=bytes(range(255, -1, -1)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "package", "message"),
+    [("heic", "pi_heif", "HEIC .*pip install --upgrade pi-heif"), ("jxl", "imagecodecs", "JPEG XL .*imagecodecs")],
+)
+def test_a_missing_decoder_is_named(kind, package, message, path, monkeypatch):
+    (LOSSLESS | LOSSY)[kind](path)
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(td.io.MissingDecoderError, match=message):
         td.io.read_image(path)

@@ -1,16 +1,15 @@
-"""The pipeline that the options ask for, and the way to a smaller image and back."""
+"""The pipeline that the options ask for, and the way from a smaller image back."""
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.results import Features
-from torchdesc._cli.options import present_device
+from torchdesc._cli.options import UsageError, present_device
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._detection.detector import DoGDetector
@@ -20,6 +19,9 @@ from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.ready_made import ReadyMade
 
+WHOLE_IMAGE = "lbp-histogram"
+HISTOGRAM_DEFAULTS = {"points": 8, "radius": 1.0, "mapping": "u2", "grid": [1, 1]}
+
 
 def _lbp(max_keypoints: int) -> LocalFeatures:
     descriptor = torch.nn.Sequential(PatchExtractor(42, 9.0), LBPHistogram(4, 3.0, grid=4, normalize="l2"))
@@ -27,14 +29,6 @@ def _lbp(max_keypoints: int) -> LocalFeatures:
 
 
 DESCRIPTORS: dict[str, Callable[[int], LocalFeatures]] = {"sift": SIFT, "dsp-sift": DSPSIFT, "liop": LIOP, "lbp": _lbp}
-
-
-def shrink(image: Tensor, max_size: int | None) -> Tensor:
-    longest = max(image.shape[1:])
-    if max_size is None or longest <= max_size:
-        return image
-    size = [max(round(side * max_size / longest), 1) for side in image.shape[1:]]
-    return F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
 
 
 def enlarge(features: Features, small: tuple[int, ...], full: tuple[int, ...]) -> Features:
@@ -48,16 +42,55 @@ def enlarge(features: Features, small: tuple[int, ...], full: tuple[int, ...]) -
     return features._replace(frames=features.frames * scale + shift)
 
 
+class _WholeImage(LBPHistogram):
+    """One feature for each image: its histogram, with a frame in its centre whose sigma is half its shorter side."""
+
+    def features(self, images: Tensor, mask: Tensor | None) -> Features:
+        (count, _, height, width), ones = images.shape, images.new_ones(len(images), 1)
+        frames = images.new_tensor([(width - 1) / 2, (height - 1) / 2, min(height, width) / 2, 0]).expand(count, 1, 4)
+        return Features(frames, ones, ones.bool(), self(images, mask)[:, None])
+
+
+def recorded_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """Options that later releases added appear only where they are used, so that older outputs stay current."""
+    if options.descriptor == WHOLE_IMAGE:
+        return {"descriptor": WHOLE_IMAGE, "max_size": options.max_size} | _histogram_settings(options)
+    settings = {name: getattr(options, name) for name in ("descriptor", "max_keypoints", "max_size")}
+    return settings | {"affine": True} if options.affine else settings
+
+
+def _histogram_settings(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name, None) for name in HISTOGRAM_DEFAULTS}
+    return {name: HISTOGRAM_DEFAULTS[name] if value is None else value for name, value in given.items()}
+
+
+def _model(options: argparse.Namespace) -> Callable[[Tensor, Tensor | None], Features]:
+    if options.descriptor == WHOLE_IMAGE:
+        if options.affine:
+            raise UsageError(f"--affine must go with a descriptor of keypoints, got {WHOLE_IMAGE}")
+        try:
+            return _WholeImage(**_histogram_settings(options)).features
+        except ValueError as error:
+            raise UsageError(f"--{error}") from None
+    for name in HISTOGRAM_DEFAULTS:
+        if getattr(options, name, None) is not None:
+            raise UsageError(f"--{name} must go with --descriptor {WHOLE_IMAGE}, got {options.descriptor}")
+    model = DESCRIPTORS[options.descriptor](options.max_keypoints)
+    owner: Any = model if isinstance(model, ReadyMade) else model.detector
+    owner.affine = options.affine
+    return model
+
+
 class Extractor:
     def __init__(self, options: argparse.Namespace) -> None:
-        self._device = present_device(options.device)
-        self._model = DESCRIPTORS[options.descriptor](options.max_keypoints)
-        if options.affine:
-            owner: Any = self._model if isinstance(self._model, ReadyMade) else self._model.detector
-            owner.affine = True
+        self._device, self._model = present_device(options.device), _model(options)
 
-    def __call__(self, images: list[Tensor]) -> list[Features]:
+    def __call__(self, images: list[Tensor], masks: Sequence[Tensor | None] = ()) -> list[Features]:
         """For images of one size, each one's features on the CPU."""
+        mask = None
+        if any(given is not None for given in masks):
+            filled = [torch.ones_like(images[0], dtype=torch.bool) if given is None else given for given in masks]
+            mask = torch.stack(filled).to(self._device)
         with torch.inference_mode():
-            features = self._model(torch.stack(images).to(self._device))
+            features = self._model(torch.stack(images).to(self._device), mask)
         return Features(*(field.cpu() for field in features)).unbind()

@@ -1,6 +1,7 @@
 """Arguments and exit statuses."""
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,8 +9,9 @@ from pathlib import Path
 from torchdesc._base import checks
 from torchdesc._base.version import __version__
 from torchdesc._cli import doctor, extract, match
-from torchdesc._cli.extractor import DESCRIPTORS
+from torchdesc._cli.extractor import DESCRIPTORS, WHOLE_IMAGE
 from torchdesc._cli.options import UsageError
+from torchdesc._patterns.codes import MAPPINGS
 
 _INTERRUPTED = 130
 # With fewer than its own default, COLMAP may find no pair of images to start from.
@@ -26,13 +28,27 @@ def _whole(low: int, high: int = sys.maxsize) -> Callable[[str], int]:
     return parse
 
 
-def _add_extractor_options(command: argparse.ArgumentParser) -> None:
+def _grey(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        return checks.number("", float(text), high=1)
+    raise argparse.ArgumentTypeError(f"must be a grey from 0 to 1, got {text!r}")
+
+
+def _grid(text: str) -> list[int]:
+    sides = text.lower().split("x")
+    if len(sides) > 2:
+        raise argparse.ArgumentTypeError(f"must be N or ROWSxCOLUMNS, got {text!r}")
+    return [_whole(1)(sides[0]), _whole(1)(sides[-1])]
+
+
+def _add_extractor_options(command: argparse.ArgumentParser, descriptors: list[str]) -> None:
     add, count = command.add_argument, _whole(1, checks.MAX_KEYPOINTS)
-    add("--descriptor", choices=DESCRIPTORS, default="sift", help="default: %(default)s")
+    add("--descriptor", choices=descriptors, default="sift", help="default: %(default)s")
     add("--affine", action="store_true", help="adapt each keypoint's shape, for steep views")
     add("--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps, ...")
     add("--max-keypoints", type=count, metavar="K", help=f"for each image (default: {_KEYPOINTS['npz']})")
     add("--max-size", type=_whole(1), metavar="PIXELS", help="first shrink images with a longer side to this")
+    add("--background", type=_grey, default=1.0, metavar="GREY", help="under transparent images (default: 1, white)")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -46,11 +62,18 @@ def _parser() -> argparse.ArgumentParser:
     add = command.add_argument
     add("paths", nargs="+", type=Path, metavar="PATH", help="images, and folders to search")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="folder for the feature files")
-    _add_extractor_options(command)
+    _add_extractor_options(command, [*DESCRIPTORS, WHOLE_IMAGE])
+    add("--masks", type=Path, metavar="FOLDER", help="a/b.jpg has the mask FOLDER/a/b.jpg.png; zero means ignore")
+    add("--hidden", action="store_true", help="search hidden folders and thumbnail stores too")
     add("--format", choices=_KEYPOINTS, default="npz", help=f"colmap takes {_KEYPOINTS['colmap']} keypoints by default")
     add("--batch-size", type=_whole(1), default=8, metavar="N", help="images held at once (default: %(default)s)")
     add("--workers", type=_whole(0, 256), metavar="N", help="decoding processes (default: half the cores, up to 4)")
     add("-q", "--quiet", action="store_true", help="print only errors")
+    add = command.add_argument_group(f"with --descriptor {WHOLE_IMAGE}, which gives one for each image").add_argument
+    add("--points", type=_whole(2), metavar="P", help="samples on the circle (default: 8)")
+    add("--radius", type=float, metavar="R", help="of the circle (default: 1)")
+    add("--mapping", choices=MAPPINGS, help="default: u2")
+    add("--grid", type=_grid, metavar="ROWSxCOLUMNS", help="cells, each with a histogram (default: 1)")
 
     about = "match two images"
     command = commands.add_parser("match", help=about, description=about)
@@ -58,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command.add_argument
     add("first", type=Path, metavar="A", help="an image")
     add("second", type=Path, metavar="B", help="another")
-    _add_extractor_options(command)
+    _add_extractor_options(command, list(DESCRIPTORS))
     add("--ratio", type=float, default=0.8, help="of the nearest distance to the second nearest (default: %(default)s)")
     add("--plot", type=Path, metavar="FILE", help="draw the matches into this .png, .jpg, .pdf or .svg file")
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from torch import Tensor
 
 from torchdesc._base.results import Features, Matches
-from torchdesc._cli.extractor import Extractor, enlarge, shrink
+from torchdesc._cli.extractor import Extractor, enlarge
+from torchdesc._cli.loading import read_picture, shrunk
 from torchdesc._cli.options import UsageError
 from torchdesc._pipelines.matching import match
-from torchdesc.io import read_image
 from torchdesc.io._atomic import atomic_file
+from torchdesc.io._images import to_tensor
 
 _PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -42,10 +43,13 @@ def _draw(path: Path, images: list[Tensor], features: list[Features], matches: M
 
 def run(options: argparse.Namespace) -> int:
     _check(options)
-    extractor, images, features = Extractor(options), [read_image(options.first), read_image(options.second)], []
-    for image in images:
-        small = shrink(image, options.max_size)
-        features.append(enlarge(extractor([small])[0], small.shape[1:], image.shape[1:]))
+    extractor, images, features = Extractor(options), [], []
+    for path in (options.first, options.second):
+        picture = read_picture(path, options)
+        small = shrunk(picture, options.max_size)
+        # They are only drawn, so their frames are those of the pixels that were decoded.
+        images.append(to_tensor(picture.pixels))
+        features.append(enlarge(extractor([small])[0], small.shape[1:], images[-1].shape[1:]))
     matches = match(features[0], features[1], options.ratio)
     print(f"{int(matches.valid.sum())} matches between {len(features[0].valid)} and {len(features[1].valid)} features")
     if options.plot is not None:

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from torchdesc._base.results import Features
+from torchdesc._cli.extractor import recorded_settings
 from torchdesc._cli.inputs import Input
 from torchdesc.io import load_features, save_features, write_colmap
-from torchdesc.io._atomic import atomic_file
+from torchdesc.io._atomic import atomic_file, clear_leftovers
 from torchdesc.io._feature_files import NewerFormatError
 
 Record = dict[str, Any]
@@ -21,8 +22,9 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def describe_source(path: Path) -> Record:
-    return {"path": os.path.realpath(path), "sha256": _digest(path)}
+def describe_source(path: Path, mask: Path | None) -> Record:
+    source = {"path": os.path.realpath(path), "sha256": _digest(path)}
+    return source if mask is None else source | {"mask_sha256": _digest(mask)}
 
 
 class Outputs:
@@ -30,9 +32,7 @@ class Outputs:
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._folder, self.for_colmap = options.output, options.format == "colmap"
-        self._settings = {name: getattr(options, name) for name in ("descriptor", "max_keypoints", "max_size")}
-        if options.affine:  # Left out otherwise, so that what earlier releases wrote stays current.
-            self._settings["affine"] = True
+        self._settings = recorded_settings(options)
 
     def path(self, image: Input) -> Path:
         return self._folder / f"{image.name}{'.txt' if self.for_colmap else '.npz'}"
@@ -50,22 +50,28 @@ class Outputs:
         except (KeyError, OSError, TypeError, ValueError):
             return None, {}
 
-    def is_current(self, image: Input, source: Record) -> bool:
-        """Raises if the output belongs to another image."""
+    def matching_source(self, image: Input, source: Record) -> Record | None:
+        """What the output records, if it has this content, mask and settings. Raises if it is another image's."""
+        for path in (self.path(image), *[f"{self.path(image)}.json"] * self.for_colmap):
+            clear_leftovers(path)
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
-            return settings == self._settings
+            return (
+                earlier
+                if settings == self._settings and earlier.get("mask_sha256") == source.get("mask_sha256")
+                else None
+            )
         owner = str(earlier.get("path", source["path"]))
         if owner != source["path"] and os.path.isfile(owner):
             raise ValueError(
                 f"cannot write the features of {image.path}: {self.path(image)} holds those of {owner}; "
                 "delete it or use another output folder"
             )
-        return False
+        return None
 
     def write(self, image: Input, source: Record, features: Features, size: tuple[int, ...]) -> None:
         path = self.path(image)
-        self.is_current(image, source)  # Names that differ only in case can meet on the output's file system.
+        self.matching_source(image, source)  # Names that differ only in case can meet on the output's file system.
         if not self.for_colmap:
             save_features(path, features, size, self._settings, source)
             return

@@ -2,8 +2,12 @@
 
 import contextlib
 import datetime
+import hashlib
 import os
+import secrets
+import time
 from collections.abc import Iterator
+from typing import Any
 
 import torch.distributed
 
@@ -19,6 +23,23 @@ def rank_and_count() -> tuple[int, int]:
     return int(rank), int(count)
 
 
+def _wait_for_all(store: Any, rank: int, count: int) -> None:
+    """The store outlives restarts, which each node counts for itself, so no key can name the present attempt.
+
+    Instead each rank that is done posts a fresh token, and then a digest of all the tokens that it sees. The digests
+    agree only when none of them is left from an earlier attempt.
+    """
+    tokens, digests = ([f"torchdesc/{kind}/{other}" for other in range(count)] for kind in ("token", "digest"))
+    store.set(tokens[rank], secrets.token_hex())
+    while True:
+        store.wait(tokens, _PATIENCE)
+        own = hashlib.sha256(b"".join(store.multi_get(tokens))).digest()
+        store.set(digests[rank], own)
+        if store.check(digests) and set(store.multi_get(digests)) == {own}:
+            return
+        time.sleep(0.2)
+
+
 @contextlib.contextmanager
 def finishing_together(rank: int, count: int) -> Iterator[None]:
     """``torchrun`` kills every rank once one exits with a failure, so each waits for the others to finish."""
@@ -26,9 +47,7 @@ def finishing_together(rank: int, count: int) -> Iterator[None]:
         yield
         return
     store = next(torch.distributed.rendezvous("env://", timeout=_PATIENCE))[0]
-    keys = [f"torchdesc/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{other}" for other in range(count)]
     yield
-    store.set(keys[rank], "done")
-    # The rank that holds the store may leave as soon as the last key is set.
+    # The rank that holds the store may leave as soon as it has seen all agree.
     with contextlib.suppress(torch.distributed.DistNetworkError):
-        store.wait(keys, _PATIENCE)
+        _wait_for_all(store, rank, count)

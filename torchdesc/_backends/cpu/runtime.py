@@ -16,6 +16,9 @@ from numpy.typing import NDArray
 
 from torchdesc._backends.backend import Backend
 
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -1,0 +1,97 @@
+"""From an image's file to the pixels and the mask that the extractor gets."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdesc._base.tensors import MAX_PIXELS
+from torchdesc._cli.inputs import Input
+from torchdesc._cli.outputs import Outputs, Record, describe_source
+from torchdesc.io._decoding import Picture, decode
+from torchdesc.io._formats.samples import Request, turned
+from torchdesc.io._images import to_tensor
+
+_MAX_MASK_PIXELS = 2**29
+
+
+class Loaded(NamedTuple):
+    """Arrays go through a pipe. Tensors would need shared memory, of which containers have little."""
+
+    image: Input
+    source: Record
+    size: tuple[int, ...]
+    pixels: np.ndarray
+    mask: np.ndarray | None
+
+
+def read_picture(path: Path, options: argparse.Namespace, upright: bool = True) -> Picture:
+    return decode(path, Request(MAX_PIXELS, options.max_size), upright, options.background)
+
+
+def shrunk(picture: Picture, max_size: int | None) -> Tensor:
+    """Grey, ``(1,H,W)``."""
+    image, longest = to_tensor(picture.pixels), max(picture.size)
+    if max_size is None or max(image.shape[1:]) <= max_size:
+        return image
+    size = [max(round(side * max_size / longest), 1) for side in picture.size]
+    return F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
+
+
+def mask_path(image: Input, options: argparse.Namespace) -> Path | None:
+    path = None if options.masks is None else options.masks / f"{image.name}.png"
+    return path if path is not None and os.path.lexists(path) else None
+
+
+def _read_mask(path: Path, picture: Picture, shape: tuple[int, ...]) -> np.ndarray:
+    """As in COLMAP it lies on the stored pixels, unless only the upright image has its size."""
+    mask = decode(path, Request(_MAX_MASK_PIXELS), False, None).pixels.any(-1)
+    upright = turned(mask, picture.orientation)
+    mask = upright if upright.shape == picture.size else mask
+    if mask.shape != picture.size:
+        sizes = [f"{height}×{width}" for height, width in (picture.size, mask.shape)]
+        raise ValueError(f"the mask {path} must have its image's size, {sizes[0]}, got {sizes[1]}")
+    rows, columns = ((2 * np.arange(small) + 1) * full // (2 * small) for small, full in zip(shape, mask.shape))
+    return mask[np.ix_(rows, columns)][None]
+
+
+class Loader:
+    """Gives what is loaded, or None if the output is current, or the reason for a failure."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options, self._outputs = options, Outputs(options)
+
+    def __call__(self, image: Input) -> Loaded | str | None:
+        if image.error or (os.path.exists(image.path) and not os.path.isfile(image.path)):
+            return image.error or f"cannot read {image.path}: it is not a regular file"
+        try:
+            return self._load(image)
+        except OSError as error:
+            return f"cannot read {error.filename or image.path}: {error.strerror}"
+        except MemoryError:
+            return f"cannot read {image.path}: out of memory"
+        except RuntimeError as error:  # PyTorch's way to run out of memory.
+            return f"cannot read {image.path}: {error}"
+        except ValueError as error:
+            return str(error)
+
+    def _load(self, image: Input) -> Loaded | None:
+        mask = mask_path(image, self._options)
+        source = describe_source(image.path, mask)
+        earlier, background = self._outputs.matching_source(image, source), self._options.background
+        if earlier is not None and earlier.get("background", "unknown") in (None, background):
+            return None
+        # COLMAP takes the pixels as they are stored.
+        picture = read_picture(image.path, self._options, upright=not self._outputs.for_colmap)
+        # The first release recorded no background, so only the image tells whether it was read right.
+        if earlier is not None and not (picture.is_transparent or picture.has_signed_bytes):
+            return None
+        source["background"] = background if picture.is_transparent else None
+        pixels = shrunk(picture, self._options.max_size).numpy()
+        return Loaded(
+            image, source, picture.size, pixels, None if mask is None else _read_mask(mask, picture, pixels.shape[1:])
+        )

@@ -1,0 +1,124 @@
+"""The formats that Pillow decodes by itself. None of them starts another program."""
+
+import contextlib
+import io
+from collections.abc import Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from torchdesc.io._errors import ImageError, ImageTooLargeError, UnknownFormatError, UnsupportedImageError
+from torchdesc.io._formats.samples import Request, Samples, from_channels, read_at, size_of, truncated, turned_back
+
+_MARKED = ("JPEG", "PNG", "PPM", "BMP", "WEBP", "GIF", "QOI", "PSD", "DDS", "SUN", "DCX", "ICNS", "XPM", "BLP", "MSP")
+# Other files start like these by chance.
+_UNMARKED = ("ICO", "CUR", "PCX", "SGI", "DIB", "XBM", "TGA")
+_NAMES = "JPEG, PNG, TIFF, HEIC, AVIF, JPEG 2000, JPEG XL, WebP, GIF, BMP, PPM, TGA and the other raster formats"
+_MAX_REDUCTION = 8
+# Beyond this no camera goes. A progressive JPEG holds all its coefficients even when it is decoded smaller.
+_MAX_REDUCED_PIXELS = 2**29
+
+
+class _Watched(io.BufferedReader):
+    """Decoders raise the same exceptions whatever is wrong. Whether they ran out of data tells a truncated file."""
+
+    fell_short = ran_dry = False
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        if size is not None and len(data) < size:
+            self.fell_short, self.ran_dry = True, self.ran_dry or not data
+        return data
+
+
+def _marked_as(start: bytes, formats: Sequence[str]) -> list[str]:
+    Image.init()
+    found = []
+    for name in formats:
+        with contextlib.suppress(Exception):  # A test may expect more bytes than there are.
+            accept = Image.OPEN[name][1]
+            found += [name] * (accept is None or bool(accept(start[:16])))
+    return found
+
+
+def accepts(start: bytes) -> bool:
+    return bool(_marked_as(start, _MARKED))
+
+
+def has_header(file: BinaryIO) -> bool:
+    """Whether more than a mark of a few letters says that this is an image."""
+    try:
+        return _open(_Watched(io.BytesIO(read_at(file, 0, 2**20))), _MARKED) is not None
+    except ImageError as error:
+        return isinstance(error, ImageTooLargeError) or size_of(file) > 2**20
+
+
+def _open(file: _Watched, formats: Sequence[str]) -> Any:
+    """As ``Image.open``, which would add a limit of its own, and hide why a format's reader gave up."""
+    start, failure = read_at(file, 0, 16), None
+    for name in _marked_as(start, formats):
+        file.seek(0)
+        file.fell_short = False
+        try:
+            return Image.OPEN[name][0](file, "")
+        except Image.DecompressionBombError as error:
+            raise ImageTooLargeError(f"its pixels are above the limit: {error}") from None
+        except MemoryError:
+            raise
+        except Exception as error:
+            if name not in _UNMARKED:
+                is_cut = file.fell_short or (name == "WEBP" and size_of(file) < int.from_bytes(start[4:8], "little"))
+                failure = (
+                    truncated()
+                    if is_cut
+                    else UnsupportedImageError(f"it is a kind of {name} that is not read: {error}")
+                )
+    raise failure or UnknownFormatError(f"it is none of {_NAMES}" if start else "the file is empty")
+
+
+def orientation_of(image: Any) -> Any:
+    try:
+        return image.getexif().get(ExifTags.Base.Orientation)
+    except (SyntaxError, ValueError, TypeError):  # Viewers, too, show an image with broken EXIF as it is stored.
+        return None
+
+
+def _reduce(image: Any, request: Request, file_size: int) -> None:
+    """Let a JPEG be decoded as small as suffices, or as the limit demands."""
+    if image.height * image.width > 8 * file_size * 64:  # Each block of 64 pixels takes at least one bit.
+        return
+    factor, longest = 2, max(image.size)
+    while factor < _MAX_REDUCTION and longest >= 4 * factor * (request.enough or longest):
+        factor *= 2
+    while factor < _MAX_REDUCTION and -(-image.height // factor) * -(-image.width // factor) > request.max_pixels:
+        factor *= 2
+    image.draft(None, (max(image.width // factor, 1), max(image.height // factor, 1)))
+
+
+def _samples(image: Any) -> Samples:
+    if image.mode == "F" or image.mode.startswith("I"):
+        return from_channels(np.asarray(image))
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    return from_channels(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
+
+
+def read(file: BinaryIO, request: Request, formats: Sequence[str] = _MARKED + _UNMARKED) -> Samples:
+    with _Watched(io.FileIO(file.fileno(), closefd=False)) as watched:
+        image = _open(watched, formats)
+        size, is_jpeg = (image.height, image.width), image.format in ("JPEG", "MPO")
+        if is_jpeg and request.enough and request.max_pixels < size[0] * size[1] <= _MAX_REDUCED_PIXELS:
+            _reduce(image, request, size_of(watched))
+        request.check_size(image.height, image.width)
+        # Pillow turns a TIFF by itself, and then forgets the tag.
+        turned_by, is_reduced = orientation_of(image) if image.format == "TIFF" else None, size != image.size[::-1]
+        watched.ran_dry = False
+        try:
+            samples = _samples(image)._replace(full_size=size if is_reduced else None)
+        except Image.DecompressionBombError as error:
+            raise ImageTooLargeError(f"its pixels are above the limit: {error}") from None
+        except Exception as error:
+            if watched.ran_dry and not isinstance(error, MemoryError):
+                raise truncated() from None
+            raise
+        return turned_back(samples, turned_by) if turned_by else samples._replace(orientation=orientation_of(image))
