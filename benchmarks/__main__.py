@@ -10,7 +10,7 @@ from pathlib import Path
 import cv2
 import torch
 
-from benchmarks import colmap, gpu_work, matching, resources, speed, textures
+from benchmarks import colmap, gpu_work, matching, protocols, resources, speed, textures
 from benchmarks.common import Options
 
 SECTIONS = {
@@ -22,6 +22,7 @@ SECTIONS = {
     "gpu-work": gpu_work.run,
     "matching": matching.run,
     "textures": textures.run,
+    "protocols": protocols.run,
     "colmap": colmap.run,
 }
 
@@ -30,6 +31,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHDESC_DATA"), help="folder of the data sets")
+    parser.add_argument("--classes", type=Path, help="for protocols: a folder with a subfolder for each class")
     parser.add_argument("--device", default="cpu", help="for torchdesc and kornia; the other peers use the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for PyTorch and OpenCV")
     parser.add_argument("--repeats", type=int, default=8, help="turns that each timed job takes")
@@ -46,7 +48,9 @@ def main() -> int:
     for name in arguments.sections or SECTIONS:
         heading(f"## {name}")
         try:
-            SECTIONS[name](Options(arguments.data, arguments.device, arguments.repeats, arguments.only))
+            SECTIONS[name](
+                Options(arguments.data, arguments.device, arguments.repeats, arguments.only, arguments.classes)
+            )
         except FileNotFoundError as error:
             print(f"Not run: {error}\n", file=sys.stderr)
             if arguments.sections:

@@ -21,6 +21,7 @@ class Options:
     device: str
     repeats: int
     only: str | None = None
+    classes: Path | None = None
 
     def folder(self, name: str) -> Path:
         if self.data is None or not (self.data / name).is_dir():

@@ -11,9 +11,26 @@ from examples.common import photograph, random_crops, relight
 
 _SIDE, _CROPS = 48, 200
 
+
+class _WithVariance:
+    """The joint histogram of `riu2` and the variance, whose bins are equally full in the first crops that it sees."""
+
+    def __init__(self, levels: int = 8) -> None:
+        self._levels, self._lbp = levels, td.LBPHistogram(mapping="riu2", padding="same", normalize="pixels")
+        self._borders: Tensor | None = None
+
+    def __call__(self, crops: Tensor) -> Tensor:
+        variances = td.LocalVariance(padding="same")(crops)
+        if self._borders is None:
+            self._borders = variances.quantile(torch.arange(1, self._levels).to(variances) / self._levels)
+        levels = torch.bucketize(variances, self._borders)
+        return torch.cat([self._lbp(crops, levels == level) for level in range(self._levels)], 1)
+
+
 DESCRIPTORS: dict[str, Callable[[Tensor], Tensor]] = {
     **{f"LBP `{mapping}` (8,1)": td.LBPHistogram(mapping=mapping) for mapping in ("none", "u2", "ri", "riu2")},
     "Soft LBP `riu2` (8,1)": td.LBPHistogram(mapping="riu2", binning="soft"),
+    "LBP `riu2` (8,1) with `LocalVariance`": _WithVariance(),
     "LBP `riu2` (8,1), (16,2), (24,3)": td.LBPHistogram((8, 16, 24), (1, 2, 3), "riu2"),
     "LBP-HF, the same scales": td.LBPHistogram((8, 16, 24), (1, 2, 3), fourier=True),
     "Order patterns (6,2)": td.OrderPatternHistogram(6, 2),

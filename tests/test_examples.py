@@ -9,10 +9,10 @@ from tests.common import ROOT, python
 CLAIMS = {
     "demo": (r"confirms (\d+)", 700, 2048),
     "gallery": (r"(\d+) matches", 50, 150),
-    "uniform_patterns": (r"noise +\S+ +\S+ +(\S+)%", 54.9, 55.6),
+    "uniform_patterns": (r"noise .* 8: (\S+)%", 54.9, 55.6),
     "texture_cnn": (r"soft LBP head +(\S+)%", 15, 100),
     "recover_warp": (r"Changed lighting\s+Dense SIFT: median error (\S+)", 0, 1),
-    "train_denoiser": (r"SIFT loss: (\d+)", 200, 4096),
+    "match_in_the_dark": (r"SIFT loss: (\d+)", 100, 2048),
 }
 
 

@@ -108,3 +108,29 @@ def test_noise_has_the_a_priori_share_of_two_runs(points, share):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("points", [2, 4, 6])
+def test_units_roots_and_codes_map_to_each_other(points):
+    model = td.permutations
+    roots = model.all_permutations(points)
+    units = model.child_units(roots)
+    assert torch.equal(units.flatten(0, 1).unique(dim=0), model.all_permutations(points + 1))
+    assert torch.equal(model.unit_to_code(units), model.child_codes(roots))
+    assert torch.equal(model.unit_to_root(units), roots[:, None].expand(-1, points + 1, -1))
+    for code in range(2**points):
+        assert torch.equal(model.unit_permutations(code, points), units[model.unit_to_code(units) == code])
+    assert model.two_run_probability(points) == pytest.approx((model.circular_runs(roots) == 2).double().mean().item())
+
+
+def test_a_neighbourhood_s_unit_permutation_gives_its_code_also_with_ties():
+    image = torch.randint(0, 4, (1, 20, 20)).float()
+    samples = torch.stack([image[:, 1:-1, 2:], image[:, :-2, 1:-1], image[:, 1:-1, :-2], image[:, 2:, 1:-1]], -1)
+    units = td.permutations.unit_permutation(image[:, 1:-1, 1:-1], samples)
+    assert torch.equal(td.permutations.unit_to_code(units), td.LocalBinaryPattern(4, 1, "none")(image))
+
+
+def test_the_paper_s_unit_permutations():
+    assert td.permutations.unit_permutations(0b00110011, 8)[:, 0].tolist() == [5 - 1] * 24 * 24
+    assert td.permutations.unit_to_root([[5, 1, 2, 3, 4], [1, 2, 3, 4, 5]]).tolist() == [[0, 1, 2, 3]] * 2
+    assert round(td.permutations.two_run_probability(8), 4) == 0.0127

@@ -12,8 +12,10 @@ from torchdesc._description.lbp import LBPLabelMap, LocalBinaryPattern
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.order_histogram import OrderPatternHistogram
+from torchdesc._description.order_pattern import OrderPattern, OrderPatternMap
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
+from torchdesc._description.variance import LocalVariance
 from torchdesc._detection.affine_shape import AffineShape
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.keypoint_map import DoGKeypointMap
@@ -43,9 +45,12 @@ __all__ = [
     "LIOPDescriptor",
     "LocalBinaryPattern",
     "LocalFeatures",
+    "LocalVariance",
     "Matcher",
     "Matches",
+    "OrderPattern",
     "OrderPatternHistogram",
+    "OrderPatternMap",
     "OrientationEstimator",
     "PatchExtractor",
     "SIFTDescriptor",

@@ -2,7 +2,9 @@
 
 A root permutation holds the rank of each sample on the circle, along the last axis. Only the order of its values
 matters, so ranks may start at 0 or 1, or be the samples themselves; equal values rank in rising order. Ranks that
-are returned start at 0. Bit ``p`` of a code belongs to sample ``p``. Functions take tensors or plain Python values.
+are returned start at 0. A unit permutation has the centre's rank first, and then the samples'. So a centre ranks below
+the samples that equal it, which gives their bits a one. Bit ``p`` of a code belongs to sample ``p``.
+Functions take tensors or plain Python values.
 """
 
 import math
@@ -20,14 +22,21 @@ from torchdesc._patterns import codes, orders
 __all__ = [
     "all_permutations",
     "child_codes",
+    "child_units",
     "circular_runs",
+    "code_descriptor",
     "code_probability",
     "index_to_permutation",
     "is_uniform",
     "longest_monotonic_run",
     "permutation_to_index",
     "root_permutations",
+    "two_run_probability",
     "uniform_probability",
+    "unit_permutation",
+    "unit_permutations",
+    "unit_to_code",
+    "unit_to_root",
 ]
 
 # 20! is the last factorial that fits int64; 9! rows are the most that are listed.
@@ -133,6 +142,62 @@ def root_permutations(code: int, points: int) -> Tensor:
     return roots.flatten(0, 1)[permutation_to_index(roots).flatten().argsort()]
 
 
+def _units(values: Any) -> Tensor:
+    units = torch.as_tensor(values)
+    if units.ndim == 0 or not 3 <= units.shape[-1] <= codes.MAX_POINTS + 1:
+        raise ValueError(
+            f"units must have shape (..., n + 1) with n from 2 to {codes.MAX_POINTS}, got {tuple(units.shape)}"
+        )
+    return units
+
+
+def unit_permutation(centre: Tensor | float | Sequence[Any], samples: Tensor | Sequence[Any]) -> Tensor:
+    """``(...,n+1)``: the ranks of centres ``(...)`` and their samples ``(...,n)``.
+
+    >>> unit_permutation(40, [90, 40, 10])
+    tensor([1, 3, 2, 0])
+    """
+    ring, middle = _permutations(samples), torch.as_tensor(centre)
+    if middle.shape not in ((), ring.shape[:-1]):
+        raise ValueError(f"centre must be a number or have shape {tuple(ring.shape[:-1])}, got {tuple(middle.shape)}")
+    return _ranks(torch.cat([middle.to(ring.device).expand(ring.shape[:-1])[..., None], ring], -1))
+
+
+def unit_to_root(units: Tensor | Sequence[Any]) -> Tensor:
+    """``(...,n)``: the samples' ranks without the centre."""
+    return _ranks(_units(units)[..., 1:])
+
+
+def unit_to_code(units: Tensor | Sequence[Any]) -> Tensor:
+    """``(...)``: the code that each unit permutation gives."""
+    ranks = _units(units)
+    bits = ranks[..., 1:] >= ranks[..., :1]
+    return (bits.long() << torch.arange(bits.shape[-1], device=bits.device)).sum(-1)
+
+
+def child_units(permutations: Tensor | Sequence[Any]) -> Tensor:
+    """``(...,n+1,n+1)``: the unit permutations of a root permutation, in the order of :func:`child_codes`."""
+    ranks = _ranks(_permutations(permutations))[..., None, :]
+    centres = torch.arange(ranks.shape[-1] + 1, device=ranks.device)[:, None]
+    return torch.cat([centres.expand(*ranks.shape[:-2], -1, 1), ranks + (ranks >= centres)], -1)
+
+
+def unit_permutations(code: int, points: int) -> Tensor:
+    """``(k!·(points-k)!, points+1)``: all that give this code, in the order of :func:`root_permutations`."""
+    roots, zeros = root_permutations(code, points), points - int(code).bit_count()
+    return torch.cat([torch.full_like(roots[:, :1], zeros), roots + (roots >= zeros)], 1)
+
+
+def code_descriptor(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
+    """The smaller of each code's counts of ones and of zeros, on which alone its a priori probability depends.
+
+    >>> code_descriptor([0b00110011, 0b00000000, 0b01010100], 8)
+    tensor([4, 0, 3])
+    """
+    ones = _bits(code, points).sum(-1)
+    return torch.minimum(ones, points - ones)
+
+
 def is_uniform(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
     """Whether each code changes between 0 and 1 at most twice around the circle."""
     bits = _bits(code, points)
@@ -158,3 +223,13 @@ def uniform_probability(points: int) -> float:
     """
     points = checks.integer("points", points, 2, 1024)
     return float(2 * _probability(0, points) + sum(points * _probability(ones, points) for ones in range(1, points)))
+
+
+def two_run_probability(points: int) -> float:
+    """``points · 2^(points-2) / points!``: the chance of two circular runs, on independent noise.
+
+    >>> two_run_probability(6) == 96 / 720
+    True
+    """
+    points = checks.integer("points", points, 2, 1024)
+    return float(Fraction(points * 2 ** (points - 2), math.factorial(points)))

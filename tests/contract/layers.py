@@ -91,6 +91,7 @@ SMOOTH = {
     "DescriptorLoss": lambda: Layer(
         _loss, td.DescriptorLoss(td.DenseSIFT(3, stride=3, padding="same"), reduction="none")
     ),
+    "LocalVariance": lambda: td.LocalVariance(6, 1.5, "same"),
     "Matcher": lambda: Layer(_matches, td.DenseSIFT(2, stride=4), td.Matcher(ratio=0.99)),
 }
 BINNED = {
@@ -99,7 +100,10 @@ BINNED = {
     "LBPHistogram-ri": lambda **binning: td.LBPHistogram(6, 1.5, "ri", "same", normalize="l2", **binning),
     "LBPHistogram-fourier": lambda **binning: td.LBPHistogram((4, 6), (1, 2), fourier=True, **binning),
     "LBPLabelMap": lambda **binning: td.LBPLabelMap(mapping="riu2", **binning),
-    "OrderPatternHistogram": lambda **binning: td.OrderPatternHistogram(4, 2.5, ties="drop", **binning),
+    "OrderPatternHistogram": lambda **binning: td.OrderPatternHistogram(
+        4, 2.5, grid=(1, 2), normalize="pixels", ties="drop", **binning
+    ),
+    "OrderPatternMap": lambda **binning: td.OrderPatternMap(4, 1.5, "runs2", True, **binning),
     "DoGKeypointMap": lambda **binning: Layer(_maps, _pyramid(), td.DoGKeypointMap(**binning)),
     "LIOP": lambda **binning: _pipeline(td.LIOP, patch_size=15, radius=3, patch_radius=3, **binning),
 }
@@ -108,16 +112,17 @@ _MODES = {
     "soft": {"binning": "soft", "learn_temperature": True},
     "straight_through": {"binning": "straight_through"},
 }
+LABELS = {"LocalBinaryPattern": td.LocalBinaryPattern, "OrderPattern": lambda: td.OrderPattern(5, 2, ties="drop")}
 LAYERS = {
     **SMOOTH,
-    "LocalBinaryPattern": td.LocalBinaryPattern,
+    **LABELS,
     **{
         f"{name}-{mode}": lambda make=make, settings=settings: make(**settings)
         for name, make in BINNED.items()
         for mode, settings in _MODES.items()
     },
 }
-DIFFERENTIABLE = [name for name in LAYERS if name != "LocalBinaryPattern" and not name.endswith("-hard")]
+DIFFERENTIABLE = [name for name in LAYERS if name not in LABELS and not name.endswith("-hard")]
 
 every_layer = pytest.mark.parametrize("name", LAYERS)
 every_differentiable_layer = pytest.mark.parametrize("name", DIFFERENTIABLE)

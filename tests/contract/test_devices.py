@@ -81,6 +81,7 @@ def test_operations_do_not_grow_with_the_batch(name):
 @pytest.mark.parametrize("kind", [td.SIFT, td.LIOP])
 def test_operations_grow_with_the_keypoints_only_by_chunks(kind):
     images = torch.empty(1, 1, 256, 256, device="meta")
+    kind(10)(images)  # The first call copies the tables.
     few, more, many = (len(record("", kind(count), images)) for count in (10, 500, 8000))
     assert few == more and many < 3 * few
 

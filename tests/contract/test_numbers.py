@@ -15,6 +15,8 @@ def in_unit(name, result, unit):
     """Scale spaces, patches and scores have the image's unit."""
     if name in ("GaussianPyramid", "PatchExtractor"):
         return result / unit
+    if name == "LocalVariance":
+        return result / unit / unit
     if name.partition("-")[0] in ("DoGDetector", "SIFT", "DSPSIFT", "LIOP"):
         return torch.cat([result[..., :-1], result[..., -1:] / unit], -1)
     return result
@@ -24,6 +26,7 @@ def in_unit(name, result, unit):
 @pytest.mark.parametrize(("dtype", "power"), [(torch.float32, -70), (torch.float32, 70), (torch.float64, -600)])
 def test_a_power_of_two_changes_nothing(name, dtype, power, run):
     layer, outcomes = LAYERS[name]().to(dtype), []
+    power //= 2 if name == "LocalVariance" else 1  # It has the unit's square.
     for unit in (2.0**power, 1.0):
         images = batch(1).to(dtype).requires_grad_(name in DIFFERENTIABLE)
         result = run(layer, images * unit)

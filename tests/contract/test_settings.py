@@ -71,6 +71,7 @@ REQUIRED = {
     },
     td.LIOPDescriptor: {"patch_size": SIDE},
     td.OrderPatternHistogram: {"points": 4},
+    td.OrderPatternMap: {"points": 4},
     td.SIFT: {"max_keypoints": 5},
     td.DSPSIFT: {"max_keypoints": 5},
     td.LIOP: {"max_keypoints": 5},

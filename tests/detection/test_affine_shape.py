@@ -37,7 +37,7 @@ def test_against_vlfeat(name, run, vlfeat, record_property):
     ours = log_shape(run(td.AffineShape(), keypoints).frames[0, ..., :2])
     errors = (ours - theirs).norm(dim=1).median().item(), theirs.norm(dim=1).median().item()
     record_property("errors", errors)
-    assert errors[0] < 0.1 and errors[0] < 0.3 * errors[1]
+    assert errors[0] < 0.2 * errors[1]
 
 
 def test_an_edge_and_a_flat_region_give_bounded_shapes(run):

@@ -69,7 +69,7 @@ def test_each_keypoint_keeps_its_slot_even_where_it_is_flat(run):
 
 @pytest.mark.parametrize("stage", [td.OrientationEstimator(), td.AffineShape(2)], ids=["angle", "shape"])
 @pytest.mark.parametrize(
-    "frames", [[[9.3, 8.1, 1.7, 0.2]], [[[1.9, 0.3, 9.3], [0.1, 1.5, 8.1]]]], ids=["round", "affine"]
+    "frames", [[[9.3, 8.1, 1.7, 0.2]], [[[1.913, 0.307, 9.3171], [0.119, 1.531, 8.1313]]]], ids=["round", "affine"]
 )
 def test_gradcheck_in_the_image_and_the_frames(stage, frames, run):
     def chain(image, frames):

@@ -64,6 +64,7 @@ def with_defaults(count, height, width):
             module(images)
         td.SIFTDescriptor()(patches), td.LIOPDescriptor(binning="soft")(patches)
         td.DoGKeypointMap()(td.GaussianPyramid()(images))
+        td.OrderPattern()(images), td.DSPSIFT(count)(images), td.DSPSIFT(count, affine=True)(images)
         td.match(images[:, 0], images[:, 0])
 
     return record(work)

@@ -33,8 +33,8 @@ def test_what_is_no_whole_feature_file_is_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"a\.npz must be a whole feature file"):
             td.io.load_features(path)
-    np.savez(path, format_version=2)
-    with pytest.raises(ValueError, match="format version 2; this torchdesc reads up to 1"):
+    np.savez(path, format_version=3)
+    with pytest.raises(ValueError, match="format version 3; this torchdesc reads up to 2"):
         td.io.load_features(path)
 
 

@@ -178,7 +178,7 @@ def test_exif_turns_the_image(kind, orientation, path):
     elif kind == "HEIC":
         heic(GREY, exif=stored.getexif().tobytes())(path)
     else:
-        stored.save(path, kind[:4], exif=stored.getexif(), **({} if kind == "TIFF" else options))
+        stored.save(path, kind[:4], exif=stored.getexif().tobytes(), **({} if kind == "TIFF" else options))
     for upright, expected in ((True, ImageOps.exif_transpose(stored)), (False, stored)):
         np.testing.assert_allclose(255 * td.io.read_image(path, upright=upright)[0], np.array(expected), atol=2.1)
 

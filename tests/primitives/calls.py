@@ -6,6 +6,7 @@ import warnings
 from unittest import mock
 
 import torch
+from torch import nn
 
 import torchdesc as td
 from tests.common import photo, without_ties
@@ -14,12 +15,12 @@ from torchdesc._primitives.primitive import PRIMITIVES, Primitive
 
 
 def record(work):
-    """Names and arguments. Of the calls inside definitions, only those that few modules make themselves."""
+    """Names and arguments. Of the calls inside definitions, only the products, which few modules make themselves."""
     calls, original, depth = [], Primitive.__call__, [0]
 
     def call(primitive, *args, **kwargs):
         arguments = dict(zip(primitive.signature.names, args)) | kwargs
-        if depth[0] == 0 or primitive.name in ("matrix_product", "order_labels"):
+        if depth[0] == 0 or primitive.name == "matrix_product":
             calls.append((primitive.name, primitive.signature.map(torch.Tensor.detach, arguments)))
         depth[0] += 1
         try:
@@ -65,6 +66,8 @@ def _unusual_settings(dtype):
         td.LBPLabelMap(7, 2, "ri", **both),
         td.LBPLabelMap(3, 1, "none", **both),
         td.OrderPatternHistogram(8, 2, "runs2", True),
+        td.OrderPattern(8, 2, "runs2", True),
+        td.SIFT(7, first_octave=0, scale_power=-0.5, blur=0.8),
     ]
     for module in modules:
         module(images[:2].clone().requires_grad_())
@@ -91,6 +94,7 @@ def _flat_and_bad_pixels(dtype):
     both = {"binning": "straight_through"}
     modules = [td.SIFT(6, first_octave=0), td.SIFTDescriptor(), td.DenseSIFT(3, 2), td.LocalBinaryPattern()]
     modules += [td.LBPHistogram(**both), td.LBPLabelMap(**both), td.OrderPatternHistogram(4, 1.5, ties="drop")]
+    modules += [td.OrderPattern(4, 1.5), nn.Sequential(td.GaussianPyramid(1, first_octave=0), td.DoGKeypointMap())]
     for module in [*modules, td.LIOPDescriptor(21, radius=2, **both)]:
         module(images)
 
@@ -120,6 +124,8 @@ def _frames_off_the_image(dtype):
     ]
     keypoints = td.Keypoints.from_frames(space, torch.tensor([frames], dtype=dtype))
     td.SIFTDescriptor()(keypoints)
+    grey = td.GaussianPyramid(2, first_octave=0)(_photographs(dtype, 23, 31)[:1])
+    td.OrientationEstimator()(keypoints._replace(space=grey))
     td.PatchExtractor(25)(keypoints)
 
 

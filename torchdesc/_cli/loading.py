@@ -49,7 +49,7 @@ def mask_path(image: Input, options: argparse.Namespace) -> Path | None:
 
 def _read_mask(path: Path, picture: Picture, shape: tuple[int, ...]) -> np.ndarray:
     """As in COLMAP it lies on the stored pixels, unless only the upright image has its size."""
-    mask = decode(path, Request(_MAX_MASK_PIXELS), False, None).pixels.any(-1)
+    mask = np.asarray(decode(path, Request(_MAX_MASK_PIXELS), False, None).pixels.any(-1))
     upright = turned(mask, picture.orientation)
     mask = upright if upright.shape == picture.size else mask
     if mask.shape != picture.size:

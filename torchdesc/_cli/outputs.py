@@ -52,8 +52,9 @@ class Outputs:
 
     def matching_source(self, image: Input, source: Record) -> Record | None:
         """What the output records, if it has this content, mask and settings. Raises if it is another image's."""
-        for path in (self.path(image), *[f"{self.path(image)}.json"] * self.for_colmap):
-            clear_leftovers(path)
+        clear_leftovers(self.path(image))
+        if self.for_colmap:
+            clear_leftovers(f"{self.path(image)}.json")
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
             return (

@@ -8,7 +8,7 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
 from torchdesc._base.module import Configured
 from torchdesc._base.tables import constant
-from torchdesc._description.pooling import PADDINGS, checked_ring, padded_channels
+from torchdesc._description.pooling import PADDINGS, checked_ring, one_hot, padded_channels
 from torchdesc._patterns import codes
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.cells import Grid
@@ -123,8 +123,7 @@ class LBPLabelMap(Binned):
         return 2**self.points if self.mapping == "ri" and self.binning != "hard" else self.bins
 
     def _hard(self, channels: Tensor) -> Tensor:
-        bins = torch.arange(self.bins, device=channels.device)[:, None, None]
-        return (self._operator.labels(channels)[:, None] == bins).to(channels.dtype)
+        return one_hot(self._operator.labels(channels), self.bins, channels)
 
     def _soft(self, channels: Tensor) -> Tensor:
         return soft_binary_labels(channels / self.temperature, self._operator.ring, self._operator.labelling(channels))

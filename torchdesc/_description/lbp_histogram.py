@@ -41,7 +41,8 @@ class LBPHistogram(PatternHistogram):
         points: one number, or one for each scale.
         radius: likewise.
         grid: rows and columns of cells.
-        normalize: ``"l1"``, ``"l2"``, or ``"none"`` for counts. Each cell's histogram is normalised alone.
+        normalize: ``"l1"``, ``"l2"``, ``"none"`` for counts, or ``"pixels"`` to divide by all the pixels of the cell,
+            counted or not. Each cell's histogram is normalised alone.
         binning: ``"hard"``, ``"soft"`` or ``"straight_through"``.
         temperature: a soft bit is ``sigmoid((sample - centre) / temperature)``, so one half at a tie.
         learn_temperature: make the temperature a parameter.

@@ -2,16 +2,12 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.tables import constant
-from torchdesc._description.pooling import PatternHistogram, checked_ring
-from torchdesc._patterns import orders
-from torchdesc._primitives.cells import Grid
-from torchdesc._primitives.order_patterns import Ordering, order_histograms, soft_order_histograms
-from torchdesc._primitives.orders import draws_on_device, sum_into_bins
+from torchdesc._base.module import Settings
+from torchdesc._description.order_pattern import OrderOperator
+from torchdesc._description.pooling import PatternHistogram
 
 
 class OrderPatternHistogram(PatternHistogram):
@@ -49,28 +45,20 @@ class OrderPatternHistogram(PatternHistogram):
         interpolation: str = "bilinear",
     ) -> None:
         super().__init__(padding, grid, normalize, binning, temperature, learn_temperature)
-        self.points = checks.integer("points", points, 2, orders.MAX_POINTS)
-        self._ring = checked_ring(self.points, radius, interpolation)
-        self.radius, self.interpolation = float(radius), interpolation
-        self.patterns = checks.choice("patterns", patterns, orders.PATTERNS)
-        self.rotation_invariant = checks.flag("rotation_invariant", rotation_invariant)
-        self.ties = checks.choice("ties", ties, ("rising", "drop"))
-        self._orders = orders.order_table(self.points, patterns, rotation_invariant=self.rotation_invariant)
+        self._operator = operator = OrderOperator(points, radius, patterns, rotation_invariant, ties, interpolation)
+        self.points, self.radius, self.interpolation = operator.points, operator.radius, interpolation
+        self.patterns, self.rotation_invariant, self.ties = patterns, operator.rotation_invariant, ties
         self.length = checks.descriptor_length(
-            self._orders.bins * math.prod(self.grid), f"points={points} and grid={grid}"
+            operator.counted * math.prod(self.grid), f"points={points} and grid={grid}"
         )
 
     def forward(self, images: Tensor, mask: Tensor | None = None) -> Tensor:
         """Count each pixel with its weight in ``mask``, ``(...,1,H,W)``, ``(...,C,H,W)`` or ``(H,W)``, if given."""
-        return self._output(self._pool(images, mask, self._ring.margin, self._hard, self._soft), images)
-
-    def _hard(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
-        ordering = Ordering(
-            constant(self._orders.labels, channels, torch.int64), self._orders.bins, self.ties == "drop"
+        operator = self._operator
+        return self._output(
+            self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms), images
         )
-        return order_histograms(channels, weights, self._ring, ordering, grid)
 
-    def _soft(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
-        draws = draws_on_device(self._orders, channels)
-        leaves = soft_order_histograms(channels, weights, self._ring, draws, self.ties == "drop", grid)
-        return sum_into_bins(leaves, constant(self._orders.leaves, channels, torch.int64), self._orders.bins)
+    def __setstate__(self, state: Settings) -> None:
+        """The first release kept its tables under other names."""
+        super().__setstate__({name: value for name, value in state.items() if name not in ("_ring", "_orders")})

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
@@ -10,11 +11,11 @@ from torchdesc._base.binning import Binned
 from torchdesc._base.numerics import l1_normalize, l2_normalize
 from torchdesc._description.patches import PatchDescriptor
 from torchdesc._patterns.circle import Ring, make_ring
-from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.cells import Grid, cell_areas
 from torchdesc._primitives.filters import repeat_edges
 
 PADDINGS = ("valid", "same")
-_NORMS = ("l1", "l2", "none", None)
+_NORMS = ("l1", "l2", "pixels", "none", None)
 _MAX_RADIUS = 2**14
 
 
@@ -38,6 +39,11 @@ def padded_channels(images: Tensor, margin: int, padding: str, grid: tuple[int, 
         return channels
     tensors.elements("the padded images", channels.shape[0] * (height + 2 * margin) * (width + 2 * margin))
     return repeat_edges(repeat_edges(channels, margin, -1), margin, -2)
+
+
+def one_hot(labels: Tensor, bins: int, like: Tensor) -> Tensor:
+    """``(N,bins,h,w)`` from ``(N,h,w)``."""
+    return (labels[:, None] == torch.arange(bins, device=like.device)[:, None, None]).to(like.dtype)
 
 
 class PatternHistogram(Binned, PatchDescriptor):
@@ -81,11 +87,13 @@ class PatternHistogram(Binned, PatchDescriptor):
             weights = weights.expand(images.shape)[..., top : top + height, top : top + width].flatten(0, -3)
         return self._bin(
             channels,
-            lambda channels: self._normalized(hard(channels, weights, grid)),
-            lambda channels: self._normalized(soft(channels / self.temperature, weights, grid)),
+            lambda channels: self._normalized(hard(channels, weights, grid), height, width),
+            lambda channels: self._normalized(soft(channels / self.temperature, weights, grid), height, width),
         )
 
-    def _normalized(self, histograms: Tensor) -> Tensor:
+    def _normalized(self, histograms: Tensor, height: int, width: int) -> Tensor:
+        if self.normalize == "pixels":
+            return histograms / cell_areas(height, width, Grid(*self.grid), histograms)[:, None]
         if self.normalize == "l1":
             return l1_normalize(histograms)
         return l2_normalize(histograms) if self.normalize == "l2" else histograms

@@ -65,7 +65,7 @@ def adapt_shapes(data: Tensor, layout: Layout, affine: Tensor, valid: Tensor, it
         # In the frame's coordinates the new ellipse is the inverse matrix. Triangular factors keep it upright.
         step_a, step_c, step_d = _upright(yy, -xy, xx)
         new = a * step_a, c * step_a + d * step_c, d * step_d
-        is_mild = sum([entry.detach().square() for entry in new]) <= _MAX_STRETCH + 1 / _MAX_STRETCH
+        is_mild = torch.stack(new).detach().square().sum(0) <= _MAX_STRETCH + 1 / _MAX_STRETCH
         a, c, d = [torch.where(is_mild, after, before) for after, before in zip(new, (a, c, d))]
     return frames(a, c, d)
 
@@ -79,7 +79,8 @@ class AffineShape(Configured):
 
     Args:
         iterations: rounds of adaptation.
-        window: the standard deviation of the gradients' weights, in sigmas of the frame. VLFeat's is 3.
+        window: the standard deviation of the gradients' weights, in sigmas of the frame. VLFeat's is 3 along the
+            short axis, which the default comes nearest to.
 
     >>> import torch, torchdesc as td
     >>> chain = torch.nn.Sequential(td.GaussianPyramid(), td.DoGDetector(20, upright=True), td.AffineShape())
@@ -87,7 +88,7 @@ class AffineShape(Configured):
     torch.Size([2, 20, 2, 3])
     """
 
-    def __init__(self, iterations: int = 3, *, window: float = 3.0) -> None:
+    def __init__(self, iterations: int = 3, *, window: float = 4.0) -> None:
         super().__init__()
         self.iterations = checks.integer("iterations", iterations, 1, 100)
         self.window = checks.number("window", window, 0.5, 16)

@@ -23,7 +23,7 @@ from torchdesc._primitives.slots import take_slots
 
 # Spreading chooses among this many of the strongest peaks for each slot, and at least among so many.
 _POOL_PER_SLOT, _LEAST_POOL = 8, 16384
-# A window twice as wide as VLFeat's matches steep views better.
+# A window wider than VLFeat's matches steep views better.
 _SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0
 
 

@@ -61,10 +61,10 @@ class OrientationEstimator(Configured):
             there are that many times the slots: each keypoint's frames follow each other, and unused slots come last.
 
     >>> import torch, torchdesc as td
-    >>> space = td.GaussianPyramid()(torch.arange(64.0).expand(1, 1, 64, 64).mT / 64)
+    >>> space = td.GaussianPyramid()((torch.arange(64.0)[:, None] + 0.2 * torch.arange(64.0))[None, None])
     >>> corners = td.Keypoints.from_frames(space, torch.tensor([[[30.0, 20.0, 2.0, 0.0]]]))
-    >>> td.OrientationEstimator()(corners).frames.round(decimals=1)
-    tensor([[[30.0000, 20.0000,  2.0000,  1.6000]]])
+    >>> td.OrientationEstimator()(corners).frames[..., 3].rad2deg().round(decimals=-1)
+    tensor([[80.]])
     """
 
     def __init__(self, max_orientations: int = 1) -> None:

@@ -41,6 +41,13 @@ def _own_pixels(length: int, cells: int, like: Tensor) -> Tensor:
     return (torch.arange((length + cells - 1) // cells, device=like.device) < starts[1:] - starts[:-1]).to(like.dtype)
 
 
+def cell_areas(height: int, width: int, grid: Grid, like: Tensor) -> Tensor:
+    """``(cells,)``: how many pixels each has."""
+    return (
+        _own_pixels(height, grid.rows, like).sum(1)[:, None] * _own_pixels(width, grid.columns, like).sum(1)
+    ).flatten()
+
+
 def cells_as_images(images: Tensor, weights: Tensor | None, grid: Grid, margin: int) -> tuple[Tensor, Tensor | None]:
     """Each cell as an image of its own, and weights that count each pixel once."""
     if grid.cells == 1:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.binary_patterns import labels_like
 from torchdesc._primitives.cells import Grid, count_labels, sum_over_cells
-from torchdesc._primitives.orders import Draws, label_orders, pairs, pool_orders
+from torchdesc._primitives.chunks import map_items
+from torchdesc._primitives.orders import Draws, label_orders, order_probabilities, pairs, pool_orders, sum_into_bins
 from torchdesc._primitives.primitive import primitive
 from torchdesc._primitives.rings import ring_differences, upper_bound
 
@@ -64,17 +65,33 @@ def order_histograms(images: Tensor, weights: Tensor | None, ring: Ring, orderin
     return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=ring.points)
 
 
+def _soft_samples(images: Tensor, ring: Ring, drop_ties: bool) -> tuple[Tensor, Tensor]:
+    """``(N,points,M)`` for the ``M`` labelled pixels, and ``(N,1,M)``, how much each counts."""
+    samples = ring_differences(images, ring).flatten(2).nan_to_num()
+    votes = torch.ones_like(samples[0])
+    for first, second in pairs(ring.points) if drop_ties else ():
+        votes = votes * (samples[first] - samples[second]).tanh().square()
+    return samples.transpose(0, 1), votes[:, None]
+
+
+def soft_order_labels(images: Tensor, ring: Ring, draws: Draws, drop_ties: bool, leaves: Tensor, bins: int) -> Tensor:
+    """``(N,bins,h,w)``: what each pixel adds to :func:`soft_order_histograms`, by the bins of the ``leaves``."""
+
+    def labels(images: Tensor) -> Tensor:
+        samples, votes = _soft_samples(images, ring, drop_ties)
+        shares = sum_into_bins(order_probabilities(samples, draws).permute(1, 2, 0), leaves, bins).mT * votes
+        return shares.unflatten(2, (images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin))
+
+    return map_items(labels, images, cost=images.shape[1] * images.shape[2] * draws.steps[-1])
+
+
 def soft_order_histograms(
     images: Tensor, weights: Tensor | None, ring: Ring, draws: Draws, drop_ties: bool, grid: Grid
 ) -> Tensor:
     """``(N,cells,leaves)``: the expected count of each order. ``images`` come divided by the temperature."""
 
     def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
-        samples = ring_differences(images, ring).flatten(2).nan_to_num()
-        votes = torch.ones_like(samples[0]) if weights is None else weights.flatten(1)
-        if drop_ties:
-            for first, second in pairs(ring.points):
-                votes = votes * (samples[first] - samples[second]).tanh().square()
-        return pool_orders(samples.transpose(0, 1), votes[:, None], draws)[:, 0]
+        samples, votes = _soft_samples(images, ring, drop_ties)
+        return pool_orders(samples, votes if weights is None else votes * weights.flatten(1)[:, None], draws)[:, 0]
 
     return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=draws.steps[-1] // 2)

@@ -43,8 +43,8 @@ def label_orders(exceeds: Callable[[int, int], Tensor], points: int, labels: Ten
     return labels.index_select(0, index.flatten()).reshape(index.shape)
 
 
-def pool_orders(samples: Tensor, votes: Tensor, draws: Draws) -> Tensor:
-    """``(N,R,leaves)``: over ``M`` pixels, the sum of ``votes``, ``(N,R,M)``, times the probability of each order.
+def order_probabilities(samples: Tensor, draws: Draws) -> Tensor:
+    """``(leaves,N,M)``: the probability of each order at ``M`` pixels.
 
     ``samples``, ``(N,n,M)``, come divided by the temperature. In the Plackett-Luce model the lowest of the remaining
     samples is drawn with a softmin, again and again; ``draws`` lists these.
@@ -58,7 +58,12 @@ def pool_orders(samples: Tensor, votes: Tensor, draws: Draws) -> Tensor:
         probabilities = probabilities.index_select(0, draws.parents[nodes] - (steps[step - 1] if step else 0)) / (
             1 + against
         )
-    return matrix_product(votes, probabilities.permute(1, 2, 0))
+    return probabilities
+
+
+def pool_orders(samples: Tensor, votes: Tensor, draws: Draws) -> Tensor:
+    """``(N,R,leaves)``: over the pixels, the sum of ``votes``, ``(N,R,M)``, times :func:`order_probabilities`."""
+    return matrix_product(votes, order_probabilities(samples, draws).permute(1, 2, 0))
 
 
 def sum_into_bins(values: Tensor, labels: Tensor, bins: int) -> Tensor:

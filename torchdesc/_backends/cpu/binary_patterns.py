@@ -83,7 +83,7 @@ def _label_uniform(codes: Array, points: int, rotation_invariant: bool) -> None:
 
 
 @helper
-def _largest_magnitude(values: Array) -> float:
+def _largest_magnitude(values: Array) -> np.float32:
     """As a float32, and NaN if any is. Positive floats have the order of their bits."""
     bits = np.int32(0)
     for i in range(len(values)):
@@ -143,7 +143,7 @@ def _count_few(labels: Array, small: Array, bands: Bands, rows: int, bins: int, 
         for i in range(y * width + inner, (y + 1) * width if y < rows - 1 else length):
             small[np.uintp(i)] = bins
     for label in range(bins):
-        total = 0
+        total = np.intp(0)
         for i in range(0, length, _BYTES):
             some = load(small, i, _BYTES)
             total += np.intp(popcount(equal_bits(some, like(label, some))))

@@ -112,13 +112,16 @@ def read(file: BinaryIO, request: Request, formats: Sequence[str] = _MARKED + _U
         request.check_size(image.height, image.width)
         # Pillow turns a TIFF by itself, and then forgets the tag.
         turned_by, is_reduced = orientation_of(image) if image.format == "TIFF" else None, size != image.size[::-1]
-        watched.ran_dry = False
+        watched.fell_short = watched.ran_dry = False
         try:
             samples = _samples(image)._replace(full_size=size if is_reduced else None)
         except Image.DecompressionBombError as error:
             raise ImageTooLargeError(f"its pixels are above the limit: {error}") from None
         except Exception as error:
-            if watched.ran_dry and not isinstance(error, MemoryError):
+            # Decoders that are written in Python ask for what they need, and the others for large blocks.
+            if not isinstance(error, MemoryError) and (
+                watched.ran_dry or (watched.fell_short and not isinstance(error, OSError))
+            ):
                 raise truncated() from None
             raise
         return turned_back(samples, turned_by) if turned_by else samples._replace(orientation=orientation_of(image))

@@ -1,0 +1,141 @@
+"""Order patterns at each pixel: labels, and soft label maps."""
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks, tensors
+from torchdesc._base.binning import Binned
+from torchdesc._base.module import Configured
+from torchdesc._base.tables import constant
+from torchdesc._description.pooling import PADDINGS, checked_ring, one_hot, padded_channels
+from torchdesc._patterns import orders
+from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.order_patterns import (
+    Ordering,
+    order_histograms,
+    order_labels,
+    soft_order_histograms,
+    soft_order_labels,
+)
+from torchdesc._primitives.orders import draws_on_device, sum_into_bins
+
+
+class OrderOperator:
+    """One ring of samples with one table of their orders, applied to padded channels ``(N,H,W)``.
+
+    Attributes:
+        counted: the bins of a histogram.
+        bins: the labels, of which a last one is for the pixels that are not counted, if there can be any.
+    """
+
+    def __init__(
+        self, points: int, radius: float, patterns: str, rotation_invariant: bool, ties: str, interpolation: str
+    ) -> None:
+        self.points = checks.integer("points", points, 2, orders.MAX_POINTS)
+        self.ring, self.radius = checked_ring(self.points, radius, interpolation), float(radius)
+        checks.choice("patterns", patterns, orders.PATTERNS)
+        self.rotation_invariant = checks.flag("rotation_invariant", rotation_invariant)
+        self._drops_ties = checks.choice("ties", ties, ("rising", "drop")) == "drop"
+        self._table = orders.order_table(self.points, patterns, rotation_invariant=self.rotation_invariant)
+        self.counted, self.nodes = self._table.bins, self._table.steps[-1]
+        self.bins = self.counted + (patterns != "all" or self._drops_ties)
+
+    def _ordering(self, like: Tensor) -> Ordering:
+        return Ordering(constant(self._table.labels, like, torch.int64), self.counted, self._drops_ties)
+
+    def labels(self, channels: Tensor) -> Tensor:
+        return order_labels(channels, self.ring, self._ordering(channels))
+
+    def soft_labels(self, channels: Tensor) -> Tensor:
+        draws, leaves = draws_on_device(self._table, channels), constant(self._table.leaves, channels, torch.int64)
+        shares = soft_order_labels(channels, self.ring, draws, self._drops_ties, leaves, self.counted)
+        if self.bins == self.counted:
+            return shares
+        rest = 1 - shares.sum(1, keepdim=True)
+        # Rounding may leave the rest just below zero. Its value is corrected, and its derivative kept.
+        return torch.cat([shares, rest - rest.detach().clamp(max=0)], 1)
+
+    def histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
+        return order_histograms(channels, weights, self.ring, self._ordering(channels), grid)
+
+    def soft_histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
+        draws = draws_on_device(self._table, channels)
+        leaves = soft_order_histograms(channels, weights, self.ring, draws, self._drops_ties, grid)
+        return sum_into_bins(leaves, constant(self._table.leaves, channels, torch.int64), self.counted)
+
+
+class OrderPattern(Configured):
+    """Images ``(...,C,H,W)`` to labels ``(...,C,H',W')`` in ``int64``, from 0 to ``bins - 1``.
+
+    The labels are the bins of :class:`OrderPatternHistogram`, whose arguments these are. With ``patterns="runs2"`` or
+    ``ties="drop"``, one more label follows them, for the pixels that it does not count.
+
+    >>> import torch, torchdesc as td
+    >>> td.OrderPattern(4, 1)(torch.arange(9.0).view(1, 3, 3))
+    tensor([[[12]]])
+    """
+
+    def __init__(
+        self,
+        points: int = 6,
+        radius: float = 6.0,
+        patterns: str = "all",
+        rotation_invariant: bool = False,
+        padding: str = "valid",
+        *,
+        ties: str = "rising",
+        interpolation: str = "bilinear",
+    ) -> None:
+        super().__init__()
+        self._operator = operator = OrderOperator(points, radius, patterns, rotation_invariant, ties, interpolation)
+        self.points, self.radius, self.bins = operator.points, operator.radius, operator.bins
+        self.patterns, self.rotation_invariant = patterns, operator.rotation_invariant
+        self.ties, self.interpolation, self.padding = ties, interpolation, checks.choice("padding", padding, PADDINGS)
+
+    def forward(self, images: Tensor) -> Tensor:
+        labels = self._operator.labels(padded_channels(images, self._operator.ring.margin, self.padding).detach())
+        return labels.reshape(*images.shape[:-2], *labels.shape[1:])
+
+
+class OrderPatternMap(Binned):
+    """Images ``(...,C,H,W)`` to the probability of each label at each pixel, ``(...,C·bins,H',W')``.
+
+    For use between convolutions, best with few bins. Hard binning gives one-hot labels. The arguments are those of
+    :class:`OrderPattern` and :class:`OrderPatternHistogram`.
+
+    >>> import torch, torchdesc as td
+    >>> td.OrderPatternMap(4, 2, padding="same")(torch.rand(2, 3, 16, 16)).shape
+    torch.Size([2, 72, 16, 16])
+    """
+
+    def __init__(
+        self,
+        points: int = 6,
+        radius: float = 6.0,
+        patterns: str = "all",
+        rotation_invariant: bool = False,
+        padding: str = "valid",
+        binning: str = "soft",
+        temperature: float = 0.02,
+        learn_temperature: bool = False,
+        *,
+        ties: str = "rising",
+        interpolation: str = "bilinear",
+    ) -> None:
+        super().__init__(binning, temperature, learn_temperature)
+        self._operator = operator = OrderOperator(points, radius, patterns, rotation_invariant, ties, interpolation)
+        self.points, self.radius, self.bins = operator.points, operator.radius, operator.bins
+        self.patterns, self.rotation_invariant = patterns, operator.rotation_invariant
+        self.ties, self.interpolation, self.padding = ties, interpolation, checks.choice("padding", padding, PADDINGS)
+
+    def forward(self, images: Tensor) -> Tensor:
+        operator = self._operator
+        channels = padded_channels(images, operator.ring.margin, self.padding)
+        tensors.elements("the label map", channels.numel() * (self.bins if self.binning == "hard" else operator.nodes))
+        labels = self._bin(
+            channels,
+            lambda channels: one_hot(operator.labels(channels), self.bins, channels),
+            lambda channels: operator.soft_labels(channels / self.temperature),
+        )
+        labels = labels.reshape(*images.shape[:-3], images.shape[-3] * self.bins, *labels.shape[2:])
+        return labels.to(tensors.output_dtype(images))
