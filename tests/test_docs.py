@@ -1,5 +1,7 @@
 """Runs the Python blocks and the ``torchdesc`` commands of each page, in order."""
 
+import torch
+import torchdesc as td
 import re
 import shlex
 
@@ -22,7 +24,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
             Image.fromarray(picture("astronaut")[:160, 120:320]).rotate(angle).save(f"{folder}/{name}.jpg")
     names = {}
     for code, command in CODE.findall(PAGES[page]):
-        if command:
+        if command.endswith("cuda") and not torch.cuda.is_available():
+            assert main(shlex.split(command)) == 2
+        elif command:
             assert main(shlex.split(command, comments=True)) == 0
         else:
             exec(compile(code, page, "exec"), names)
@@ -37,3 +41,11 @@ def test_a_page_is_listed_and_its_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)$", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_lists_every_public_name_and_no_other():
+    modules = {"": td, **{f"{name}.": getattr(td, name) for name in ("convert", "distances", "io", "permutations", "plot")}}
+    public = {prefix + name for prefix, module in modules.items() for name in module.__all__}
+    rows = [line.split("|")[1] for line in PAGES["docs/reference.md"].splitlines() if line.startswith("| `")]
+    listed = {name for row in rows for name in re.findall(r"`([\w.]+)`", row)}
+    assert listed == public - {prefix[:-1] for prefix in modules}

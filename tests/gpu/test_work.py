@@ -48,5 +48,6 @@ def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(nam
     with Work() as work, mock.patch.object(torch, "as_tensor", side_effect=AssertionError("a table is copied")):
         call()
     names, types = map(set, zip(*work.operations))
-    assert work.triton_launches and torch.float64 not in types
+    assert work.triton_launches or name in ("LocalVariance", "OrderPatternMap-soft")  # These have no kernel.
+    assert torch.float64 not in types
     assert not names & {"lift_fresh", "_local_scalar_dense", "nonzero", "masked_select", "is_nonzero", "equal"}

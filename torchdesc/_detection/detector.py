@@ -23,6 +23,8 @@ from torchdesc._primitives.slots import take_slots
 
 # Spreading chooses among this many of the strongest peaks for each slot, and at least among so many.
 _POOL_PER_SLOT, _LEAST_POOL = 8, 16384
+# No image has more peaks than about one in so many pixels of its first octave.
+_PIXELS_PER_PEAK = 16
 # A window wider than VLFeat's matches steep views better.
 _SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0
 
@@ -108,7 +110,7 @@ class DoGDetector(Configured):
         count = self.max_keypoints
         pool = ALL if count is None else 2 * count + 16 if self.drop_duplicates else count
         if self.spread and count is not None:
-            pool = max(_POOL_PER_SLOT * count, _LEAST_POOL)
+            pool = max(_POOL_PER_SLOT * count, min(_LEAST_POOL, layout.octaves[0].area // _PIXELS_PER_PEAK))
         peaks = find_peaks(data, mask, layout, Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power))
         used = slots_in_use(peaks.levels != UNUSED)
         peaks = Peaks(*[field[:, :used] for field in peaks])
