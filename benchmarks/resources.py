@@ -21,6 +21,7 @@ import torch
 import torchdesc as td
 from benchmarks import peers
 from benchmarks.common import Options, photographs, print_table, to_tensor, with_backward
+from torchdesc._primitives import chunks
 
 _FIRST_CALL = """
 import time, torch
@@ -47,7 +48,12 @@ def run_startup(options: Options) -> None:
         return [f"`{model}`" + ", with backward" * backward, f"{cold:.1f}", f"{statistics.median(warm):.2f}"]
 
     cases = [("SIFT()", "640, 800", False), ("SIFT()", "640, 800", True), ("LIOP()", "640, 800", False)]
-    cases += [("LBPHistogram()", "640, 800", False), ("LIOPDescriptor(binning='soft')", "41, 41", True)]
+    cases += [
+        ("DSPSIFT(affine=True)", "640, 800", True),
+        ("DenseSIFT()", "64, 64", True),
+        ("LBPHistogram()", "640, 800", False),
+        ("LIOPDescriptor(binning='soft')", "41, 41", True),
+    ]
     print_table(["First call", "Cold cache, s", "Warm cache, s"], (row(*case) for case in cases))
 
 
@@ -64,6 +70,8 @@ def _pictures(kind: str, count: int, height: int, width: int, options: Options) 
 def _job(method: str, pictures: np.ndarray, keypoints: int, device: str) -> Callable[[], Any]:
     if method == "OpenCV":
         return lambda: cv2.SIFT_create(keypoints).detectAndCompute(pictures[0], None)
+    if "chunks" in method:
+        chunks.HOST_BUDGET = chunks.DEVICE_BUDGET
     images = to_tensor(pictures, device)
     model = peers.kornia_sift("pyramid", device) if "kornia" in method else td.SIFT(keypoints)
 
@@ -108,7 +116,10 @@ def run_memory(options: Options) -> None:
     small, large = (1, 640, 800), (1, 4000, 6000)
     cases = [(method, small) for method in ("`SIFT`", "`SIFT`, tensor path", "OpenCV", "kornia")]
     cases += [(f"{method}, with backward", small) for method in ("`SIFT`", "`SIFT`, tensor path", "kornia")]
-    cases += [(method, large) for method in ("`SIFT`", "`SIFT`, tensor path", "OpenCV")]
+    cases += [
+        ("`SIFT`, tensor path, a GPU's chunks", (1, 480, 640)),
+        *[(method, large) for method in ("`SIFT`", "OpenCV")],
+    ]
 
     def row(method: str, shape: tuple[int, int, int]) -> list[str]:
         figures = _in_new_process(method, "photograph", shape, 2048, options)

@@ -1,13 +1,13 @@
 """Runs the Python blocks and the ``torchdesc`` commands of each page, in order."""
 
-import torch
-import torchdesc as td
 import re
 import shlex
 
 import pytest
+import torch
 from PIL import Image
 
+import torchdesc as td
 from tests.common import ROOT, picture
 from torchdesc._cli.main import main
 
@@ -44,7 +44,10 @@ def test_a_page_is_listed_and_its_links_lead_somewhere(page):
 
 
 def test_the_reference_lists_every_public_name_and_no_other():
-    modules = {"": td, **{f"{name}.": getattr(td, name) for name in ("convert", "distances", "io", "permutations", "plot")}}
+    modules = {
+        "": td,
+        **{f"{name}.": getattr(td, name) for name in ("convert", "distances", "io", "permutations", "plot")},
+    }
     public = {prefix + name for prefix, module in modules.items() for name in module.__all__}
     rows = [line.split("|")[1] for line in PAGES["docs/reference.md"].splitlines() if line.startswith("| `")]
     listed = {name for row in rows for name in re.findall(r"`([\w.]+)`", row)}

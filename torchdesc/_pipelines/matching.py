@@ -62,7 +62,9 @@ def match(
     found = nearest_neighbours(a.detach(), b.detach(), ours.valid, theirs.valid)
 
     def distance(partners: Tensor) -> Tensor:
-        return safe_sqrt((a - b.gather(1, partners.clamp(min=0)[..., None].expand_as(a))).square().sum(-1))
+        rows = partners.clamp(min=0) + torch.arange(b.shape[0], device=b.device)[:, None] * b.shape[1]
+        gaps = a - b.flatten(0, 1).index_select(0, rows.flatten()).view_as(a)
+        return safe_sqrt((gaps * gaps).sum(-1))
 
     distances, valid = distance(found.nearest), found.nearest >= 0
     if ratio is not None:

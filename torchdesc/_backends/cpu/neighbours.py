@@ -60,6 +60,15 @@ def _multiply(rows: Array, top: int, panel: Array, start: Array, tile: Array) ->
 
 
 @kernel
+def _pack(groups: Array, panels: Array) -> None:
+    for group in range(len(groups)):
+        descriptors, panel = groups[group], panels[group * groups[0].size :]
+        for i in range(groups.shape[2]):
+            for column in range(_COLUMNS):
+                panel[np.uintp(i * _COLUMNS + column)] = like(-2, panel[0]) * descriptors[column, i]
+
+
+@kernel
 def _screen(
     rows: Array, row_norms: Array, panels: Array, norms: Array, best: _Best, tile: Array, first: int, stop: int
 ) -> None:
@@ -150,9 +159,8 @@ def forward(first: Array, second: Array, first_valid: Array, second_valid: Array
     (images, count, length), others, dtype = first.shape, second.shape[1], first.dtype
     (rows, row_norms), (columns, norms) = _padded(first, first_valid, _ROWS), _padded(second, second_valid, _COLUMNS)
     panels = aligned_empty(columns.size, dtype).reshape(images, norms.shape[1] // _COLUMNS, length * _COLUMNS)
-    grouped = columns.reshape(*panels.shape[:2], _COLUMNS, length).swapaxes(2, 3)
-    np.multiply(grouped, -2, out=panels.reshape(grouped.shape))
-    parts = min(-(-2 * torch.get_num_threads() // images), -(-count // _BAND))
+    _pack(columns.reshape(panels.shape[0] * panels.shape[1], _COLUMNS, length), panels.reshape(-1))
+    parts = min(-(-torch.get_num_threads() // images), -(-count // _BAND))
     best = _Best(
         values=np.full((*row_norms.shape, 3), math.inf, dtype),
         columns=np.full((*row_norms.shape, 3), -1),
