@@ -31,16 +31,21 @@ class Bins(NamedTuple):
         return self.cells * self.cells * self.directions
 
 
-def _trilinear(gx: Tensor, gy: Tensor, u: Tensor, v: Tensor, bins: Bins) -> Tensor:
-    """``(..., bins.length)`` from gradients ``(...,h,w)`` at positions ``u``, ``v``, measured in cells."""
-    cells, directions, window = bins
-    norm, direction, turn = polar(gx, gy, directions)
+def _lower_cell(position: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+    """The cell before each position, and the next one's share. A ring of cells takes the votes outside the grid."""
+    position = (position + (cells + 1) / 2).clamp(0, cells + 1)
+    lower = position.detach().floor().clamp(max=cells)
+    return lower, position - lower
+
+
+def _trilinear(gradients: tuple[Tensor, Tensor, Tensor], u: Tensor, v: Tensor, bins: Bins) -> Tensor:
+    """``(..., bins.length)`` from :func:`polar` gradients ``(...,h,w)`` at positions ``u``, ``v``, in cells."""
+    (cells, directions, window), (norm, direction, turn) = bins, gradients
     weight = norm * torch.exp(((u * u + v * v) * (-0.5 / window**2)).clamp(min=-40))
-    # A ring of cells around the grid takes the votes of everything outside it.
-    u, v = (u + (cells + 1) / 2).clamp(0, cells + 1), (v + (cells + 1) / 2).clamp(0, cells + 1)
-    column, row = u.detach().floor().clamp(max=cells), v.detach().floor().clamp(max=cells)
-    votes = share(share(share([weight], v - row), u - column), turn)
-    sums = sum_by_bin(votes, (row * (cells + 1) + column) * directions + direction, (cells + 1) ** 2 * directions)
+    (column, across), (row, down) = _lower_cell(u, cells), _lower_cell(v, cells)
+    index = ((row * (cells + 1) + column) * directions + direction).long()
+    del row, column
+    sums = sum_by_bin(share(share(share([weight], down), across), turn), index, (cells + 1) ** 2 * directions)
     corners = torch.stack(sums, -1).unflatten(-2, (cells + 1, cells + 1, directions))
     corners = corners[..., 0::2] + corners[..., 1::2].roll(1, -2)
     corners = corners[..., 1:, :, 0::2] + corners[..., :-1, :, 1::2]
@@ -84,7 +89,10 @@ def frame_histograms(
 
     def histograms(data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor) -> Tensor:
         gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
-        return _trilinear(*_times(turns, gx, gy), *_times(to_cells, dx, dy), bins)
+        gx, gy = _times(turns, gx, gy)
+        gradients = polar(gx, gy, bins.directions)
+        del gx, gy
+        return _trilinear(gradients, *_times(to_cells, dx, dy), bins)
 
     cost = data.shape[1] * _cost(shape[0] * shape[1], bins)
     sums = map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
@@ -111,6 +119,6 @@ def patch_histograms(patches: Tensor, bins: Bins) -> Tensor:
 
     def histograms(patches: Tensor) -> Tensor:
         u = (torch.arange(side, dtype=patches.dtype, device=patches.device) - (side - 1) / 2) * (bins.cells / side)
-        return _trilinear(*image_gradients(patches), u, u[:, None], bins)
+        return _trilinear(polar(*image_gradients(patches), bins.directions), u, u[:, None], bins)
 
     return map_items(histograms, patches, cost=_cost(side * side, bins))

@@ -1,7 +1,7 @@
 """Image gradients inside keypoints' windows, and their votes for direction bins."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -101,13 +101,14 @@ def polar(
     return (x * x + y * y).sqrt() * (size - size * flat), wrapped, position - lower
 
 
-def share(votes: list[Tensor], fraction: Tensor) -> list[Tensor]:
-    """Each vote split into a lower and an upper bin's part."""
-    upper = [vote * fraction for vote in votes]
-    return [part for vote, above in zip(votes, upper) for part in (vote - above, above)]
+def share(votes: Iterable[Tensor], fraction: Tensor) -> Iterator[Tensor]:
+    """Each vote split into a lower and an upper bin's part; lazily, so that few are in memory at once."""
+    for vote in votes:
+        upper = vote * fraction
+        yield vote - upper
+        yield upper
 
 
-def sum_by_bin(votes: list[Tensor], index: Tensor, bins: int) -> list[Tensor]:
+def sum_by_bin(votes: Iterable[Tensor], index: Tensor, bins: int) -> list[Tensor]:
     index = index.flatten(-2).long()
-    empty = votes[0].new_zeros(*index.shape[:-1], bins)
-    return [empty.scatter_add(-1, index, vote.flatten(-2)) for vote in votes]
+    return [vote.new_zeros(*index.shape[:-1], bins).scatter_add(-1, index, vote.flatten(-2)) for vote in votes]
