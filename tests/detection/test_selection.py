@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 import torchdesc as td
@@ -14,13 +15,21 @@ def test_spreading_reaches_a_faint_half_and_keeps_the_strongest_first(run):
     assert len((spread.frames[0, :, :2] // 40).unique(dim=0)) == 24
 
 
-def test_duplicates_make_room_for_the_next_peaks(run):
-    space = td.GaussianPyramid()(photo("grass", 300))
-    every = td.DoGDetector(None, upright=True)(space).frames[0]
-    distinct = every[torch.cat([torch.ones(1, dtype=torch.bool), (every.diff(dim=0) != 0).any(1)])][:1500]
-    assert len(every[:1500].unique(dim=0)) < 1500
-    found = run(td.DoGDetector(1500, upright=True, drop_duplicates=True), space).frames[0]
-    torch.testing.assert_close(found, distinct, atol=1e-3, rtol=0)
+@pytest.mark.parametrize("per_octave", [3, 4])
+def test_duplicates_make_room_for_the_next_peaks(per_octave, run):
+    space = td.GaussianPyramid(levels_per_octave=per_octave)(photo("grass", 300))
+    every = td.DoGDetector(900, upright=True)(space)
+    frames, levels, depth = every.frames[every.valid], every.levels[every.valid], per_octave + 3
+    steps, pixels = levels // depth * per_octave + levels % depth, 2.0 ** (levels // depth - 1)
+    apart = torch.cdist(frames[:, :2], frames[:, :2], torch.inf) / torch.minimum(pixels[:, None], pixels)
+    apart[(steps[:, None] - steps).abs() > 1] = torch.inf
+    is_twin, may_be_twin = ((apart < limit).tril(-1).any(1) for limit in (0.2, 3))
+
+    found = run(td.DoGDetector(900, upright=True, drop_duplicates=True), space)
+    copies = (torch.cdist(frames, found.frames[0], torch.inf) < 1e-3).sum(1)
+    is_repeat = (torch.cdist(frames, frames, torch.inf) == 0).tril(-1).any(1)
+    assert found.valid.all() and (is_twin & ~is_repeat).any()
+    assert (copies[~may_be_twin] == 1).all() and (copies[is_twin & ~is_repeat] == 0).all()
 
 
 def test_scale_power_ranks_by_the_blur_of_the_level(run):

@@ -43,7 +43,7 @@ class DoGDetector(Configured):
         scale_power: rank and score a peak by its height times the blur of its level to this power. Above zero
             that prefers coarse keypoints, and below zero fine ones.
         spread: share the slots evenly among the cells of a grid, as far as those have peaks.
-        drop_duplicates: keep one of the peaks that settle on the same place. VLFeat keeps all.
+        drop_duplicates: of peaks within a level and a pixel of each other, keep the strongest. VLFeat keeps all.
         affine: apply ``AffineShape(window=6)`` before the orientations; the frames are ``(B,K,2,3)``.
 
     >>> import torch, torchdesc as td

@@ -1,5 +1,6 @@
 """Choosing among more peaks than there are slots. Each function reorders ``(B,P)`` peaks, with the unused ones last."""
 
+import itertools
 import math
 
 import torch
@@ -7,9 +8,11 @@ from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import stable_argsort
+from torchdesc._base.tables import constant
 from torchdesc._primitives.peak_fits import Peaks
 
 _SLOTS_PER_CELL = 4
+_GRID_SHIFTS = tuple(itertools.product((0, 1), repeat=3))
 
 
 def _ranks_in_groups(groups: Tensor) -> Tensor:
@@ -28,9 +31,21 @@ def _by_rank(peaks: Peaks, ranks: Tensor) -> Peaks:
 
 
 def without_duplicates(peaks: Peaks, layout: Layout) -> Peaks:
-    """Two candidates whose fits settle on one pixel are one peak."""
-    first = layout.octaves[0]
-    is_repeat = _ranks_in_groups((peaks.levels * first.height + peaks.rows) * first.width + peaks.columns) > 0
+    """Of peaks within a level and a pixel of each other, the strongest. Most such twins lie in adjacent octaves.
+
+    Twins share a cell of 2x2x2 in one of eight shifted grids, which takes a sort and no search through all pairs.
+    """
+    first, per_octave = layout.octaves[0], layout.levels_per_octave
+    up, down, right = constant(_GRID_SHIFTS, peaks.levels, torch.int64)[..., None, None].unbind(1)
+    levels = peaks.levels.clamp(min=1)
+    octaves = levels // layout.depth
+    steps = octaves * per_octave + levels % layout.depth
+    lower = steps - (steps + up) % 2
+    # A cell that spans two octaves is measured in the pixels of the finer one.
+    zoom = 1 + octaves - (lower - 1).clamp(min=0) // per_octave
+    rows, columns = (peaks.rows * zoom + down) // 2, (peaks.columns * zoom + right) // 2
+    cells = (lower * first.height + rows) * first.width + columns
+    is_repeat = _ranks_in_groups(cells.flatten(0, 1)).reshape(cells.shape).sum(0) > 0
     return _by_rank(peaks._replace(levels=peaks.levels.masked_fill(is_repeat, UNUSED)), torch.zeros_like(peaks.levels))
 
 

@@ -16,7 +16,7 @@ def _automatic_values(affine: Any, max_keypoints: Any) -> Settings:
         return {"blur": 0.0, "scale_power": 0.3, "even_blur": True}
     # The peaks that a blur leaves fall with its square.
     wanted = math.inf if max_keypoints is None else checks.integer("max_keypoints", max_keypoints, 1)
-    return {"blur": _BLUR * math.sqrt(min(_BLURRED_KEYPOINTS / wanted, 1)), "scale_power": -0.3, "even_blur": False}
+    return {"blur": _BLUR * math.sqrt(min(_BLURRED_KEYPOINTS / wanted, 1)), "scale_power": -0.5, "even_blur": False}
 
 
 class DSPSIFT(SIFT):
@@ -24,7 +24,7 @@ class DSPSIFT(SIFT):
 
     The arguments are those of :class:`SIFT`. ``affine=True`` is for steep views, and gives frames ``(B,K,2,3)``.
     Three settings follow the others when they are None. ``blur`` is 1.6, and less for more than 2,048 keypoints;
-    ``scale_power`` is -0.3; and ``even_blur`` is off. With ``affine=True`` they are 0, 0.3 and on.
+    ``scale_power`` is -0.5; and ``even_blur`` is off. With ``affine=True`` they are 0, 0.3 and on.
 
     >>> import torch, torchdesc as td
     >>> td.DSPSIFT(max_keypoints=100, affine=True)(torch.rand(2, 3, 64, 64)).frames.shape
@@ -51,9 +51,9 @@ class DSPSIFT(SIFT):
         drop_duplicates: bool = True,
         spatial_bins: int = 4,
         orientation_bins: int = 8,
-        magnification: float = 2.2,
-        window_size: float = 2.0,
-        clip: float | None = 0.2,
+        magnification: float = 2.6,
+        window_size: float = 3.0,
+        clip: float | None = 0.12,
         norm_threshold: float = 0.0,
         root: bool = True,
         as_bytes: bool = False,

@@ -25,7 +25,8 @@ BAND_PIXELS = 2**22
 
 def suits(sift: Any, layout: Layout) -> bool:
     """Whether each keypoint is chosen by its score alone, and described from its own octave."""
-    is_local = sift.domain_sizes == (1.0,) and not (sift.affine or sift.even_blur or sift.spread)
+    looks_further = sift.affine or sift.even_blur or sift.spread or sift.drop_duplicates
+    is_local = sift.domain_sizes == (1.0,) and not looks_further
     return (
         is_local
         and layout.first_octave == -1
