@@ -13,7 +13,7 @@ def test_against_scikit_image(name, points, radius, run, record_property):
     inner = slice(int(np.ceil(radius)), -int(np.ceil(radius)))
     expected = np.nan_to_num(skimage.feature.local_binary_pattern(picture(name), points, radius, "var"))[inner, inner]
     share = np.isclose(255**2 * run(td.LocalVariance(points, radius), photo(name))[0, 0], expected, 1e-3, 1e-6).mean()
-    record_property("share", share)
+    record_property("share", float(share))
     assert share >= 0.999
 
 

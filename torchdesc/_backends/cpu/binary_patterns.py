@@ -40,7 +40,7 @@ class _Pattern(NamedTuple):
 
 @helper
 def _set_bit(
-    data: Array, start: int, offsets: Array, shares: Array, eps: float, doubt: float, bit: np.uint32, codes: Array
+    data: Array, start: int, offsets: Array, shares: Array, eps: float, doubt: Any, bit: np.uint32, codes: Array
 ) -> None:
     centre, zero = data[start:], np.uint32(0)
     a, b, c, d = (
