@@ -246,6 +246,7 @@ def _describe(
     output, length = images.new_empty(count, bins.length, rows, columns), padded(bins.length, 16)
     block = _TILE // length // 2
     settings = settings_of(normalization) | {"BACKWARD": grad is not None, "LENGTH": length, "BLOCK": block}
+    settings["num_warps"] = 8  # With four, the backward pass spills registers.
     pointers = pooled, taps, output if grad is None else grad, output
     launch(_pool_columns, count * blocks(rows * columns, block), *pointers, **sizes, rows=rows, **settings)
     return output
