@@ -142,25 +142,30 @@ def _search_rows(
     return stop, count
 
 
+def _joined(pieces: list[Array]) -> Array:
+    """As bytes, because NumPy would copy records field by field."""
+    return np.concatenate([np.empty(0, np.uint8), *(piece.view(np.uint8) for piece in pieces)]).view(_PEAK)
+
+
 def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], search: Search) -> Array:
     depth, height, width = shape
 
     def work(first: int, stop: int) -> Array:
         scratch = np.empty(depth - 2, np.int64), np.empty((3, 3, 3))
-        pieces = [np.empty(0, _PEAK)]
+        pieces = []
         while first < stop:
             found = np.empty(_ROOM + depth * min(width, _STRIP), _PEAK)
             first, count = _search_rows(data, offset, shape, search, scratch, found, first, stop)
             pieces.append(found[:count])
-        return np.concatenate(pieces)
+        return _joined(pieces)
 
     jobs = len(data) * ((width - 3) // _STRIP + 1) * (height - 2)
-    return np.concatenate(in_parallel(work, jobs, depth * min(width, _STRIP)))
+    return _joined(in_parallel(work, jobs, depth * min(width, _STRIP)))
 
 
 @BACKEND.forward(find_peaks)
 def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> tuple[Array, ...]:
-    pieces = [np.empty(0, _PEAK)]
+    pieces = []
     for index, octave in enumerate(layout.octaves):
         if min(octave.height, octave.width) >= 3:
             found = _search_octave(data, octave.start, (layout.depth, octave.height, octave.width), search)
@@ -172,10 +177,13 @@ def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> 
                 found = found[mask[found["image"], row, column]]
             pieces.append(found)
 
-    found = np.concatenate(pieces)
+    found = _joined(pieces)
     strengths = (
         found["score"].astype(data.dtype) * np.array(layout.blurs(search.scale_power), data.dtype)[found["level"]]
     )
+    if len(data) == 1 and search.slots != ALL and len(found) > search.slots:  # Sorting all would take milliseconds.
+        strong = np.flatnonzero(strengths >= np.partition(strengths, -search.slots)[-search.slots])
+        found, strengths = found[strong], strengths[strong]
     order = np.lexsort((found["candidate"], -strengths, found["image"]))
     images = found["image"][order]
     rank = np.arange(len(found)) - np.searchsorted(images, images)

@@ -182,7 +182,7 @@ def forward(images: Array, layout: Layout, first_blur: float) -> Array:
     data = reused_empty((len(images), layout.length), images.dtype)
 
     def rows(level: Address) -> _Rows:
-        return _Rows(data.reshape(-1), layout.length, level.start)
+        return _Rows(data.reshape(-1), data.shape[1], level.start)
 
     for _ in range(-layout.first_octave - 1):
         doubled = np.empty((len(images), 4 * images.shape[1] * images.shape[2]), images.dtype)
