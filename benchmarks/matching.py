@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,16 @@ from benchmarks.common import Options, on_each, photographs, print_table, timing
 from benchmarks.scenes import Extractor, Found
 from torchdesc._cli.extractor import DESCRIPTORS
 
-# Our settings were chosen on the first of each pair, and so is each peer's blur.
+# The first of each pair led the choice of our settings.
 CHOSEN_PLANES, OTHER_PLANES = ("bikes", "graf"), ("boat", "leuven")
 CHOSEN_DEPTH, OTHER_DEPTH = "entry-P10", "fountain-P11"
-BLURS = 0.0, 0.7, 1.0, 1.4, 1.7, 2.0, 2.5
+BLURS = 0.0, 0.7, 1.0, 1.4, 1.7, 2.0, 2.5, 3.0
 STEEPEST = 5, 6
+
+
+class _Cell(NamedTuple):
+    correct: int
+    text: str
 
 
 def _remembering(extract: Extractor) -> Extractor:
@@ -29,20 +35,36 @@ def _remembering(extract: Extractor) -> Extractor:
     return once
 
 
-def _on_planes(extract: Extractor, names: tuple[str, ...], options: Options) -> scenes.Tally:
-    return scenes.total([scenes.on_sequence(extract, options.folder("oxford") / name) for name in names])
+def _on_planes(names: tuple[str, ...], extract: Extractor, options: Options) -> _Cell:
+    tally = scenes.total([scenes.on_sequence(extract, options.folder("oxford") / name) for name in names])
+    return _Cell(tally.correct, str(tally))
 
 
-def _at_best_blur(name: str, make: Callable[[float], Extractor], options: Options) -> tuple[str, Extractor]:
-    def correct(blur: float) -> int:
-        in_depth = scenes.in_depth(make(blur), options.folder("strecha") / CHOSEN_DEPTH, seeds=0)[0]
-        return _on_planes(make(blur), CHOSEN_PLANES, options).correct + in_depth.correct
-
-    best = max(BLURS, key=correct)
-    return f"{name}, blur {best}", make(best)
+def _in_depth(name: str, extract: Extractor, options: Options) -> _Cell:
+    tally, areas = scenes.in_depth(extract, options.folder("strecha") / name)
+    return _Cell(tally.correct, f"{tally}, {np.mean(areas):.3f}")
 
 
-def _methods(options: Options) -> dict[str, Callable[[], tuple[str, Extractor]]]:
+def _steep(extract: Extractor, options: Options) -> _Cell:
+    correct = scenes.on_sequence(extract, options.folder("oxford") / "graf", STEEPEST).correct
+    return _Cell(correct, str(correct))
+
+
+_COLUMNS: dict[str, Callable[[Extractor, Options], _Cell]] = {
+    "Planes": functools.partial(_on_planes, OTHER_PLANES),
+    "Planes†": functools.partial(_on_planes, CHOSEN_PLANES),
+    "Depth, pose AUC": functools.partial(_in_depth, OTHER_DEPTH),
+    "Depth†, pose AUC": functools.partial(_in_depth, CHOSEN_DEPTH),
+    "Steep†": _steep,
+}
+
+
+def _methods(device: str) -> dict[str, dict[str, Extractor]]:
+    """Each method's variants, by the note that names them in a cell."""
+
+    def at_each_blur(make: Callable[[float], Extractor]) -> dict[str, Extractor]:
+        return {f" at {blur:g}": make(blur) for blur in BLURS}
+
     ours = {
         "`DSPSIFT()`": td.DSPSIFT(),
         "`DSPSIFT(affine=True)`": td.DSPSIFT(affine=True),
@@ -50,27 +72,26 @@ def _methods(options: Options) -> dict[str, Callable[[], tuple[str, Extractor]]]
         "`LIOP()`": td.LIOP(),
         "The command line's `lbp`": DESCRIPTORS["lbp"](peers.COUNT),
     }
-    fixed = {name: scenes.extractor(model, options.device) for name, model in ours.items()}
-    fixed |= {"COLMAP, affine and pooled": peers.colmap_features(True), "COLMAP": peers.colmap_features(False)}
-    blurred = {
-        "OpenCV": peers.opencv_features,
-        "kornia": functools.partial(peers.kornia_features, device=options.device),
+    return {name: {"": scenes.extractor(model, device)} for name, model in ours.items()} | {
+        "COLMAP, affine and pooled": {"": peers.colmap_features(improved=True)},
+        "COLMAP": {"": peers.colmap_features(improved=False)},
+        "OpenCV, best blur": at_each_blur(peers.opencv_features),
+        "kornia, best blur": at_each_blur(functools.partial(peers.kornia_features, device=device)),
+        "`DSPSIFT`, best blur": at_each_blur(lambda blur: scenes.extractor(td.DSPSIFT(blur=blur), device)),
     }
-    methods = {name: lambda pair=(name, extract): pair for name, extract in fixed.items()}
-    return methods | {name: functools.partial(_at_best_blur, name, make, options) for name, make in blurred.items()}
 
 
 def run(options: Options) -> None:
-    def row(name: str, extract: Extractor) -> list[object]:
-        milliseconds = np.median(timings([on_each(extract, pictures)], options))
-        extract = _remembering(extract)
-        cells: list[object] = [_on_planes(extract, names, options) for names in (OTHER_PLANES, CHOSEN_PLANES)]
-        for scene in (OTHER_DEPTH, CHOSEN_DEPTH):
-            tally, areas = scenes.in_depth(extract, options.folder("strecha") / scene)
-            cells.append(f"{tally}, {np.mean(areas):.3f}")
-        steep = scenes.on_sequence(extract, options.folder("oxford") / "graf", STEEPEST)
-        return [name, *cells, steep.correct, f"{milliseconds:,.0f}"]
+    def row(name: str, variants: dict[str, Extractor]) -> list[str]:
+        remembering = {note: _remembering(extract) for note, extract in variants.items()}
+        texts, winners = [], []
+        for measure in _COLUMNS.values():
+            cells = {note: measure(extract, options) for note, extract in remembering.items()}
+            winners.append(max(cells, key=lambda note, cells=cells: cells[note].correct))
+            texts.append(cells[winners[-1]].text + winners[-1])
+        milliseconds = np.median(timings([on_each(variants[winners[0]], pictures)], options))
+        return [name, *texts, f"{milliseconds:,.0f}"]
 
-    pictures = photographs(options, 8)
-    header = ["Method", "Planes", "Planes†", "Depth, pose AUC", "Depth†, pose AUC", "Steep†", "ms"]
-    print_table(header, (row(*make()) for name, make in _methods(options).items() if (options.only or "") in name))
+    pictures, methods = photographs(options, 8), _methods(options.device)
+    rows = (row(name, variants) for name, variants in methods.items() if (options.only or "") in name)
+    print_table(["Method", *_COLUMNS, "ms"], rows)
