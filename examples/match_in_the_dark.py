@@ -104,7 +104,7 @@ def equalized(images: Tensor) -> Tensor:
 
 def main() -> None:
     options = start(__doc__)
-    steps, seeds, blurs = (25, [0], [1.0]) if options.quick else (100, [0, 1, 2], BLURS)
+    steps, seeds, blurs = (50, [0], [1.0]) if options.quick else (100, [0, 1, 2], BLURS)
     methods: dict[str, Callable[[int], Transform]] = {
         "No front end": lambda _: nn.Identity(),
         "Square root": lambda _: lambda images: images.clamp(min=0).sqrt(),
