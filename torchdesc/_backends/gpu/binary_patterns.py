@@ -67,19 +67,20 @@ def _patterns(
     store_labels(labels, labelled, live, weights, results, bins, WEIGHTED, BINS)
 
 
+def _launch(
+    images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid, results: Tensor, bins: int
+) -> None:
+    programs, sizes = cells.divide(images, ring, grid, _BLOCK)
+    table = images if labelling.table is None else labelling.table
+    pointers = images, images if weights is None else weights, *ring_tables(ring, images), table, results
+    kind = {"MAPPING": labelling.mapping, "WEIGHTED": weights is not None, "BINS": padded(bins, 32) if bins else 0}
+    launch(_patterns, programs, *pointers, **sizes, bins=bins, **kind, BLOCK=_BLOCK)
+
+
 @BACKEND.forward(binary_labels, accepts=lambda images, **_: cells.is_small(images))
 def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
-    results, (programs, sizes) = binary_labels.like(images, ring), cells.divide(images, ring, Grid(1, 1), _BLOCK)
-    pointers = (
-        images,
-        images,
-        *ring_tables(ring, images),
-        images if labelling.table is None else labelling.table,
-        results,
-    )
-    launch(
-        _patterns, programs, *pointers, **sizes, bins=0, MAPPING=labelling.mapping, WEIGHTED=False, BINS=0, BLOCK=_BLOCK
-    )
+    results = binary_labels.like(images, ring)
+    _launch(images, None, ring, labelling, Grid(1, 1), results, 0)
     return results
 
 
@@ -87,15 +88,7 @@ def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
     binary_histograms, accepts=lambda images, labelling, **_: cells.is_small(images) and labelling.bins <= 1024
 )
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
-    programs, sizes = cells.divide(images, ring, grid, _BLOCK)
-    counts, table = images.new_empty(len(images), grid.cells, sizes["parts"], labelling.bins), labelling.table
-    pointers = (
-        images,
-        images if weights is None else weights,
-        *ring_tables(ring, images),
-        images if table is None else table,
-        counts,
-    )
-    kind = {"MAPPING": labelling.mapping, "WEIGHTED": weights is not None, "BINS": padded(labelling.bins, 32)}
-    launch(_patterns, programs, *pointers, **sizes, bins=labelling.bins, **kind, BLOCK=_BLOCK)
+    parts = cells.divide(images, ring, grid, _BLOCK)[1]["parts"]
+    counts = images.new_empty(len(images), grid.cells, parts, labelling.bins)
+    _launch(images, weights, ring, labelling, grid, counts, labelling.bins)
     return counts.sum(2)

@@ -21,6 +21,7 @@ from torchdesc._backends.gpu.runtime import (
     helper,
     kernel,
     launch,
+    own_block,
     padded,
 )
 from torchdesc._backends.gpu.windows import direction, read_gradient, split_bins, stencil, undirect
@@ -37,9 +38,8 @@ _PLANES = 8
 @helper
 def _run_of(height: Int, width: Int, BLOCK: tl.constexpr) -> tuple[Tile, ...]:
     """A program's plane, and its run of that plane's pixels with their rows and columns."""
-    per_plane = (height * width + BLOCK - 1) // BLOCK
-    pixel = tl.program_id(0) % per_plane * BLOCK + tl.arange(0, BLOCK)
-    return (tl.program_id(0) // per_plane).to(tl.int64), pixel, pixel // width, pixel % width, pixel < height * width
+    plane, pixel = own_block(height * width, BLOCK)
+    return plane, pixel, pixel // width, pixel % width, pixel < height * width
 
 
 @kernel

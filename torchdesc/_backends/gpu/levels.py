@@ -1,8 +1,16 @@
 """Finding a level of the scale space from inside a kernel."""
 
+from typing import Any
+
 import triton.language as tl
 
 from torchdesc._backends.gpu.runtime import Pointer, Tile, helper
+from torchdesc._base.layout import Layout
+
+
+def has_small_levels(layout: Layout, **_: Any) -> bool:
+    """Whether offsets within one level fit 32 bits."""
+    return layout.octaves[0].area < 2**30
 
 
 @helper

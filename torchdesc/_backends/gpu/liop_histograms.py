@@ -17,6 +17,7 @@ from torchdesc._backends.gpu.runtime import (
     blocks,
     kernel,
     launch,
+    own_block,
     padded,
 )
 from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
@@ -45,8 +46,7 @@ def _histograms(
     BLOCK: tl.constexpr,
 ) -> None:
     """``ranked`` holds each patch's darkest pooled pixel, the first of each further region, and the brightest."""
-    parts = (count + BLOCK - 1) // BLOCK
-    number, index = (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts * BLOCK + tl.arange(0, BLOCK)
+    number, index = own_block(count, BLOCK)
     patch, marks, row = patches + number * side * side, ranked + number * (regions + 1), tl.arange(0, POINTS)[:, None]
     exists = (row < points) & (index < count)[None, :]
     samples = read_samples(

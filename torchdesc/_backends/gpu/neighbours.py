@@ -18,6 +18,7 @@ from torchdesc._backends.gpu.runtime import (
     helper,
     kernel,
     launch,
+    own_block,
 )
 from torchdesc._primitives.neighbours import Neighbours, nearest_neighbours
 
@@ -58,8 +59,8 @@ def _search(
     COLUMNS: tl.constexpr,
 ) -> None:
     """Descriptors come as ``(B,D,K)``, so that reading one value of each is coalesced."""
-    parts = (rows + ROWS - 1) // ROWS
-    image, row = (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts * ROWS + tl.arange(0, ROWS)[:, None]
+    image, row = own_block(rows, ROWS)
+    row = row[:, None]
     far, nobody = tl.full((ROWS, 1), INF, tl.float32), tl.full((ROWS, 1), -1, tl.int32)
     found, asks = (far, nobody, far, nobody), tl.load(our_valid + image * rows + row, row < rows, 0) != 0
     for first in range(0, columns, COLUMNS):

@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.elementary import TAU
-from torchdesc._backends.gpu.levels import address_of
+from torchdesc._backends.gpu.levels import address_of, has_small_levels
 from torchdesc._backends.gpu.runtime import (
     BACKEND,
     Int,
@@ -124,7 +124,7 @@ def _launch(
     )
 
 
-@BACKEND.forward(orientation_histograms, accepts=lambda layout, **_: layout.octaves[0].area < 2**30)
+@BACKEND.forward(orientation_histograms, accepts=has_small_levels)
 def forward(**arguments: Any) -> Tensor:
     histograms = orientation_histograms.like(**arguments)
     _launch(histograms, {}, **arguments)

@@ -7,7 +7,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.levels import address_of
+from torchdesc._backends.gpu.levels import address_of, has_small_levels
 from torchdesc._backends.gpu.quadratic import add_along, add_mixed, add_to_difference, peak_of, read_derivatives, solve
 from torchdesc._backends.gpu.runtime import (
     BACKEND,
@@ -126,7 +126,7 @@ def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, *others: 
     launch(function, blocks(total, _BLOCK), *pointers, **sizes, base_sigma=layout.base_sigma, BLOCK=_BLOCK)
 
 
-@BACKEND.forward(fit_peaks, accepts=lambda layout, **_: layout.octaves[0].area < 2**30)
+@BACKEND.forward(fit_peaks, accepts=has_small_levels)
 def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
     fits = fit_peaks.like(data=data, peaks=peaks)
     _launch(_forward, data, peaks, layout, *fits)

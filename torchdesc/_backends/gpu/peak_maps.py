@@ -6,7 +6,19 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.elementary import INF, sigmoid
 from torchdesc._backends.gpu.quadratic import add_to_difference, difference
-from torchdesc._backends.gpu.runtime import BACKEND, Float, Int, Pointer, Tile, blocks, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.runtime import (
+    BACKEND,
+    Float,
+    Int,
+    Pointer,
+    Tile,
+    blocks,
+    fixed,
+    helper,
+    kernel,
+    launch,
+    own_block,
+)
 from torchdesc._base import numerics
 from torchdesc._primitives.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin
@@ -54,8 +66,7 @@ def _map(
 ) -> None:
     """Backward, ``results`` holds their gradient, and ``d_logs`` gets a program's part of that in log(temperature)."""
     area, unit = height * width, tl.load(temperature)
-    parts = (area + BLOCK - 1) // BLOCK
-    plane, pixel = (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts * BLOCK + tl.arange(0, BLOCK)
+    plane, pixel = own_block(area, BLOCK)
     live = (pixel >= width) & (pixel < area - width) & (pixel % width > 0) & (pixel % width < width - 1)
     start, least = (plane // levels * 3 + plane) * area + pixel, floor / unit
     high, low = tl.full((BLOCK,), -INF, tl.float32), tl.full((BLOCK,), INF, tl.float32)

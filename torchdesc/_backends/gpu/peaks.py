@@ -24,6 +24,7 @@ from torchdesc._backends.gpu.runtime import (
     helper,
     kernel,
     launch,
+    own_block,
 )
 from torchdesc._base.layout import MAX_OFFSET, Layout
 from torchdesc._base.tables import constant
@@ -234,11 +235,7 @@ def _unpack(
     BLOCK: tl.constexpr,
 ) -> None:
     """A program fills a block of one image's slots from its sorted keys."""
-    per_image = (slots + BLOCK - 1) // BLOCK
-    image, slot = (
-        (tl.program_id(0) // per_image).to(tl.int64),
-        tl.program_id(0) % per_image * BLOCK + tl.arange(0, BLOCK),
-    )
+    image, slot = own_block(slots, BLOCK)
     key = tl.load(best + image * most + slot, slot < tl.minimum(slots, most), 0)
     level, y, x = _settle(data + image * length, table, key, key > 0, octaves, depth)
     tl.store(levels + image * slots + slot, level, slot < slots)

@@ -7,6 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.elementary import fma
+from torchdesc._backends.gpu.levels import has_small_levels
 from torchdesc._backends.gpu.runtime import (
     BACKEND,
     Int,
@@ -17,6 +18,7 @@ from torchdesc._backends.gpu.runtime import (
     helper,
     kernel,
     launch,
+    own_block,
 )
 from torchdesc._base.layout import Address, Layout
 from torchdesc._base.tables import constant
@@ -127,11 +129,7 @@ def _unblur(
 @kernel
 def _double(source: Pointer, target: Pointer, length: Long, height: Int, width: Int, BLOCK: tl.constexpr) -> None:
     """A program writes a run of the doubled image's pixels."""
-    per_image = (4 * height * width + BLOCK - 1) // BLOCK
-    image, pixel = (
-        (tl.program_id(0) // per_image).to(tl.int64),
-        tl.program_id(0) % per_image * BLOCK + tl.arange(0, BLOCK),
-    )
+    image, pixel = own_block(4 * height * width, BLOCK)
     y, x, live = pixel // (2 * width), pixel % (2 * width), pixel < 4 * height * width
     at = source + image * height * width + ((y >> 1) * width + (x >> 1))
     right, below = (x < 2 * width - 2).to(tl.int32), (y < 2 * height - 2).to(tl.int32) * width
@@ -150,11 +148,7 @@ def _share(position: Tile, step: tl.constexpr, length: Int) -> Tile:
 @kernel
 def _undouble(grad: Pointer, target: Pointer, height: Int, width: Int, BLOCK: tl.constexpr) -> None:
     """A program writes a run of the small image's pixels."""
-    per_image = (height * width + BLOCK - 1) // BLOCK
-    image, pixel = (
-        (tl.program_id(0) // per_image).to(tl.int64),
-        tl.program_id(0) % per_image * BLOCK + tl.arange(0, BLOCK),
-    )
+    image, pixel = own_block(height * width, BLOCK)
     y, x, live = pixel // width, pixel % width, pixel < height * width
     at, total = grad + image * height * width * 4 + (4 * y * width + 2 * x), tl.full((BLOCK,), 0, tl.float32)
     for place in range(9):
@@ -174,7 +168,7 @@ def _tiling(images: int, level: Address, half: Address, taps: list[float]) -> tu
 
 def _accepts(layout: Layout, first_blur: float, **_: Any) -> bool:
     widest = max(step.sigma or 0 for step in layout.steps(first_blur)[: layout.depth])
-    return 4 * widest <= _MAX_RADIUS and layout.octaves[0].area < 2**30
+    return 4 * widest <= _MAX_RADIUS and has_small_levels(layout)
 
 
 def _halvings(layout: Layout) -> dict[int | None, Address]:

@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.elementary import ordered_bits
-from torchdesc._backends.gpu.runtime import BACKEND, Int, Pointer, blocks, kernel, launch, padded
+from torchdesc._backends.gpu.runtime import BACKEND, Int, Pointer, blocks, kernel, launch, own_block, padded
 from torchdesc._base.tables import constant
 from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks
 
@@ -24,11 +24,8 @@ def _select(
     RANKS: tl.constexpr,
     PIXELS: tl.constexpr,
 ) -> None:
-    parts = (wanted + RANKS - 1) // RANKS
-    patch, which = (
-        (tl.program_id(0) // parts).to(tl.int64),
-        tl.program_id(0) % parts * RANKS + tl.arange(0, RANKS)[:, None],
-    )
+    patch, which = own_block(wanted, RANKS)
+    which = which[:, None]
     index, rank = tl.arange(0, PIXELS)[None, :], tl.load(ranks + which, which < wanted, 0)
     values = tl.load(patches + patch * area + tl.load(pixels + index, index < count, 0))
     keys = tl.where(index < count, ordered_bits(values), 0x7FFFFFFF)

@@ -49,7 +49,7 @@ def fixed(value: float) -> Any:
     return value if INTERPRETED else tl.constexpr(value)
 
 
-def launch(function: Any, programs: int, *pointers: Tensor | None, **arguments: Any) -> None:
+def launch(function: Any, programs: int, *pointers: Tensor, **arguments: Any) -> None:
     """Run on the first tensor's device and its current stream. Only what a kernel writes as ``fma`` is fused."""
     if programs == 0:
         return
@@ -57,7 +57,7 @@ def launch(function: Any, programs: int, *pointers: Tensor | None, **arguments: 
         with _interpreter, np.errstate(all="ignore"):
             function[(programs,)](*pointers, **arguments)
         return
-    with torch.cuda.device(next(pointer for pointer in pointers if pointer is not None).get_device()):
+    with torch.cuda.device(pointers[0].get_device()):
         function[(programs,)](*pointers, **arguments, enable_fp_fusion=False, num_stages=1)
 
 
@@ -68,3 +68,10 @@ def blocks(count: int, block: int) -> int:
 def padded(count: int, least: int = 1) -> int:
     """The side of a tile that holds ``count``: a power of two."""
     return max(1 << (count - 1).bit_length(), least)
+
+
+@helper
+def own_block(count: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
+    """Where each item has ``blocks(count, BLOCK)`` programs: this one's item, in 64 bits, and its indices in that."""
+    parts = (count + BLOCK - 1) // BLOCK
+    return (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts * BLOCK + tl.arange(0, BLOCK)

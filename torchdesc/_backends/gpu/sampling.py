@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.elementary import clamp
-from torchdesc._backends.gpu.levels import address_of
+from torchdesc._backends.gpu.levels import address_of, has_small_levels
 from torchdesc._backends.gpu.runtime import (
     BACKEND,
     Int,
@@ -18,6 +18,7 @@ from torchdesc._backends.gpu.runtime import (
     helper,
     kernel,
     launch,
+    own_block,
 )
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.sampling import sample_patches
@@ -64,8 +65,7 @@ def _sample(
     BLOCK: tl.constexpr,
 ) -> None:
     """Backward, ``patches`` holds their gradient, and ``d_affine`` gets each program's part of the frame's."""
-    parts = (size * size + BLOCK - 1) // BLOCK
-    job, pixel = (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts * BLOCK + tl.arange(0, BLOCK)
+    job, pixel = own_block(size * size, BLOCK)
     slot = job // channels
     start, height, width = address_of(table, tl.load(levels + slot))
     u, v = (pixel % size).to(tl.float32) - (size - 1) * 0.5, (pixel // size).to(tl.float32) - (size - 1) * 0.5
@@ -103,7 +103,7 @@ def _launch(
     launch(_sample, programs, *pointers, **sizes, BACKWARD=bool(gradients), BLOCK=_BLOCK)
 
 
-@BACKEND.forward(sample_patches, accepts=lambda layout, **_: layout.octaves[0].area < 2**30)
+@BACKEND.forward(sample_patches, accepts=has_small_levels)
 def forward(**arguments: Any) -> Tensor:
     patches = sample_patches.like(**arguments)
     _launch(patches, [], **arguments)

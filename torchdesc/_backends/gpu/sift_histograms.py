@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.elementary import turns_of
-from torchdesc._backends.gpu.levels import address_of
+from torchdesc._backends.gpu.levels import address_of, has_small_levels
 from torchdesc._backends.gpu.runtime import (
     BACKEND,
     Float,
@@ -165,9 +165,7 @@ def _histograms(
 
 def _accepts(bins: Bins, layout: Layout | None = None, **_: Any) -> bool:
     return (
-        bins.cells <= _MAX_CELLS
-        and bins.directions <= _MAX_DIRECTIONS
-        and (layout is None or layout.octaves[0].area < 2**30)
+        bins.cells <= _MAX_CELLS and bins.directions <= _MAX_DIRECTIONS and (layout is None or has_small_levels(layout))
     )
 
 

@@ -20,6 +20,7 @@ from torchdesc._backends.gpu.runtime import (
     helper,
     kernel,
     launch,
+    own_block,
     padded,
 )
 from torchdesc._primitives.liop_histograms import Sampling
@@ -79,8 +80,7 @@ def _histograms(
     BLOCK: tl.constexpr,
 ) -> None:
     """Backward, ``histograms`` holds their gradient."""
-    groups = (orders + ORDERS - 1) // ORDERS
-    number, order = (tl.program_id(0) // groups).to(tl.int64), tl.program_id(0) % groups * ORDERS + tl.arange(0, ORDERS)
+    number, order = own_block(orders, ORDERS)
     start, own_borders = number * side * side, number * (regions - 1)
     unit, threshold = tl.load(units + number), tl.load(thresholds + number)
     row, region, pair = tl.arange(0, POINTS)[:, None], tl.arange(0, REGIONS)[:, None], tl.arange(0, POINTS * POINTS)
