@@ -5,10 +5,9 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.binning import Binned
-from torchdesc._base.module import Configured
 from torchdesc._base.tables import constant
-from torchdesc._description.pooling import PADDINGS, checked_ring, one_hot, padded_channels
+from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
+from torchdesc._description.pooling import PADDINGS, checked_ring
 from torchdesc._patterns import codes
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.cells import Grid
@@ -25,6 +24,7 @@ class BinaryOperator:
         self.ring = checked_ring(self.points, radius, interpolation)
         self.radius = float(radius)
         self.bins = codes.count_bins(self.points, mapping)
+        self.soft_values = 2**self.points if mapping == "ri" else self.bins
         self.table: np.ndarray | None = codes.necklace_labels(self.points) if mapping == "ri" else None
 
     def labelling(self, like: Tensor) -> Labelling:
@@ -35,6 +35,9 @@ class BinaryOperator:
     def labels(self, channels: Tensor) -> Tensor:
         return binary_labels(channels, self.ring, self.labelling(channels))
 
+    def soft_labels(self, channels: Tensor) -> Tensor:
+        return soft_binary_labels(channels, self.ring, self.labelling(channels))
+
     def histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
         return binary_histograms(channels, weights, self.ring, self.labelling(channels), grid)
 
@@ -44,7 +47,7 @@ class BinaryOperator:
         return soft_binary_histograms(channels, weights, self.ring, self.labelling(channels), grid)
 
 
-class LocalBinaryPattern(Configured):
+class LocalBinaryPattern(PatternLabels):
     """Images ``(...,C,H,W)`` to labels ``(...,C,H',W')`` in ``int64``, from 0 to ``bins - 1``.
 
     Bit ``p`` is 1 where sample ``p`` is at least the centre. Labels have no gradient; :class:`LBPLabelMap` has.
@@ -72,17 +75,13 @@ class LocalBinaryPattern(Configured):
         interpolation: str = "bilinear",
     ) -> None:
         super().__init__()
-        self._operator = BinaryOperator(points, radius, mapping, interpolation)
-        self.points, self.radius, self.bins = self._operator.points, self._operator.radius, self._operator.bins
+        self._operator = operator = BinaryOperator(points, radius, mapping, interpolation)
+        self.points, self.radius, self.bins = operator.points, operator.radius, operator.bins
         self.mapping, self.interpolation = mapping, interpolation
         self.padding = checks.choice("padding", padding, PADDINGS)
 
-    def forward(self, images: Tensor) -> Tensor:
-        labels = self._operator.labels(padded_channels(images, self._operator.ring.margin, self.padding).detach())
-        return labels.reshape(*images.shape[:-2], *labels.shape[1:])
 
-
-class LBPLabelMap(Binned):
+class LBPLabelMap(PatternMap):
     """Images ``(...,C,H,W)`` to the probability of each label at each pixel, ``(...,C·bins,H',W')``.
 
     For use between convolutions. Hard binning gives one-hot labels. The arguments are those of
@@ -106,24 +105,8 @@ class LBPLabelMap(Binned):
         interpolation: str = "bilinear",
     ) -> None:
         super().__init__(binning, temperature, learn_temperature)
-        self._operator = BinaryOperator(points, radius, mapping, interpolation)
-        self.points, self.radius = self._operator.points, self._operator.radius
-        self.bins = checks.descriptor_length(self._operator.bins, f"points={points} and mapping={mapping!r}")
+        self._operator = operator = BinaryOperator(points, radius, mapping, interpolation)
+        self.points, self.radius = operator.points, operator.radius
+        self.bins = checks.descriptor_length(operator.bins, f"points={points} and mapping={mapping!r}")
         self.mapping, self.interpolation = mapping, interpolation
         self.padding = checks.choice("padding", padding, PADDINGS)
-
-    def forward(self, images: Tensor) -> Tensor:
-        channels = padded_channels(images, self._operator.ring.margin, self.padding)
-        tensors.elements("the label map", channels.numel() * self._values_per_pixel())
-        labels = self._bin(channels, self._hard, self._soft)
-        labels = labels.reshape(*images.shape[:-3], images.shape[-3] * self.bins, *labels.shape[2:])
-        return labels.to(tensors.output_dtype(images))
-
-    def _values_per_pixel(self) -> int:
-        return 2**self.points if self.mapping == "ri" and self.binning != "hard" else self.bins
-
-    def _hard(self, channels: Tensor) -> Tensor:
-        return one_hot(self._operator.labels(channels), self.bins, channels)
-
-    def _soft(self, channels: Tensor) -> Tensor:
-        return soft_binary_labels(channels / self.temperature, self._operator.ring, self._operator.labelling(channels))

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.binning import Binned
-from torchdesc._base.module import Configured
+from torchdesc._base import checks
 from torchdesc._base.tables import constant
-from torchdesc._description.pooling import PADDINGS, checked_ring, one_hot, padded_channels
+from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
+from torchdesc._description.pooling import PADDINGS, checked_ring
 from torchdesc._patterns import orders
 from torchdesc._primitives.cells import Grid
 from torchdesc._primitives.order_patterns import (
@@ -37,7 +36,7 @@ class OrderOperator:
         self.rotation_invariant = checks.flag("rotation_invariant", rotation_invariant)
         self._drops_ties = checks.choice("ties", ties, ("rising", "drop")) == "drop"
         self._table = orders.order_table(self.points, patterns, rotation_invariant=self.rotation_invariant)
-        self.counted, self.nodes = self._table.bins, self._table.steps[-1]
+        self.counted, self.soft_values = self._table.bins, self._table.steps[-1]
         self.bins = self.counted + (patterns != "all" or self._drops_ties)
 
     def _ordering(self, like: Tensor) -> Ordering:
@@ -64,7 +63,7 @@ class OrderOperator:
         return sum_into_bins(leaves, constant(self._table.leaves, channels, torch.int64), self.counted)
 
 
-class OrderPattern(Configured):
+class OrderPattern(PatternLabels):
     """Images ``(...,C,H,W)`` to labels ``(...,C,H',W')`` in ``int64``, from 0 to ``bins - 1``.
 
     The labels are the bins of :class:`OrderPatternHistogram`, whose arguments these are. With ``patterns="runs2"`` or
@@ -92,12 +91,8 @@ class OrderPattern(Configured):
         self.patterns, self.rotation_invariant = patterns, operator.rotation_invariant
         self.ties, self.interpolation, self.padding = ties, interpolation, checks.choice("padding", padding, PADDINGS)
 
-    def forward(self, images: Tensor) -> Tensor:
-        labels = self._operator.labels(padded_channels(images, self._operator.ring.margin, self.padding).detach())
-        return labels.reshape(*images.shape[:-2], *labels.shape[1:])
 
-
-class OrderPatternMap(Binned):
+class OrderPatternMap(PatternMap):
     """Images ``(...,C,H,W)`` to the probability of each label at each pixel, ``(...,C·bins,H',W')``.
 
     For use between convolutions, best with few bins. Hard binning gives one-hot labels. The arguments are those of
@@ -127,15 +122,3 @@ class OrderPatternMap(Binned):
         self.points, self.radius, self.bins = operator.points, operator.radius, operator.bins
         self.patterns, self.rotation_invariant = patterns, operator.rotation_invariant
         self.ties, self.interpolation, self.padding = ties, interpolation, checks.choice("padding", padding, PADDINGS)
-
-    def forward(self, images: Tensor) -> Tensor:
-        operator = self._operator
-        channels = padded_channels(images, operator.ring.margin, self.padding)
-        tensors.elements("the label map", channels.numel() * (self.bins if self.binning == "hard" else operator.nodes))
-        labels = self._bin(
-            channels,
-            lambda channels: one_hot(operator.labels(channels), self.bins, channels),
-            lambda channels: operator.soft_labels(channels / self.temperature),
-        )
-        labels = labels.reshape(*images.shape[:-3], images.shape[-3] * self.bins, *labels.shape[2:])
-        return labels.to(tensors.output_dtype(images))

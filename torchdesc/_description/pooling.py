@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
@@ -39,11 +38,6 @@ def padded_channels(images: Tensor, margin: int, padding: str, grid: tuple[int, 
         return channels
     tensors.elements("the padded images", channels.shape[0] * (height + 2 * margin) * (width + 2 * margin))
     return repeat_edges(repeat_edges(channels, margin, -1), margin, -2)
-
-
-def one_hot(labels: Tensor, bins: int, like: Tensor) -> Tensor:
-    """``(N,bins,h,w)`` from ``(N,h,w)``."""
-    return (labels[:, None] == torch.arange(bins, device=like.device)[:, None, None]).to(like.dtype)
 
 
 class PatternHistogram(Binned, PatchDescriptor):
