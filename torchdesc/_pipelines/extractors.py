@@ -82,32 +82,11 @@ class SIFT(ReadyMade):
         drop_duplicates: bool = False,
         affine: bool = False,
     ) -> None:
+        given = dict(locals())
         super().__init__(
-            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma, blur=blur),
-            DoGDetector(
-                max_keypoints,
-                peak_threshold,
-                edge_threshold,
-                max_orientations,
-                upright,
-                scale_power=scale_power,
-                spread=spread,
-                drop_duplicates=drop_duplicates,
-                affine=affine,
-            ),
-            SIFTDescriptor(
-                spatial_bins,
-                orientation_bins,
-                magnification,
-                window_size,
-                clip,
-                norm_threshold,
-                root,
-                as_bytes=as_bytes,
-                norm_floor=norm_floor,
-                domain_sizes=domain_sizes,
-                even_blur=even_blur,
-            ),
+            GaussianPyramid(**self._passed_to("pyramid", given)),
+            DoGDetector(**self._passed_to("detector", given)),
+            SIFTDescriptor(**self._passed_to("descriptor", given)),
         )
 
     def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
@@ -174,21 +153,11 @@ class LIOP(ReadyMade):
         drop_duplicates: bool = False,
         affine: bool = False,
     ) -> None:
-        pooling = patch_size, neighbors, spatial_bins, radius, threshold, relative_threshold, patterns
+        given = dict(locals())
         super().__init__(
-            GaussianPyramid(num_octaves, levels_per_octave, first_octave, base_sigma, nominal_sigma, blur=blur),
-            DoGDetector(
-                max_keypoints,
-                peak_threshold,
-                edge_threshold,
-                max_orientations,
-                upright,
-                scale_power=scale_power,
-                spread=spread,
-                drop_duplicates=drop_duplicates,
-                affine=affine,
-            ),
-            LIOPDescriptor(*pooling, binning, temperature, learn_temperature, as_bytes=as_bytes),
+            GaussianPyramid(**self._passed_to("pyramid", given)),
+            DoGDetector(**self._passed_to("detector", given)),
+            LIOPDescriptor(**self._passed_to("descriptor", given)),
         )
-        patch_radius = checks.number("patch_radius", patch_radius, high=MAX_RADIUS, positive=True)
-        self.patches = PatchExtractor(patch_size, patch_radius, smoothing=smoothing)
+        checks.number("patch_radius", patch_radius, high=MAX_RADIUS, positive=True)
+        self.patches = PatchExtractor(**self._passed_to("patches", given))

@@ -30,6 +30,11 @@ class ReadyMade(LocalFeatures):
     # For each stage, the pipeline's names for the settings that it passes on, and the stage's names for them.
     _routes: ClassVar[dict[str, dict[str, str]]] = {}
 
+    @classmethod
+    def _passed_to(cls, stage: str, arguments: Settings) -> Settings:
+        """Those of a pipeline's arguments that go to a stage, under the stage's names."""
+        return {theirs: arguments[ours] for ours, theirs in cls._routes[stage].items()}
+
     def __getattr__(self, name: str) -> Any:
         for stage, names in self._routes.items():
             if name in names:
