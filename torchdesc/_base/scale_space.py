@@ -42,9 +42,7 @@ class ScaleSpace:
     @property
     def sigmas(self) -> Tensor:
         """``(num_octaves, S+3)``: the blur of each level, in pixels of the input image."""
-        octaves = range(self.first_octave, self.first_octave + self.num_octaves)
-        steps = [level / self.levels_per_octave for level in range(self.layout.depth)]
-        return self.data.new_tensor([[self.base_sigma * 2 ** (octave + step) for step in steps] for octave in octaves])
+        return self.data.new_tensor(self.layout.blurs(1.0)).view(self.num_octaves, -1)
 
     @property
     def layout(self) -> Layout:

@@ -88,13 +88,13 @@ class OrientationEstimator(Configured):
             return slots.with_frames(keypoints, _with_angles(regions, found.angles[..., 0]))
         frames, valid, source = assign_slots(regions, found, count * own.shape[1])
 
-        def spread_out(values: Tensor) -> Tensor:
+        def for_each_frame(values: Tensor) -> Tensor:
             values = values if keypoints.valid.ndim == 2 else values[None]
             return close_slots(zero_unused(values.gather(1, source), valid), keypoints, count)
 
-        levels = None if keypoints.levels is None else spread_out(keypoints.levels)
+        levels = None if keypoints.levels is None else for_each_frame(keypoints.levels)
         frames, used = close_slots(frames, keypoints, count), close_slots(valid, keypoints, count)
-        return Keypoints(frames, spread_out(keypoints.scores), used, keypoints.space, levels)
+        return Keypoints(frames, for_each_frame(keypoints.scores), used, keypoints.space, levels)
 
     def _round_orientations(self, slots: Slots) -> Orientations:
         levels = slots.levels_for(slots.frames[..., 2].detach())

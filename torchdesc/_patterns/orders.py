@@ -44,8 +44,7 @@ class OrderTable(NamedTuple):
             way to get so far, a node, this is the node before it. The first node is the root.
         rivals: for each node, ``chosen * n + other`` for each other remaining sample, then -1.
         steps: the node where each step of the draw starts, and the number of nodes.
-        orders: for each node of the last step, a leaf, the samples from the lowest to the highest.
-        ranks: for each leaf, the rank of each sample.
+        ranks: for each node of the last step, a leaf, the rank of each sample.
         leaves: the bin of each leaf.
     """
 
@@ -54,7 +53,6 @@ class OrderTable(NamedTuple):
     parents: np.ndarray
     rivals: np.ndarray
     steps: tuple[int, ...]
-    orders: np.ndarray
     ranks: np.ndarray
     leaves: np.ndarray
 
@@ -82,5 +80,5 @@ def order_table(
         rivals.append(np.column_stack([others, np.full((len(first), step), -1)]))
         reached = steps[-1] + nodes
         steps.append(steps[-1] + len(first))
-    tree = np.concatenate(parents), np.concatenate(rivals), tuple(steps), orders[first], ranks[counted][first]
+    tree = np.concatenate(parents), np.concatenate(rivals), tuple(steps), ranks[counted][first]
     return OrderTable(len(distinct), labels, *tree, labels[counted][first])

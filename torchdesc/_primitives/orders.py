@@ -21,14 +21,12 @@ class Draws(NamedTuple):
     parents: Tensor
     rivals: Tensor
     steps: tuple[int, ...]
-    orders: Tensor
     ranks: Tensor
 
 
 def draws_on_device(table: OrderTable, like: Tensor) -> Draws:
     parents, rivals = constant(table.parents, like, torch.int64), constant(table.rivals, like, torch.int64)
-    orders, ranks = constant(table.orders, like, torch.int64), constant(table.ranks, like, torch.int64)
-    return Draws(parents, rivals, table.steps, orders, ranks)
+    return Draws(parents, rivals, table.steps, constant(table.ranks, like, torch.int64))
 
 
 def pairs(points: int) -> list[tuple[int, int]]:

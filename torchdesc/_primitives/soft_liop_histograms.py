@@ -28,7 +28,7 @@ def pixels_at_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> 
 
 
 def _like(patches: Tensor, borders: Tensor, draws: Draws, **_: Any) -> Tensor:
-    return patches.new_empty(patches.shape[0], borders.shape[1] + 1, draws.orders.shape[0])
+    return patches.new_empty(patches.shape[0], borders.shape[1] + 1, draws.ranks.shape[0])
 
 
 @primitive(_like, differentiable=("patches", "borders", "units", "thresholds"))
