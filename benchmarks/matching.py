@@ -20,8 +20,10 @@ STEEPEST = 5, 6
 
 
 class _Cell(NamedTuple):
+    """Only the best variant's text is asked for, so only it pays for estimating poses."""
+
     correct: int
-    text: str
+    text: Callable[[], str]
 
 
 def _remembering(extract: Extractor) -> Extractor:
@@ -37,17 +39,18 @@ def _remembering(extract: Extractor) -> Extractor:
 
 def _on_planes(names: tuple[str, ...], extract: Extractor, options: Options) -> _Cell:
     tally = scenes.total([scenes.on_sequence(extract, options.folder("oxford") / name) for name in names])
-    return _Cell(tally.correct, str(tally))
+    return _Cell(tally.correct, lambda: str(tally))
 
 
 def _in_depth(name: str, extract: Extractor, options: Options) -> _Cell:
-    tally, areas = scenes.in_depth(extract, options.folder("strecha") / name)
-    return _Cell(tally.correct, f"{tally}, {np.mean(areas):.3f}")
+    measure = functools.partial(scenes.in_depth, extract, options.folder("strecha") / name)
+    tally, _ = measure(seeds=0)
+    return _Cell(tally.correct, lambda: f"{tally}, {np.mean(measure()[1]):.3f}")
 
 
 def _steep(extract: Extractor, options: Options) -> _Cell:
     correct = scenes.on_sequence(extract, options.folder("oxford") / "graf", STEEPEST).correct
-    return _Cell(correct, str(correct))
+    return _Cell(correct, lambda: str(correct))
 
 
 _COLUMNS: dict[str, Callable[[Extractor, Options], _Cell]] = {
@@ -88,7 +91,7 @@ def run(options: Options) -> None:
         for measure in _COLUMNS.values():
             cells = {note: measure(extract, options) for note, extract in remembering.items()}
             winners.append(max(cells, key=lambda note, cells=cells: cells[note].correct))
-            texts.append(cells[winners[-1]].text + winners[-1])
+            texts.append(cells[winners[-1]].text() + winners[-1])
         milliseconds = np.median(timings([on_each(variants[winners[0]], pictures)], options))
         return [name, *texts, f"{milliseconds:,.0f}"]
 
