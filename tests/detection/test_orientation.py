@@ -18,15 +18,12 @@ def oriented(image, frames, count=1):
 def test_against_vlfeat(run, vlfeat):
     image, frames = photo("astronaut"), corners("astronaut", 200)
     frames[0, :, 2] = torch.linspace(1.2, 9, 200)
-    expected = [angle for angles in vlfeat.orientations(image[0, 0], frames[0].tolist()) for angle in angles]
+    by_frame = vlfeat.orientations(image[0, 0], frames[0].tolist())
+    expected = [angle for angles in by_frame for angle in angles]
     found = run(oriented, image, frames, 4)
     ours = found.frames[found.valid]
     assert found.frames.shape == (1, 800, 4) and len(ours) == pytest.approx(len(expected), rel=0.01)
-    circles = [
-        frame[:3]
-        for frame, angles in zip(frames[0], vlfeat.orientations(image[0, 0], frames[0].tolist()))
-        for _ in angles
-    ]
+    circles = [frame[:3] for frame, angles in zip(frames[0], by_frame) for _ in angles]
     same = (torch.stack(circles)[:, None] == ours[:, :3]).all(-1)
     assert (same & (angle_between(torch.tensor(expected)[:, None], ours[:, 3]) < 0.03)).any(1).float().mean() >= 0.99
 

@@ -57,7 +57,7 @@ def test_automatic_settings_follow_the_others_until_they_are_given():
 
 
 @pytest.mark.slow
-def test_it_beats_opencv_at_its_best_on_planes_that_chose_no_setting(data):
+def test_it_beats_opencv_at_its_best_on_boat_and_leuven(data):
     ours, theirs = (
         scenes.total([scenes.on_sequence(extract, data / "oxford" / name) for name in ("boat", "leuven")])
         for extract in (scenes.extractor(td.DSPSIFT()), peers.opencv_features(1.7))
