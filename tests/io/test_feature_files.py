@@ -27,6 +27,13 @@ def test_a_file_of_format_1_opens():
     assert stored.settings == {"descriptor": "sift", "max_keypoints": 2048, "max_size": None}
 
 
+def test_a_file_of_format_2_opens():
+    stored = td.io.load_features(Path(__file__).with_name("format-2.npz"))
+    assert stored.features.frames.tolist() == [[[2, 0.5, 7], [0, 3, 9]]] and stored.features.scores.tolist() == [0.5]
+    assert stored.features.descriptors.tolist() == [[value / 128 for value in range(128)]]
+    assert stored.image_size == (20, 30) and stored.settings["affine"] and stored.source["background"] is None
+
+
 def test_what_is_no_whole_feature_file_is_refused(tmp_path):
     path, whole = tmp_path / "a.npz", Path(__file__).with_name("format-1.npz").read_bytes()
     for content in (b"", b"text", whole[:-30], whole[:900] + b"\xff" + whole[901:]):

@@ -8,6 +8,25 @@ from torch import nn
 import torchdesc as td
 
 
+def later_modules(pyramid, detector, learned):
+    """The classes and settings that came with the second release."""
+    small = {"num_octaves": 2, "base_sigma": 1.2, "spatial_bins": 2}
+    edited = td.DSPSIFT(5, blur=0.3, **small)
+    edited.detector.affine = True
+    return {
+        "DSPSIFT": td.DSPSIFT(6, blur=0.4, spread=True, **small),
+        "DSPSIFT affine": td.DSPSIFT(4, affine=True, **small),
+        "DSPSIFT with an edited stage": edited,
+        "shape chain": nn.Sequential(
+            pyramid, detector, td.AffineShape(2), td.OrientationEstimator(2), td.SIFTDescriptor(2, even_blur=True)
+        ),
+        "DenseSIFT same": td.DenseSIFT(2, 8, 2, padding="same", norm_floor=0.01),
+        "LocalVariance": td.LocalVariance(6, 8.5),
+        "OrderPattern": td.OrderPattern(4, 8, "runs2", ties="drop"),
+        "OrderPatternMap": td.OrderPatternMap(3, 9, **learned),
+    }
+
+
 def main(path):
     generator = torch.Generator().manual_seed(0)
     images = nn.functional.interpolate(torch.rand(1, 1, 9, 9, generator=generator), size=24, mode="bicubic")
@@ -27,8 +46,10 @@ def main(path):
         "LBPHistogram": td.LBPHistogram([4, 6], (1, 2), grid=(2, 1), fourier=True, temperature=0.1),
         "OrderPatternHistogram": td.OrderPatternHistogram(4, 2, "runs2", True, ties="drop", **learned),
     }
+    if hasattr(td, "DSPSIFT"):
+        modules |= later_modules(pyramid, detector, learned)
     pairwise = {"DescriptorLoss": td.DescriptorLoss(td.DenseSIFT(3), "l1", "sum"), "Matcher": td.Matcher(0.9, False)}
-    # The release kept these assignments without acting on them.
+    # The first release kept these assignments without acting on them.
     assigned = {"SIFT": td.SIFT(), "LBPHistogram": td.LBPHistogram()}
     assigned["SIFT"].max_keypoints, assigned["LBPHistogram"].radius = 5, 2
     with torch.no_grad():

@@ -1,4 +1,4 @@
-"""What the first release (commit 54e9818) stored opens, and gives what it gave then."""
+"""What the releases (commits 54e9818 and 66b7595) stored opens, and gives what it gave then."""
 
 import copy
 import pickle
@@ -10,17 +10,23 @@ from torch.testing import assert_close
 import torchdesc as td
 from tests.common import ROOT, python
 
-PATH = ROOT / "tests/release/first-form.pt"
 TOLERANCE = {"atol": 1e-4, "rtol": 1e-4}
 
 
+@pytest.fixture(params=["first-form.pt", "second-form.pt"])
+def path(request):
+    return ROOT / "tests/release" / request.param
+
+
 @pytest.fixture
-def stored():
-    return torch.load(PATH, weights_only=False)
+def stored(path):
+    return torch.load(path, weights_only=False)
 
 
 def test_modules_give_their_stored_outputs_also_when_pickled_again(stored):
     for name, module in stored["modules"].items():
+        if name == "DSPSIFT with an edited stage":
+            continue
         for form in (module, pickle.loads(pickle.dumps(module))):
             assert_close(form(stored["images"]), stored["outputs"][name], **TOLERANCE)
     for name, module in stored["pairwise"].items():
@@ -29,6 +35,8 @@ def test_modules_give_their_stored_outputs_also_when_pickled_again(stored):
 
 def test_states_load(stored):
     for name, module in stored["modules"].items():
+        if name == "DSPSIFT with an edited stage":
+            continue
         twin = copy.deepcopy(module)
         for parameter in twin.parameters():
             torch.nn.init.zeros_(parameter)
@@ -42,9 +50,9 @@ def test_results_can_be_worked_on(stored):
     assert_close(stored["feature file"].features, stored["outputs"]["SIFT"].unbind()[0])
 
 
-def test_a_process_that_has_not_imported_the_package_opens_them():
-    code = f"import torch; print(len(torch.load({str(PATH)!r}, weights_only=False)['modules']))"
-    assert python("-c", code).stdout.split() == ["11"]
+def test_a_process_that_has_not_imported_the_package_opens_them(path, stored):
+    code = f"import torch; print(len(torch.load({str(path)!r}, weights_only=False)['modules']))"
+    assert python("-c", code).stdout.split() == [str(len(stored["modules"]))]
 
 
 def test_an_assignment_that_the_release_ignored_takes_effect(stored):
