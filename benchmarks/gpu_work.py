@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 import torchdesc as td
 from benchmarks import peers
 from benchmarks.common import Options, photographs, print_table, to_tensor
-from torchdesc._primitives import chunks
+from torchdesc._dispatch import chunks
 
 
 class Ceiling(NamedTuple):

@@ -22,7 +22,7 @@ import torch
 import torchdesc as td
 from benchmarks import peers
 from benchmarks.common import Options, photographs, print_table, to_tensor, with_backward
-from torchdesc._primitives import chunks
+from torchdesc._dispatch import chunks
 
 _MMAP_THRESHOLD = -3  # The number of that option in glibc.
 _FIRST_CALL = """

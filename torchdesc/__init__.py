@@ -21,12 +21,12 @@ from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.keypoint_map import DoGKeypointMap
 from torchdesc._detection.orientation import OrientationEstimator
 from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._dispatch.choice import use_kernels
 from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
-from torchdesc._primitives.choice import use_kernels
 
 __all__ = [
     "DSPSIFT",

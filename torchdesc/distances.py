@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.numerics import safe_divide
-from torchdesc._primitives.chunks import chunk_length, join, recomputed
+from torchdesc._dispatch.chunks import chunk_length, join, recomputed
 
 __all__ = ["chi_square", "intersection", "log_likelihood"]
 

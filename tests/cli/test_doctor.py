@@ -4,8 +4,8 @@ from tests.common import python
 from tests.devices import TRITON_DEVICE
 from torchdesc._cli import doctor
 from torchdesc._cli.main import main
-from torchdesc._primitives.choice import load_backend
-from torchdesc._primitives.primitive import PRIMITIVES
+from torchdesc._dispatch.choice import load_backend
+from torchdesc._dispatch.primitive import PRIMITIVES
 
 
 @pytest.mark.slow

@@ -84,7 +84,7 @@ def test_the_size_of_chunks_changes_nothing(name, budget, monkeypatch):
         return [result, *(torch.autograd.grad(weighted_sum(result), images) if images.requires_grad else ())]
 
     expected = outcome()
-    monkeypatch.setattr("torchdesc._primitives.chunks.HOST_BUDGET", budget)
+    monkeypatch.setattr("torchdesc._dispatch.chunks.HOST_BUDGET", budget)
     for actual, wanted, tolerance in zip(outcome(), expected, (1e-5, 1e-3)):
         assert_same(actual, wanted, tolerance)
 
@@ -94,7 +94,7 @@ def test_the_size_of_chunks_changes_nothing(name, budget, monkeypatch):
 )
 @pytest.mark.parametrize("binning", ["hard", "soft"])
 def test_weighted_counts_stay_precise_in_one_large_chunk(layer, binning, monkeypatch):
-    monkeypatch.setattr("torchdesc._primitives.chunks.HOST_BUDGET", 2**30)
+    monkeypatch.setattr("torchdesc._dispatch.chunks.HOST_BUDGET", 2**30)
     layer.configure(binning=binning, normalize="none")
     images = photo().repeat(1, 1, 2, 2) if binning == "hard" else photo()
     mask = torch.full_like(images, 0.1)
@@ -105,7 +105,7 @@ def test_weighted_counts_stay_precise_in_one_large_chunk(layer, binning, monkeyp
 
 
 def test_more_pixels_than_float32_counts_one_by_one(monkeypatch):
-    monkeypatch.setattr("torchdesc._primitives.chunks.HOST_BUDGET", 2**30)
+    monkeypatch.setattr("torchdesc._dispatch.chunks.HOST_BUDGET", 2**30)
     with td.use_kernels(False):
         counts = td.LBPHistogram(2, mapping="none", normalize="none")(torch.zeros(1, 4202, 4202))
     assert counts.tolist() == [0, 0, 0, 4200**2]

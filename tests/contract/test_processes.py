@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 import torchdesc as td
 from tests.common import ROOT, photo, python, torchrun
 from tests.contract.layers import LAYERS, assert_same, batch, every_layer
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._dispatch.threads import in_parallel
 
 
 @pytest.fixture

@@ -18,8 +18,8 @@ import torchdesc as td
 from tests.primitives.calls import calls_by_name, record
 from torchdesc._backends.examples import Examples
 from torchdesc._backends.self_check import some_gradients
-from torchdesc._primitives.choice import load_backend
-from torchdesc._primitives.primitive import PRIMITIVES
+from torchdesc._dispatch.choice import load_backend
+from torchdesc._dispatch.primitive import PRIMITIVES
 
 BACKEND, compiled = load_backend("triton"), {}
 

@@ -7,7 +7,7 @@ import torchdesc as td
 from tests.common import python, weighted_sum
 from tests.contract.layers import assert_same, batch
 from tests.devices import TRITON_DEVICE, needs_triton
-from torchdesc._primitives import choice
+from torchdesc._dispatch import choice
 
 pytestmark = needs_triton
 

@@ -11,7 +11,7 @@ from torch import nn
 import torchdesc as td
 from tests.common import photo, without_ties
 from tests.contract.layers import LAYERS, batch
-from torchdesc._primitives.primitive import PRIMITIVES, Primitive
+from torchdesc._dispatch.primitive import PRIMITIVES, Primitive
 
 
 def record(work):

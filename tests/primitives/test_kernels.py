@@ -9,8 +9,8 @@ import torchdesc as td
 from tests.devices import TRITON_DEVICE, needs_triton
 from tests.primitives.calls import calls_by_name
 from torchdesc._backends.self_check import relative_error, some_gradients
-from torchdesc._primitives.choice import load_backend
-from torchdesc._primitives.primitive import PRIMITIVES, as_tuple
+from torchdesc._dispatch.choice import load_backend
+from torchdesc._dispatch.primitive import PRIMITIVES, as_tuple
 
 KERNELS = [
     pytest.param(

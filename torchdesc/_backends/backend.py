@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdesc._backends import self_check
-from torchdesc._primitives.choice import warn_once
-from torchdesc._primitives.primitive import Primitive, as_tuple
-from torchdesc._primitives.signature import Arguments
+from torchdesc._dispatch.choice import warn_once
+from torchdesc._dispatch.primitive import Primitive, as_tuple
+from torchdesc._dispatch.signature import Arguments
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")

@@ -6,23 +6,23 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
+from torchdesc._dispatch.primitive import PRIMITIVES
+from torchdesc._dispatch.signature import Arguments
 from torchdesc._patterns import codes
 from torchdesc._patterns.circle import make_ring, patch_neighbours
 from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.binary_patterns import Labelling
-from torchdesc._primitives.cells import Grid
-from torchdesc._primitives.filters import blur
 from torchdesc._primitives.liop_histograms import Sampling
 from torchdesc._primitives.normalization import Normalization
 from torchdesc._primitives.order_patterns import Ordering
-from torchdesc._primitives.orders import draws_on_device
 from torchdesc._primitives.peak_maps import PeakTests
 from torchdesc._primitives.peaks import Search, find_peaks
-from torchdesc._primitives.primitive import PRIMITIVES
 from torchdesc._primitives.pyramid import gaussian_pyramid
+from torchdesc._primitives.shared.cells import Grid
+from torchdesc._primitives.shared.filters import blur
+from torchdesc._primitives.shared.orders import draws_on_device
+from torchdesc._primitives.shared.windows import Extent
 from torchdesc._primitives.sift_histograms import Bins
-from torchdesc._primitives.signature import Arguments
-from torchdesc._primitives.windows import Extent
 
 _BINS = Bins(cells=4, directions=8, window=2.0)
 _NORMALIZATION = Normalization(least=0.0, floor=0.0, clip=0.2, root=True)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchdesc._backends.examples import Examples
-from torchdesc._primitives.choice import use_kernels
-from torchdesc._primitives.primitive import Primitive, as_tuple
-from torchdesc._primitives.signature import Arguments
+from torchdesc._dispatch.choice import use_kernels
+from torchdesc._dispatch.primitive import Primitive, as_tuple
+from torchdesc._dispatch.signature import Arguments
 
 if TYPE_CHECKING:
     from torchdesc._backends.backend import Backend

@@ -1,1 +1,1 @@
-"""Types, checks and pattern tables. Imports nothing else from the package."""
+"""Types, checks and settings. Imports nothing else from the package."""

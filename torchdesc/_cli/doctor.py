@@ -6,7 +6,7 @@ import math
 import platform
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 
@@ -15,8 +15,8 @@ from torchdesc._backends.backend import AnyPrimitive, Backend
 from torchdesc._backends.examples import Examples
 from torchdesc._base.version import __version__
 from torchdesc._cli.options import present_device
-from torchdesc._primitives import choice
-from torchdesc._primitives.primitive import PRIMITIVES
+from torchdesc._dispatch import choice
+from torchdesc._dispatch.primitive import PRIMITIVES
 
 _PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "pytorch-triton-rocm")
 # The side of the timed image, and the number of keypoints or patches.
@@ -103,8 +103,8 @@ def run(options: argparse.Namespace) -> int:
         print(f"No kernels serve {device}" + (f": {choice.obstacle(name, device.type)}" if name else ""))
         faults = _report(None, None, device)
     else:
-        faults = _report(choice.load_backend(name), Examples(*_TIMED[device.type]), device)
+        faults = _report(cast(Backend, choice.load_backend(name)), Examples(*_TIMED[device.type]), device)
     if device.type == "cpu" and choice.obstacle("triton", "cpu") is None:
-        faults += _report(choice.load_backend("triton"), None, device)
+        faults += _report(cast(Backend, choice.load_backend("triton")), None, device)
     print(f"\n{faults} of the kernels fail or differ from their definitions")
     return 1 if faults else 0

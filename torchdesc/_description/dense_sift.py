@@ -9,7 +9,7 @@ from torchdesc._base import checks, tensors
 from torchdesc._description.pooling import PADDINGS
 from torchdesc._description.sift import GradientDescriptor
 from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
-from torchdesc._primitives.filters import blur, repeat_edges
+from torchdesc._primitives.shared.filters import blur, repeat_edges
 
 _NOMINAL_SIGMA = 0.5
 

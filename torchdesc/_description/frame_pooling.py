@@ -11,9 +11,9 @@ from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import safe_divide
 from torchdesc._primitives.pyramid import gaussian_pyramid
 from torchdesc._primitives.sampling import cut_patches
+from torchdesc._primitives.shared.windows import Extent
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
-from torchdesc._primitives.slots import Slots
-from torchdesc._primitives.windows import Extent
+from torchdesc._slots import Slots
 
 # An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
 _MAX_STRETCH = 2.0

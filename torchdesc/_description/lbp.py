@@ -10,7 +10,7 @@ from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, checked_ring
 from torchdesc._patterns import codes
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
-from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.shared.cells import Grid
 from torchdesc._primitives.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
 
 

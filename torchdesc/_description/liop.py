@@ -13,8 +13,9 @@ from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
 from torchdesc._patterns.circle import patch_neighbours
 from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
-from torchdesc._primitives.orders import draws_on_device, sum_into_bins
-from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
+from torchdesc._primitives.ranks import pixels_at_ranks
+from torchdesc._primitives.shared.orders import draws_on_device, sum_into_bins
+from torchdesc._primitives.soft_liop_histograms import soft_liop_histograms
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
 

@@ -8,7 +8,6 @@ from torchdesc._base.tables import constant
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, checked_ring
 from torchdesc._patterns import orders
-from torchdesc._primitives.cells import Grid
 from torchdesc._primitives.order_patterns import (
     Ordering,
     order_histograms,
@@ -16,7 +15,8 @@ from torchdesc._primitives.order_patterns import (
     soft_order_histograms,
     soft_order_labels,
 )
-from torchdesc._primitives.orders import draws_on_device, sum_into_bins
+from torchdesc._primitives.shared.cells import Grid
+from torchdesc._primitives.shared.orders import draws_on_device, sum_into_bins
 
 
 class OrderOperator:

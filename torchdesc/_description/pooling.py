@@ -10,8 +10,8 @@ from torchdesc._base.binning import Binned
 from torchdesc._base.numerics import l1_normalize, l2_normalize
 from torchdesc._description.patches import PatchDescriptor
 from torchdesc._patterns.circle import Ring, make_ring
-from torchdesc._primitives.cells import Grid, cell_areas
-from torchdesc._primitives.filters import repeat_edges
+from torchdesc._primitives.shared.cells import Grid, cell_areas
+from torchdesc._primitives.shared.filters import repeat_edges
 
 PADDINGS = ("valid", "same")
 _NORMS = ("l1", "l2", "pixels", "none", None)

@@ -15,7 +15,7 @@ from torchdesc._description.frame_pooling import from_levels, from_patches, pool
 from torchdesc._description.patches import check_patches
 from torchdesc._primitives.normalization import Normalization, normalize_sift
 from torchdesc._primitives.sift_histograms import Bins, patch_histograms
-from torchdesc._primitives.slots import close_slots, open_slots
+from torchdesc._slots import close_slots, open_slots
 
 
 def _unit_sum(bins: Bins) -> float:

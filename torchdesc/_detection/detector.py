@@ -14,12 +14,12 @@ from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
 from torchdesc._detection.affine_shape import adapt_shapes
 from torchdesc._detection.orientation import affine_orientations, assign_slots
 from torchdesc._detection.selection import spread_out, without_duplicates
-from torchdesc._primitives.choice import slots_in_use
+from torchdesc._dispatch.choice import slots_in_use
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
 from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
 from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
 from torchdesc._primitives.peaks import ALL, Search, find_peaks, weigh_by_level
-from torchdesc._primitives.slots import take_slots
+from torchdesc._slots import take_slots
 
 # Spreading chooses among this many of the strongest peaks for each slot, and at least among so many.
 _POOL_PER_SLOT, _LEAST_POOL = 8, 16384

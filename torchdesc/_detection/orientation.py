@@ -12,7 +12,7 @@ from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
 from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
 from torchdesc._primitives.sampling import cut_patches
-from torchdesc._primitives.slots import Slots, close_slots, open_slots, take_slots
+from torchdesc._slots import Slots, close_slots, open_slots, take_slots
 
 # An affine frame is made round on a patch, where its sigma has this many pixels.
 _PATCH_SIGMA = 2.0

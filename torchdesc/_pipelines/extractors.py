@@ -13,9 +13,9 @@ from torchdesc._description.patches import MAX_RADIUS, PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._dispatch.choice import may_inspect
 from torchdesc._pipelines import in_bands
 from torchdesc._pipelines.ready_made import ReadyMade
-from torchdesc._primitives.choice import may_inspect
 
 
 def _same(names: str) -> dict[str, str]:

@@ -18,7 +18,7 @@ from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._primitives.orientation_histograms import REACH
 from torchdesc._primitives.peaks import DRIFT
 from torchdesc._primitives.pyramid import gaussian_pyramid
-from torchdesc._primitives.slots import take_slots
+from torchdesc._slots import take_slots
 
 BAND_PIXELS = 2**22
 

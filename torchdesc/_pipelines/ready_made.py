@@ -11,9 +11,9 @@ from torchdesc._base.frames import pad_slots
 from torchdesc._base.modes import is_intercepted, needs_gradient
 from torchdesc._base.module import Configured, Settings
 from torchdesc._base.results import Features
+from torchdesc._dispatch.choice import is_on_host, may_inspect
+from torchdesc._dispatch.threads import side_by_side
 from torchdesc._pipelines.local_features import LocalFeatures
-from torchdesc._primitives.choice import is_on_host, may_inspect
-from torchdesc._primitives.threads import side_by_side
 
 _GROUP_PIXELS = 2**19
 # Each thread holds a scale space. Larger images keep all threads busy one at a time.

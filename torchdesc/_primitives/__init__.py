@@ -1,1 +1,1 @@
-"""The hot operations: each a PyTorch definition, with its CPU kernel under the same name in ``kernels``."""
+"""The costly operations, each defined once in plain PyTorch, with static shapes and no waits for the device."""

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
-from torchdesc._primitives.cells import Grid, count_labels, sum_over_cells
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.rings import upper_bound
+from torchdesc._primitives.shared.cells import Grid, count_labels, sum_over_cells
+from torchdesc._primitives.shared.rings import upper_bound
 
 
 class Labelling(NamedTuple):

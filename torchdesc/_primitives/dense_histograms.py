@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.modes import is_symbolic
-from torchdesc._primitives.chunks import chunk_length, join, recomputed
-from torchdesc._primitives.filters import correlate, repeat_edges
+from torchdesc._dispatch.chunks import chunk_length, join, recomputed
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.normalization import Normalization, normalize_sift
-from torchdesc._primitives.primitive import primitive
+from torchdesc._primitives.shared.filters import correlate, repeat_edges
+from torchdesc._primitives.shared.windows import image_gradients, polar
 from torchdesc._primitives.sift_histograms import Bins
-from torchdesc._primitives.windows import image_gradients, polar
 
 
 def grid_length(side: int, cell: int, cells: int, stride: int) -> int:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.numerics import TAU, stable_argsort, wrap_angle
-from torchdesc._primitives.primitive import primitive
+from torchdesc._dispatch.primitive import primitive
 
 MAX_ORIENTATIONS = 4
 SMOOTHING_PASSES = 6

@@ -7,9 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.numerics import stable_argsort
-from torchdesc._primitives.chunks import map_items
-from torchdesc._primitives.orders import label_orders, pairs
-from torchdesc._primitives.primitive import primitive
+from torchdesc._dispatch.chunks import map_items
+from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.orders import label_orders, pairs
 
 
 class Sampling(NamedTuple):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdesc._base.modes import is_symbolic
 from torchdesc._base.numerics import widest
-from torchdesc._primitives.chunks import chunk_length, join
-from torchdesc._primitives.primitive import primitive
+from torchdesc._dispatch.chunks import chunk_length, join
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.products import matrix_product
 
 

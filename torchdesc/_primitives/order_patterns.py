@@ -5,13 +5,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdesc._dispatch.chunks import map_items
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.binary_patterns import labels_like
-from torchdesc._primitives.cells import Grid, count_labels, sum_over_cells
-from torchdesc._primitives.chunks import map_items
-from torchdesc._primitives.orders import Draws, label_orders, order_probabilities, pairs, pool_orders, sum_into_bins
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.rings import ring_differences, upper_bound
+from torchdesc._primitives.shared.cells import Grid, count_labels, sum_over_cells
+from torchdesc._primitives.shared.orders import (
+    Draws,
+    label_orders,
+    order_probabilities,
+    pairs,
+    pool_orders,
+    sum_into_bins,
+)
+from torchdesc._primitives.shared.rings import ring_differences, upper_bound
 
 
 class Ordering(NamedTuple):

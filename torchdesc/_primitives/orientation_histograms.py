@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._primitives.chunks import map_keypoints
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.windows import Extent, polar, share, sum_by_bin, window_gradients, window_shape
+from torchdesc._dispatch.chunks import map_keypoints
+from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.windows import Extent, polar, share, sum_by_bin, window_gradients, window_shape
 
 BINS = 36
 # The orientation window's standard deviation and radius, in sigmas of the keypoint.

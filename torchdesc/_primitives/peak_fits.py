@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import Layout
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.quadratic import fit_quadratic
+from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.quadratic import fit_quadratic
 
 
 class Peaks(NamedTuple):

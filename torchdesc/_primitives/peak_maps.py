@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.numerics import TINY, safe_divide
-from torchdesc._primitives.chunks import recomputed
-from torchdesc._primitives.extrema import is_candidate, reduce_neighbours
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin, exceeds_rounding
+from torchdesc._dispatch.chunks import recomputed
+from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.extrema import is_candidate, reduce_neighbours
+from torchdesc._primitives.shared.quadratic import CANDIDATE_SHARE, edge_margin, exceeds_rounding
 
 
 class PeakTests(NamedTuple):

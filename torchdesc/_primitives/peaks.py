@@ -9,11 +9,11 @@ from torch import Tensor
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.tables import constant
-from torchdesc._primitives.chunks import chunk_length, join
-from torchdesc._primitives.extrema import is_candidate
+from torchdesc._dispatch.chunks import chunk_length, join
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.peak_fits import Peaks
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.quadratic import MAX_FITS, MOVE_BEYOND, fit_quadratic, is_stable_fit
+from torchdesc._primitives.shared.extrema import is_candidate
+from torchdesc._primitives.shared.quadratic import MAX_FITS, MOVE_BEYOND, fit_quadratic, is_stable_fit
 
 ALL = -1
 

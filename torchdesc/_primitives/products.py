@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdesc._primitives.primitive import primitive
+from torchdesc._dispatch.primitive import primitive
 
 
 @primitive(lambda left, right: left.new_empty(*left.shape[:2], right.shape[2]), differentiable=("left", "right"))

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchdesc._base.layout import Address, Layout
 from torchdesc._base.modes import is_recording, may_need_gradient
-from torchdesc._primitives.filters import blur, blur_into, repeat_edges
-from torchdesc._primitives.primitive import primitive
+from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.filters import blur, blur_into, repeat_edges
 
 
 def _double(images: Tensor) -> Tensor:

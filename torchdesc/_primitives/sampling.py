@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._primitives.chunks import map_keypoints
-from torchdesc._primitives.primitive import primitive
+from torchdesc._dispatch.chunks import map_keypoints
+from torchdesc._dispatch.primitive import primitive
 
 
 def _like(data: Tensor, levels: Tensor, size: int, **_: Any) -> Tensor:

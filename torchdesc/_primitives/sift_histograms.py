@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._primitives.chunks import map_items, map_keypoints
-from torchdesc._primitives.primitive import primitive
-from torchdesc._primitives.windows import (
+from torchdesc._dispatch.chunks import map_items, map_keypoints
+from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.windows import (
     Extent,
     image_gradients,
     polar,

@@ -8,15 +8,15 @@ import math
 import torch
 from torch import Tensor
 
+from torchdesc._dispatch.chunks import map_items
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.binary_patterns import Labelling, histograms_like
-from torchdesc._primitives.cells import Grid, sum_over_cells
-from torchdesc._primitives.chunks import map_items
-from torchdesc._primitives.orders import sum_into_bins
-from torchdesc._primitives.primitive import primitive
 from torchdesc._primitives.products import matrix_product
-from torchdesc._primitives.rings import ring_differences
+from torchdesc._primitives.shared.cells import Grid, sum_over_cells
+from torchdesc._primitives.shared.orders import sum_into_bins
+from torchdesc._primitives.shared.rings import ring_differences
 
 
 def bit_probabilities(images: Tensor, ring: Ring) -> tuple[Tensor, Tensor]:

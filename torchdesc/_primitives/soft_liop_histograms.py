@@ -6,25 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.numerics import stable_argsort
-from torchdesc._base.tables import constant
-from torchdesc._primitives.chunks import map_items
+from torchdesc._dispatch.chunks import map_items
+from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.liop_histograms import Sampling, sample_neighbours
-from torchdesc._primitives.orders import Draws, pool_orders
-from torchdesc._primitives.primitive import primitive
-
-
-@primitive(lambda patches, pixels, ranks: pixels.new_empty(patches.shape[0], len(ranks)))
-def pixels_at_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> Tensor:
-    """``(N,len(ranks))``: the pixel that has each rank in each patch, ties by index.
-
-    Args:
-        patches: ``(N,P,P)``.
-        pixels: ``(M,)``, the rising indices of those that are ranked.
-        ranks: from 0 to ``M - 1``.
-    """
-    order = stable_argsort(patches.flatten(1).index_select(1, pixels)).index_select(1, constant(ranks, pixels))
-    return pixels.index_select(0, order.flatten()).reshape(order.shape)
+from torchdesc._primitives.shared.orders import Draws, pool_orders
 
 
 def _like(patches: Tensor, borders: Tensor, draws: Draws, **_: Any) -> Tensor:

@@ -13,11 +13,12 @@ from torchdesc._backends.cpu import (  # noqa: F401
     peak_maps,
     peaks,
     pyramid,
+    ranks,
     sampling,
     sift_histograms,
     soft_binary_patterns,
     soft_liop_histograms,
 )
-from torchdesc._backends.cpu.runtime import BACKEND
+from torchdesc._backends.cpu.shared.runtime import BACKEND
 
 __all__ = ["BACKEND"]

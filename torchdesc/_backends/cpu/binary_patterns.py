@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu import cells
-from torchdesc._backends.cpu.lanes import equal_bits, fma, like, load, popcount
-from torchdesc._backends.cpu.rings import (
+from torchdesc._backends.cpu.shared import cells
+from torchdesc._backends.cpu.shared.lanes import equal_bits, fma, like, load, popcount
+from torchdesc._backends.cpu.shared.rings import (
     Bands,
     FlatRing,
     bounded_difference,
@@ -15,13 +15,13 @@ from torchdesc._backends.cpu.rings import (
     plan_bands,
     sum_bands,
 )
-from torchdesc._backends.cpu.runtime import BACKEND, Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, aligned_empty, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import MAPPINGS, arc_label
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
-from torchdesc._primitives.cells import Grid
-from torchdesc._primitives.rings import slack
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._primitives.shared.cells import Grid
+from torchdesc._primitives.shared.rings import slack
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
 _arc_label, _slack = helper(arc_label), helper(slack)

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu import windows
-from torchdesc._backends.cpu.elementary import atan2
-from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.memory import reused_empty
 from torchdesc._backends.cpu.normalization import SCRATCH_ROWS, measure, normalize_row, unnormalize, with_cap
-from torchdesc._backends.cpu.row_sums import weighted_rows
-from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared import windows
+from torchdesc._backends.cpu.shared.elementary import atan2
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.memory import reused_empty
+from torchdesc._backends.cpu.shared.row_sums import weighted_rows
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._base.numerics import TAU
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.normalization import Normalization
 from torchdesc._primitives.sift_histograms import Bins
-from torchdesc._primitives.threads import in_parallel
 
 _GX, _GY, _NORM, _LOWER, _TURN = range(5)
 

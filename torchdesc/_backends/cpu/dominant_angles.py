@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.numerics import TAU
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, PEAK_SHARE, SMOOTHING_PASSES, dominant_angles
 

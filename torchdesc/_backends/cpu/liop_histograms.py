@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu import patch_lanes
-from torchdesc._backends.cpu.lanes import if_greater, like, magnitude
-from torchdesc._backends.cpu.patch_lanes import LANES, add, get, put
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared import patch_lanes
+from torchdesc._backends.cpu.shared.lanes import if_greater, like, magnitude
+from torchdesc._backends.cpu.shared.patch_lanes import LANES, add, get, put
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.liop_histograms import liop_histograms
-from torchdesc._primitives.threads import in_parallel
 
 
 @helper

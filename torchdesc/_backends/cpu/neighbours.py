@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdesc._backends.cpu.lanes import REGISTER, fma, greater_bits, if_greater, like, load, popcount, store
-from torchdesc._backends.cpu.runtime import BACKEND, Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, greater_bits, if_greater, like, load, popcount, store
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, aligned_empty, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.neighbours import nearest_neighbours
-from torchdesc._primitives.threads import in_parallel
 
 # A tile's sums fill twelve registers. A band's rows stay in the cache while the columns pass.
 _ROWS, _COLUMNS, _BAND = 6, 2 * REGISTER, 192

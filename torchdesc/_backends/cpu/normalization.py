@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from torchdesc._backends.cpu.elementary import largest
-from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.elementary import largest
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.numerics import TINY
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.normalization import FAINTEST, Normalization, normalize_sift
-from torchdesc._primitives.threads import in_parallel
 
 # The rows of the scratch array, each with a value for every column.
 _SUM, _TO_UNIT, _TO_RESULT, _FADE, _ALONG, _ACROSS, SCRATCH_ROWS = range(7)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu import cells
-from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.rings import (
+from torchdesc._backends.cpu.shared import cells
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.rings import (
     Bands,
     FlatRing,
     bounded_difference,
@@ -16,11 +16,11 @@ from torchdesc._backends.cpu.rings import (
     plan_bands,
     sum_bands,
 )
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
-from torchdesc._primitives.cells import Grid
 from torchdesc._primitives.order_patterns import order_histograms, order_labels
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._primitives.shared.cells import Grid
 
 # Pixels at a time, so that the bounds of all their samples stay in the first cache.
 _RUN = 256

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu import windows
-from torchdesc._backends.cpu.elementary import decay
-from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
-from torchdesc._backends.cpu.windows import BIN, GX, GY, NORM, TURN, WINDOW, Jobs, Square, X, Y
+from torchdesc._backends.cpu.shared import windows
+from torchdesc._backends.cpu.shared.elementary import decay
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared.windows import BIN, GX, GY, NORM, TURN, WINDOW, Jobs, Square, X, Y
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.orientation_histograms import (
     BINS,
     CUBIC,
@@ -19,7 +20,6 @@ from torchdesc._primitives.orientation_histograms import (
     WINDOW_SIGMAS,
     orientation_histograms,
 )
-from torchdesc._primitives.threads import in_parallel
 
 _COST = 2000
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.quadratic import fit_cube, read_cube
-from torchdesc._backends.cpu.runtime import BACKEND, Array, kernel
-from torchdesc._backends.cpu.windows import address_table
+from torchdesc._backends.cpu.shared.quadratic import fit_cube, read_cube
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
+from torchdesc._backends.cpu.shared.windows import address_table
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.peak_fits import fit_peaks
 

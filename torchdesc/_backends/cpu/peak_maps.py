@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.elementary import decay
-from torchdesc._backends.cpu.lanes import REGISTER, fma, if_greater, like, load, magnitude, store
-from torchdesc._backends.cpu.memory import reused_empty
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.elementary import decay
+from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, like, load, magnitude, store
+from torchdesc._backends.cpu.shared.memory import reused_empty
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.numerics import TINY
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.peak_maps import PeakTests, soft_peak_map
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._primitives.shared.quadratic import CANDIDATE_SHARE, edge_margin
 
 _ROWS, _COLUMNS, _HALO = 32, 124, 2
 _PITCH = _COLUMNS + 2 * _HALO

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.lanes import REGISTER, greater_bits, if_greater, like, load, popcount
-from torchdesc._backends.cpu.quadratic import fit_cube, read_cube
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, popcount
+from torchdesc._backends.cpu.shared.quadratic import fit_cube, read_cube
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
-from torchdesc._primitives import quadratic
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.peaks import ALL, Search, find_peaks
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._primitives.shared import quadratic
+from torchdesc._primitives.shared.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
 
 _exceeds_rounding = helper(quadratic.exceeds_rounding)
 _edge_margin = helper(quadratic.edge_margin)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.lanes import like
-from torchdesc._backends.cpu.memory import reused_empty
-from torchdesc._backends.cpu.row_sums import PAIR_LANES, weighted_row_pair, weighted_rows
-from torchdesc._backends.cpu.runtime import BACKEND, Array, kernel
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.memory import reused_empty
+from torchdesc._backends.cpu.shared.row_sums import PAIR_LANES, weighted_row_pair, weighted_rows
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
 from torchdesc._base.layout import Address, Layout
-from torchdesc._primitives.filters import gaussian_taps
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.pyramid import gaussian_pyramid
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._primitives.shared.filters import gaussian_taps
 
 
 class _Rows(NamedTuple):

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu import windows
-from torchdesc._backends.cpu.lanes import fma, like
-from torchdesc._backends.cpu.memory import reused_empty
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
-from torchdesc._backends.cpu.windows import Jobs
+from torchdesc._backends.cpu.shared import windows
+from torchdesc._backends.cpu.shared.lanes import fma, like
+from torchdesc._backends.cpu.shared.memory import reused_empty
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.windows import Jobs
 from torchdesc._base.layout import Layout
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.sampling import sample_patches
-from torchdesc._primitives.threads import in_parallel
 
 # The rows of the scratch array: each sample's offsets from the patch's centre, its shares, and its four pixels.
 _U, _V, _RIGHT, _DOWN, _A, _B, _C, _D, _ROWS = range(9)

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu import windows
-from torchdesc._backends.cpu.elementary import atan2, decay
-from torchdesc._backends.cpu.lanes import fma, like, load, store
-from torchdesc._backends.cpu.patch_grid import pool_patches
-from torchdesc._backends.cpu.runtime import BACKEND, ZERO, Array, helper, kernel
-from torchdesc._backends.cpu.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Jobs, Square, X, Y
+from torchdesc._backends.cpu.shared import windows
+from torchdesc._backends.cpu.shared.elementary import atan2, decay
+from torchdesc._backends.cpu.shared.lanes import fma, like, load, store
+from torchdesc._backends.cpu.shared.patch_grid import pool_patches
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Jobs, Square, X, Y
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
-from torchdesc._primitives.threads import in_parallel
 
 _COST = 4000
 

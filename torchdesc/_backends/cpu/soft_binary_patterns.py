@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdesc._backends.cpu import cells
-from torchdesc._backends.cpu.elementary import sigmoid
-from torchdesc._backends.cpu.lanes import fma, like, load, store
-from torchdesc._backends.cpu.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared import cells
+from torchdesc._backends.cpu.shared.elementary import sigmoid
+from torchdesc._backends.cpu.shared.lanes import fma, like, load, store
+from torchdesc._backends.cpu.shared.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
 from torchdesc._primitives.binary_patterns import Labelling
-from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.shared.cells import Grid
 from torchdesc._primitives.soft_binary_patterns import fold_rotations, soft_binary_histograms
-from torchdesc._primitives.threads import in_parallel
 
 LANES = 32
 

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu import patch_lanes
-from torchdesc._backends.cpu.elementary import decay, sigmoid
-from torchdesc._backends.cpu.lanes import fma, if_greater, like, magnitude
-from torchdesc._backends.cpu.patch_lanes import LANES, add, from_lanes, get, new_rows, put, to_lanes
-from torchdesc._backends.cpu.runtime import BACKEND, Array, helper, kernel
-from torchdesc._primitives.orders import MAX_LOG_ODDS
-from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks, soft_liop_histograms
-from torchdesc._primitives.threads import in_parallel
+from torchdesc._backends.cpu.shared import patch_lanes
+from torchdesc._backends.cpu.shared.elementary import decay, sigmoid
+from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, magnitude
+from torchdesc._backends.cpu.shared.patch_lanes import LANES, add, from_lanes, get, new_rows, put, to_lanes
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
+from torchdesc._primitives.shared.orders import MAX_LOG_ODDS
+from torchdesc._primitives.soft_liop_histograms import soft_liop_histograms
 
 # The rows of a group's settings.
 _UNIT, _THRESHOLD, _BORDERS = range(3)
@@ -39,36 +39,6 @@ class _Pixel(NamedTuple):
     chances: Array  # Of each draw in the tree, given those before it.
     probabilities: Array
     memberships: Array
-
-
-@kernel
-def _locate(
-    patches: Array, pixels: Array, ranks: Array, scratch: tuple[Array, Array], out: Array, first: int, stop: int
-) -> None:
-    padded, ranked = scratch
-    for group in range(first, stop):
-        patch_lanes.load_group(patches, group, padded)
-        patch_lanes.sort_pixels(padded, pixels, ranked)
-        for row in range(len(ranks)):
-            value, ties = get(ranked, ranks[row]), patch_lanes.ties_below(ranked, ranks[row])
-            zero, one = like(0, value), like(1, value)
-            position = zero
-            for i in range(len(pixels) - 1):
-                ties = ties - if_greater(magnitude(get(padded, pixels[i]) - value), zero, zero, one)
-                position = position + if_greater(zero, ties, zero, one)
-            put(out[group], row, position)
-
-
-@BACKEND.forward(pixels_at_ranks)
-def locate(patches: Array, pixels: Array, ranks: tuple[int, ...]) -> Array:
-    side, out = patches.shape[1], np.empty((patch_lanes.count_groups(patches), len(ranks) * LANES), patches.dtype)
-    inputs = patches, patch_lanes.padded_index(pixels, side), np.array(ranks)
-
-    def work(first: int, stop: int) -> None:
-        _locate(*inputs, (new_rows((side + 2) ** 2, patches), new_rows(len(pixels), patches)), out, first, stop)
-
-    in_parallel(work, len(out), 4 * LANES * len(pixels))
-    return pixels[from_lanes(out, (len(patches), len(ranks))).astype(np.int64)]
 
 
 @helper

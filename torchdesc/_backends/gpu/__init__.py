@@ -20,6 +20,6 @@ from torchdesc._backends.gpu import (  # noqa: F401
     soft_binary_patterns,
     soft_liop_histograms,
 )
-from torchdesc._backends.gpu.runtime import BACKEND
+from torchdesc._backends.gpu.shared.runtime import BACKEND
 
 __all__ = ["BACKEND"]

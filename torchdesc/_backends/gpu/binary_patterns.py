@@ -3,13 +3,13 @@
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu import cells
-from torchdesc._backends.gpu.cells import pixels_of, place_of, store_labels
-from torchdesc._backends.gpu.rings import ring_tables, upper_bound
-from torchdesc._backends.gpu.runtime import BACKEND, Int, Pointer, Tile, helper, kernel, launch, padded
+from torchdesc._backends.gpu.shared import cells
+from torchdesc._backends.gpu.shared.cells import pixels_of, place_of, store_labels
+from torchdesc._backends.gpu.shared.rings import ring_tables, upper_bound
+from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tile, helper, kernel, launch, padded
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
-from torchdesc._primitives.cells import Grid
+from torchdesc._primitives.shared.cells import Grid
 
 _BLOCK = 1024
 

@@ -9,9 +9,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import turns_of
 from torchdesc._backends.gpu.normalization import MAX_LENGTH, normalized, settings_of
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import turns_of
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,
@@ -24,7 +24,7 @@ from torchdesc._backends.gpu.runtime import (
     own_block,
     padded,
 )
-from torchdesc._backends.gpu.windows import direction, read_gradient, split_bins, stencil, undirect
+from torchdesc._backends.gpu.shared.windows import direction, read_gradient, split_bins, stencil, undirect
 from torchdesc._base.tables import constant
 from torchdesc._primitives.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.normalization import Normalization

@@ -5,11 +5,12 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu import cells, ranks
-from torchdesc._backends.gpu.cells import store_counts
-from torchdesc._backends.gpu.elementary import ordered_bits
-from torchdesc._backends.gpu.patch_samples import locate, read_samples
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu import ranks
+from torchdesc._backends.gpu.shared import cells
+from torchdesc._backends.gpu.shared.cells import store_counts
+from torchdesc._backends.gpu.shared.elementary import ordered_bits
+from torchdesc._backends.gpu.shared.patch_samples import locate, read_samples
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,

@@ -6,8 +6,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import INF, safe_divide
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import INF, safe_divide
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,

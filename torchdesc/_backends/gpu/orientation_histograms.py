@@ -5,9 +5,9 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import TAU
-from torchdesc._backends.gpu.levels import address_of, has_small_levels
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import TAU
+from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Int,
     Long,
@@ -18,7 +18,7 @@ from torchdesc._backends.gpu.runtime import (
     kernel,
     launch,
 )
-from torchdesc._backends.gpu.windows import add_gradient, direction, read_gradient, span, split_bins, undirect
+from torchdesc._backends.gpu.shared.windows import add_gradient, direction, read_gradient, span, split_bins, undirect
 from torchdesc._base.layout import Layout
 from torchdesc._primitives import orientation_histograms as definition
 from torchdesc._primitives.orientation_histograms import orientation_histograms

@@ -7,9 +7,16 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.levels import address_of, has_small_levels
-from torchdesc._backends.gpu.quadratic import add_along, add_mixed, add_to_difference, peak_of, read_derivatives, solve
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
+from torchdesc._backends.gpu.shared.quadratic import (
+    add_along,
+    add_mixed,
+    add_to_difference,
+    peak_of,
+    read_derivatives,
+    solve,
+)
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,

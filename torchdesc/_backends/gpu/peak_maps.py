@@ -4,9 +4,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import INF, sigmoid
-from torchdesc._backends.gpu.quadratic import add_to_difference, difference
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import INF, sigmoid
+from torchdesc._backends.gpu.shared.quadratic import add_to_difference, difference
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,
@@ -21,7 +21,7 @@ from torchdesc._backends.gpu.runtime import (
 )
 from torchdesc._base import numerics
 from torchdesc._primitives.peak_maps import PeakTests, soft_peak_map
-from torchdesc._primitives.quadratic import CANDIDATE_SHARE, edge_margin
+from torchdesc._primitives.shared.quadratic import CANDIDATE_SHARE, edge_margin
 
 _BLOCK = 256
 _TINY = fixed(numerics.TINY)

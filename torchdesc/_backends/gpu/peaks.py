@@ -8,10 +8,10 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import EPS, clamp
-from torchdesc._backends.gpu.levels import address_of
-from torchdesc._backends.gpu.quadratic import difference, peak_of, read_derivatives
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import EPS, clamp
+from torchdesc._backends.gpu.shared.levels import address_of
+from torchdesc._backends.gpu.shared.quadratic import difference, peak_of, read_derivatives
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,
@@ -28,9 +28,9 @@ from torchdesc._backends.gpu.runtime import (
 )
 from torchdesc._base.layout import MAX_OFFSET, Layout
 from torchdesc._base.tables import constant
-from torchdesc._primitives import quadratic
 from torchdesc._primitives.peak_fits import Peaks
 from torchdesc._primitives.peaks import ALL, Search, find_peaks
+from torchdesc._primitives.shared import quadratic
 
 _PIXELS = 1024
 _CANDIDATES = 128

@@ -3,7 +3,7 @@
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.runtime import BACKEND, Int, Pointer, blocks, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, blocks, kernel, launch
 from torchdesc._primitives.products import matrix_product
 
 _SIDE = 32

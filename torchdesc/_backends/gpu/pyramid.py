@@ -6,9 +6,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import fma
-from torchdesc._backends.gpu.levels import has_small_levels
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import fma
+from torchdesc._backends.gpu.shared.levels import has_small_levels
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Int,
     Long,
@@ -22,8 +22,8 @@ from torchdesc._backends.gpu.runtime import (
 )
 from torchdesc._base.layout import Address, Layout
 from torchdesc._base.tables import constant
-from torchdesc._primitives.filters import gaussian_taps
 from torchdesc._primitives.pyramid import gaussian_pyramid
+from torchdesc._primitives.shared.filters import gaussian_taps
 
 _TILE = 4096
 _BLOCK = 2048

@@ -4,10 +4,10 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import ordered_bits
-from torchdesc._backends.gpu.runtime import BACKEND, Int, Pointer, blocks, kernel, launch, own_block, padded
+from torchdesc._backends.gpu.shared.elementary import ordered_bits
+from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, blocks, kernel, launch, own_block, padded
 from torchdesc._base.tables import constant
-from torchdesc._primitives.soft_liop_histograms import pixels_at_ranks
+from torchdesc._primitives.ranks import pixels_at_ranks
 
 MAX_PIXELS = 4096
 

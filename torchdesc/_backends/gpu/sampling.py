@@ -6,9 +6,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import clamp
-from torchdesc._backends.gpu.levels import address_of, has_small_levels
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import clamp
+from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Int,
     Long,

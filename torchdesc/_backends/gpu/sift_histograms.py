@@ -9,9 +9,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import turns_of
-from torchdesc._backends.gpu.levels import address_of, has_small_levels
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import turns_of
+from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
     Int,
@@ -24,7 +24,7 @@ from torchdesc._backends.gpu.runtime import (
     launch,
     padded,
 )
-from torchdesc._backends.gpu.windows import add_gradient, direction, read_gradient, span, split_bins, undirect
+from torchdesc._backends.gpu.shared.windows import add_gradient, direction, read_gradient, span, split_bins, undirect
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
 

@@ -13,11 +13,11 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu import cells
-from torchdesc._backends.gpu.cells import pixels_of, place_of
-from torchdesc._backends.gpu.elementary import clamp, fma, sigmoid
-from torchdesc._backends.gpu.rings import CORNERS, corner_of, ring_tables
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared import cells
+from torchdesc._backends.gpu.shared.cells import pixels_of, place_of
+from torchdesc._backends.gpu.shared.elementary import clamp, fma, sigmoid
+from torchdesc._backends.gpu.shared.rings import CORNERS, corner_of, ring_tables
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Int,
     Pointer,
@@ -33,8 +33,8 @@ from torchdesc._base.tables import constant
 from torchdesc._patterns import codes
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.binary_patterns import Labelling
-from torchdesc._primitives.cells import Grid
-from torchdesc._primitives.orders import sum_into_bins
+from torchdesc._primitives.shared.cells import Grid
+from torchdesc._primitives.shared.orders import sum_into_bins
 from torchdesc._primitives.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
 
 _CODES = 32

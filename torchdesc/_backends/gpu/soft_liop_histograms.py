@@ -8,9 +8,9 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.elementary import clamp, sigmoid, tanh
-from torchdesc._backends.gpu.patch_samples import add_to_samples, locate, read_samples
-from torchdesc._backends.gpu.runtime import (
+from torchdesc._backends.gpu.shared.elementary import clamp, sigmoid, tanh
+from torchdesc._backends.gpu.shared.patch_samples import add_to_samples, locate, read_samples
+from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Int,
     Pointer,
@@ -24,7 +24,7 @@ from torchdesc._backends.gpu.runtime import (
     padded,
 )
 from torchdesc._primitives.liop_histograms import Sampling
-from torchdesc._primitives.orders import MAX_LOG_ODDS, Draws
+from torchdesc._primitives.shared.orders import MAX_LOG_ODDS, Draws
 from torchdesc._primitives.soft_liop_histograms import soft_liop_histograms
 
 _TILE = 1024

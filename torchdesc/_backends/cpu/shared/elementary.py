@@ -1,0 +1,100 @@
+"""``exp`` and ``atan2`` that vectorise in float32, to within a few roundings. float64 uses the C library's."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numba import types
+from numba.extending import overload
+
+from torchdesc._backends.cpu.shared import lanes
+from torchdesc._backends.cpu.shared.lanes import fma, like
+from torchdesc._backends.cpu.shared.runtime import helper
+from torchdesc._base import numerics
+
+_INLINE = {"forceinline": True, "error_model": "numpy"}
+_F = np.float32
+
+
+def _fit(function: Any, degree: int, low: float, high: float) -> tuple[Any, ...]:
+    """Coefficients, highest first, of the polynomial through the Chebyshev points."""
+    polynomial = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    return tuple(polynomial.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(_F))
+
+
+_ATAN = _fit(lambda square: np.arctan(np.sqrt(square)) / np.sqrt(square), 8, 0, 1)
+_EXP2 = _fit(np.exp2, 6, -0.5, 0.5)
+
+
+def decay(value: Any, limit: float = 40.0) -> Any:
+    """``exp(-value)`` of a number or a vector from 0 to a limit of at most 85. The default avoids denormal products."""
+    return math.exp(-value if value < limit else -limit)
+
+
+def atan2(y: Any, x: Any) -> Any:
+    return math.atan2(y, x)
+
+
+@overload(decay, jit_options=_INLINE)
+def _decay(value: Any, limit: float = 40.0) -> Any:
+    def single(value: Any, limit: float = 40.0) -> Any:
+        power = (value if value < _F(limit) else _F(limit)) * _F(-1 / math.log(2))
+        whole = np.floor(power + _F(0.5))
+        result = _EXP2[0]
+        for coefficient in _EXP2[1:]:
+            result = fma(result, power - whole, coefficient)
+        return result * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+
+    def singles(value: Any, limit: float = 40.0) -> Any:
+        most = like(limit, value)
+        power = lanes.if_greater(most, value, value, most) * like(-1 / math.log(2), value)
+        whole, result = lanes.nearest(power), like(_EXP2[0], value)
+        for coefficient in _EXP2[1:]:
+            result = fma(result, power - whole, like(coefficient, value))
+        return lanes.times_power_of_two(result, whole)
+
+    def doubles(value: Any, limit: float = 40.0) -> Any:
+        most = like(limit, value)
+        return lanes.exp(like(0, value) - lanes.if_greater(most, value, value, most))
+
+    if isinstance(value, types.Float):
+        return single if value == types.float32 else decay
+    return singles if value.dtype == types.float32 else doubles
+
+
+@overload(atan2, jit_options=_INLINE)
+def _atan2(y: Any, x: Any) -> Any:
+    def single(y: Any, x: Any) -> Any:
+        steep = abs(y) > abs(x)
+        ratio = (abs(x) if steep else abs(y)) / (abs(y) if steep else abs(x))
+        angle = _ATAN[0]
+        for coefficient in _ATAN[1:]:
+            angle = fma(angle, ratio * ratio, coefficient)
+        angle = _F(math.pi / 2) - angle * ratio if steep else angle * ratio
+        angle = _F(math.pi) - angle if x < 0 else angle
+        return -angle if y < 0 else angle
+
+    return single if y == types.float32 else atan2
+
+
+@helper
+def sigmoid(value: Any) -> Any:
+    """Zero for NaN, and zero where products of it would become denormal."""
+    small, one = decay(abs(value)), like(1, value)
+    return (one if value >= like(0, value) else (small if value > like(-40, value) else like(0, value))) / (one + small)
+
+
+def largest(model: Any) -> Any:
+    """:func:`numerics.largest` for the type of ``model``."""
+    return numerics.largest(torch.float32 if isinstance(model, np.float32) else torch.float64)
+
+
+@overload(largest, jit_options=_INLINE)
+def _largest(model: Any) -> Any:
+    limit = largest(_F(0) if model == types.float32 else 0.0)
+
+    def in_type(model: Any) -> Any:
+        return like(limit, model)
+
+    return in_type

@@ -1,0 +1,145 @@
+"""A costly operation: its definition in PyTorch, and the operator through which a back end's kernel stands in."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdesc._base.modes import needs_gradient
+from torchdesc._dispatch import choice
+from torchdesc._dispatch.signature import Arguments, Signature
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+PRIMITIVES: dict[str, "Primitive[..., Any]"] = {}
+_library = torch.library.Library("torchdesc", "DEF")
+
+
+def as_tuple(result: Any) -> tuple[Any, ...]:
+    return tuple(result) if isinstance(result, (tuple, list)) else (result,)
+
+
+def _as_returned(results: Sequence[Tensor]) -> Tensor | tuple[Tensor, ...]:
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _returns(count: int) -> str:
+    return f"({', '.join(['Tensor'] * count)})"
+
+
+class Primitive(Generic[_Parameters, _Result]):
+    """Called like its definition, whose first argument is a tensor.
+
+    Attributes:
+        definition: runs on any device, and gives every order of derivative.
+        differentiable: the arguments whose gradients a back end's backward returns. If any other needs one, the
+            definition serves.
+        like: gives an empty result from the same arguments.
+        operator: takes a back end's name, whether to insist on it, and the flat arguments.
+    """
+
+    def __init__(
+        self, definition: Callable[_Parameters, _Result], like: Callable[..., Any], differentiable: tuple[str, ...]
+    ) -> None:
+        self.name, self.definition, self.differentiable = definition.__name__, definition, differentiable
+        self.signature, self.like = Signature(definition), like
+        self._fixed = [name not in differentiable for name in self.signature.flat_names]
+        schema = f"(str backend, bool insist, {self.signature.schema}) -> {_returns(self.signature.results)}"
+        self.operator = self._define(self.name, schema, self._run_forward, self._fake_forward)
+        if differentiable:
+            schema = f"(str backend, bool insist, Tensor[] grads, {self.signature.schema})"
+            schema += f" -> {_returns(len(differentiable))}"
+            self._backward_operator = self._define(
+                f"{self.name}_backward", schema, self._run_backward, self._fake_backward
+            )
+            torch.library.register_autograd(self.operator, self._backward, setup_context=self._save, lib=_library)
+        PRIMITIVES[self.name] = self
+
+    def __call__(self, *args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+        arguments: Arguments = {**dict(zip(self.signature.names, args)), **kwargs}
+        values = self.signature.flatten(arguments)
+        backend = choice.backend_for(self.name, values[0])
+        if backend is None or needs_gradient(*[value for value, fixed in zip(values, self._fixed) if fixed]):
+            return self.definition(*args, **kwargs)
+        if not torch.compiler.is_compiling() and not choice.load_backend(backend).serves(self, arguments):
+            return self.definition(*args, **kwargs)
+        result = self.operator(backend, choice.insists(), *values)
+        return result if self.signature.result_group is None else self.signature.result_group(*result)
+
+    def gradients(self, grads: Sequence[Tensor], arguments: Arguments, create_graph: bool = False) -> Arguments:
+        """The definition's gradients by name. ``grads`` has one tensor for each result of a float type."""
+
+        def as_input(value: Tensor) -> Tensor:
+            # An alias keeps each derivative partial when one argument was computed from another.
+            return value.view_as(value) if create_graph and value.requires_grad else value.detach().requires_grad_()
+
+        # Inside an operator, autograd is switched off more deeply than enable_grad undoes.
+        views = torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.ADInplaceOrView, False)
+        with torch.inference_mode(False), views, torch.enable_grad():
+            inputs = {name: as_input(arguments[name]) for name in self.differentiable}
+            results = [value for value in as_tuple(self.define(arguments | inputs)) if value.is_floating_point()]
+            found = torch.autograd.grad(
+                results, list(inputs.values()), grads, create_graph=create_graph, materialize_grads=True
+            )
+        return dict(zip(inputs, found))
+
+    def define(self, arguments: Arguments) -> Any:
+        definition: Callable[..., Any] = self.definition
+        return definition(**arguments)
+
+    def first_tensor(self, arguments: Arguments) -> Tensor:
+        return arguments[self.signature.names[0]]
+
+    def new_gradients(self, arguments: Arguments, zeroed: Sequence[str]) -> dict[str, Tensor]:
+        """For a kernel to fill, or to add to."""
+        return {
+            name: (torch.zeros_like if name in zeroed else torch.empty_like)(arguments[name])
+            for name in self.differentiable
+        }
+
+    @staticmethod
+    def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+        _library.define(name + schema)
+        _library.impl(name, run, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"torchdesc::{name}", fake, lib=_library)
+        return getattr(torch.ops.torchdesc, name).default
+
+    def _run_forward(self, backend: str, insist: bool, *values: Any) -> Any:
+        return _as_returned(choice.load_backend(backend).run_forward(self, self.signature.restore(values), insist))
+
+    def _run_backward(self, backend: str, insist: bool, grads: list[Tensor], *values: Any) -> Any:
+        found = choice.load_backend(backend).run_backward(self, grads, self.signature.restore(values), insist)
+        return _as_returned([found[name] for name in self.differentiable])
+
+    def _fake_forward(self, backend: str, insist: bool, *values: Any) -> Any:
+        return _as_returned(as_tuple(self.like(**self.signature.restore(values))))
+
+    def _fake_backward(self, backend: str, insist: bool, grads: list[Tensor], *values: Any) -> Any:
+        arguments = self.signature.restore(values)
+        return _as_returned([arguments[name].new_empty(arguments[name].shape) for name in self.differentiable])
+
+    def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.backend, ctx.insist, *values = inputs
+        ctx.save_for_backward(*[value if isinstance(value, Tensor) else None for value in values])
+        ctx.settings = [None if isinstance(value, Tensor) else value for value in values]
+        ctx.has_grad = [value.is_floating_point() for value in as_tuple(output)]
+
+    def _backward(self, ctx: Any, *all_grads: Tensor) -> tuple[Tensor | None, ...]:
+        values = [setting if saved is None else saved for saved, setting in zip(ctx.saved_tensors, ctx.settings)]
+        grads = [grad for grad, exists in zip(all_grads, ctx.has_grad) if exists]
+        if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
+            found = self.gradients(grads, self.signature.restore(values), create_graph=True)
+        else:
+            found = dict(
+                zip(self.differentiable, as_tuple(self._backward_operator(ctx.backend, ctx.insist, grads, *values)))
+            )
+        return None, None, *(found.get(name) for name in self.signature.flat_names)
+
+
+def primitive(
+    like: Callable[..., Any], differentiable: tuple[str, ...] = ()
+) -> Callable[[Callable[_Parameters, _Result]], Primitive[_Parameters, _Result]]:
+    """Make a definition a :class:`Primitive`. ``like`` gives an empty result from the same arguments, by name."""
+    return lambda definition: Primitive(definition, like, differentiable)

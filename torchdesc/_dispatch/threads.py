@@ -1,0 +1,108 @@
+"""Running serial kernels, which release the interpreter lock, on PyTorch's number of threads.
+
+PyTorch's OpenMP threads spin for milliseconds after each operation, and would compete with a second set for the
+cores. So on Linux the kernels borrow those threads. GNU OpenMP does not survive a fork: a child process, like any
+other platform, uses a plain pool instead.
+"""
+
+import contextlib
+import ctypes
+import functools
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+
+from torchdesc._dispatch.choice import IMPORTING_PROCESS, present_choice, use_kernels
+
+_Result = TypeVar("_Result")
+
+# Less work than this, in roughly one value read and written, is not worth waking a thread for.
+_GRAIN = 100_000
+_TASKS_PER_THREAD = 4
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@functools.cache
+def _find_openmp() -> Any:
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    try:
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return function
+
+
+_pools: dict[int, ThreadPoolExecutor] = {}
+
+
+class _Sharing(threading.local):
+    """Work that is already shared out is not shared again."""
+
+    is_active = False
+
+
+_sharing = _Sharing()
+
+
+def _on_each_thread(job: Callable[[], None], threads: int) -> None:
+    process, openmp = os.getpid(), _find_openmp()
+    if openmp is not None and process == IMPORTING_PROCESS and multiprocessing.parent_process() is None:
+        openmp(_Callback(lambda _: job()), None, threads, 0)
+        return
+    if process not in _pools:
+        _pools[process] = ThreadPoolExecutor(max_workers=256, thread_name_prefix="torchdesc")
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # No thread starts while the interpreter shuts down.
+        for _ in range(threads - 1):
+            helpers.append(_pools[process].submit(job))
+    job()
+    for future in helpers:
+        if not future.cancel():
+            future.result()
+
+
+def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> list[_Result]:
+    """``work(start, stop)`` over ranges that cover ``count`` items of ``cost`` each."""
+    threads = 1 if _sharing.is_active else torch.get_num_threads()
+    tasks = min(count, count * cost // _GRAIN, threads * _TASKS_PER_THREAD)
+    if threads == 1 or tasks <= 1:
+        return [work(0, count)]
+    tasks -= tasks % threads if tasks > threads else 0
+    results: dict[int, _Result] = {}
+    errors: list[BaseException] = []
+    tickets = iter(range(tasks))
+
+    def drain() -> None:
+        _sharing.is_active = True
+        try:
+            for task in tickets:
+                results[task] = work(count * task // tasks, count * (task + 1) // tasks)
+        except BaseException as error:  # An exception cannot cross OpenMP's C frames.
+            errors.append(error)
+        finally:
+            _sharing.is_active = False
+
+    _on_each_thread(drain, threads)
+    if errors:
+        raise errors[0]
+    return [results[task] for task in range(tasks)]
+
+
+def side_by_side(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """Each job on one thread, without gradients. Those left over after the last full round get all threads in turn."""
+    kernels, is_inference = present_choice(), torch.is_inference_mode_enabled()
+
+    def work(first: int, stop: int) -> list[_Result]:
+        with torch.inference_mode(is_inference), torch.no_grad(), use_kernels(kernels):
+            return [job() for job in jobs[first:stop]]
+
+    shared = len(jobs) - len(jobs) % torch.get_num_threads()
+    return [result for results in [*in_parallel(work, shared, _GRAIN), work(shared, len(jobs))] for result in results]
