@@ -23,8 +23,13 @@ def cnn() -> list[nn.Module]:
     return [nn.InstanceNorm2d(1), *first, nn.Conv2d(CHANNELS, CHANNELS, 3), nn.BatchNorm2d(CHANNELS)]
 
 
+def lbp_head() -> nn.Module:
+    return td.LBPHistogram(8, 2, "riu2", binning="soft", temperature=0.1)
+
+
 MODELS = {
-    "CNN, soft LBP head": lambda: [*cnn(), td.LBPHistogram(8, 2, "riu2", binning="soft", temperature=0.1)],
+    "CNN, soft LBP head": lambda: [*cnn(), lbp_head()],
+    "Untrained CNN, LBP head": lambda: [nn.Sequential(*cnn()).requires_grad_(False), lbp_head()],
     "CNN, average pooling": lambda: [*cnn(), nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten()],
     "Plain LBP": lambda: [td.LBPHistogram(8, (1, 2, 3), "riu2")],
 }
@@ -47,15 +52,16 @@ def accuracy(name: str, train: tuple[Tensor, Tensor], test: tuple[Tensor, Tensor
 
 def main() -> None:
     options = start(__doc__)
-    sizes, trials, steps = ([2], 2, 10) if options.quick else ([2, 5, 12], 3, 120)
+    sizes, trials, steps = ([5], 2, 40) if options.quick else ([2, 5, 12], 3, 120)
     test = examples(half=1, count=100)
     sets = [[examples(half=0, count=size) for _ in range(trials)] for size in sizes]
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax = figure.subplots()
     print(f"Accuracy with {sizes} labels for each of {len(TEXTURES)} classes: mean and deviation of {trials} draws")
     for name in MODELS:
+        torch.manual_seed(0)  # Every CNN starts from the same weights.
         results = torch.tensor([[accuracy(name, train, test, steps) for train in draws] for draws in sets])
-        print(f"{name:>22}", *(f"  {row.mean():.1%} ± {row.std():.1%}" for row in results))
+        print(f"{name:>24}", *(f"  {row.mean():.1%} ± {row.std():.1%}" for row in results))
         ax.errorbar(sizes, results.mean(1).tolist(), results.std(1).tolist(), marker="o", capsize=3, label=name)
     ax.set(xlabel="labels for each class", ylabel="accuracy", xticks=sizes)
     ax.legend()

@@ -54,7 +54,7 @@ def from_opencv(keypoints: Sequence[Any], descriptors: np.ndarray | None = None,
     frames, count = torch.tensor(rows, dtype=torch.float32).reshape(-1, 4), len(rows)
     frames[:, 3] = wrap_angle(frames[:, 3])
     if descriptors is None:  # OpenCV also returns None when it finds nothing.
-        ours = torch.zeros(count, 0 if count else 128)
+        ours = frames.new_zeros(count, 0 if count else 128)
     elif np.shape(descriptors) == (count, 128):
         ours = from_lowe_bytes(torch.from_numpy(np.array(descriptors, np.float32)), root)
     else:

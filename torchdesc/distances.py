@@ -29,7 +29,7 @@ def _sum_over_bins(term: Callable[[Tensor, Tensor], Tensor], first: Tensor, seco
         raise ValueError(
             f"first and second must have shapes that broadcast as {accepted}, got {shapes[0]} and {shapes[1]}"
         )
-    dtype = torch.promote_types(tensors.output_dtype(first), tensors.output_dtype(second))
+    dtype = torch.promote_types(tensors.precise_dtype(first), tensors.precise_dtype(second))
     inner = torch.promote_types(dtype, torch.float32)
     first, second = first.to(inner), second.to(inner)
     if not all_pairs:

@@ -81,10 +81,10 @@ def frames(
     """Each frame as a circle or ellipse of ``radius`` sigmas, with a line along its angle."""
     affine, ax = _affine("frames", frames), _axes(ax)
     _show(ax, "image", image)
-    turn = torch.linspace(0, 2 * math.pi, 33)
-    outline = torch.cat([torch.zeros(2, 1), radius * torch.stack([turn.cos(), turn.sin()])], dim=1)
+    turn = torch.linspace(0, 2 * math.pi, 33, dtype=torch.float32)
+    outline = torch.cat([turn.new_zeros(2, 1), radius * torch.stack([turn.cos(), turn.sin()])], dim=1)
     affine = affine[affine.flatten(1).any(1)]
-    lines = (affine[..., :2] @ outline + affine[..., 2:]).transpose(1, 2)
+    lines = ((affine[..., :2, None] * outline).sum(-2) + affine[..., 2:]).transpose(1, 2)
     ax.add_collection(LineCollection(list(lines.numpy()), colors=color, linewidths=0.8), autolim=False)
     return ax
 
@@ -128,9 +128,9 @@ def sift_descriptor(
     ax = _axes(ax, 5, 5)
     side = cells if patch is None else _show(ax, "patch", patch)[1]
     values, cell = values.reshape(cells, cells, -1, 1), side / cells
-    edges = torch.arange(cells + 1) * cell - 0.5
+    edges = torch.arange(cells + 1, dtype=torch.float32) * cell - 0.5
     centres = torch.stack(torch.meshgrid(edges[:-1], edges[:-1], indexing="xy"), -1)[:, :, None] + cell / 2
-    angles = torch.arange(values.shape[2]) * (2 * math.pi / values.shape[2])
+    angles = torch.arange(values.shape[2], dtype=torch.float32) * (2 * math.pi / values.shape[2])
     tips = centres + torch.stack([angles.cos(), angles.sin()], -1) * values * (0.48 * cell / values.max().clamp(1e-12))
     spokes = torch.stack([centres.expand_as(tips), tips], dim=-2).flatten(0, 2)
     ax.add_collection(LineCollection(list(spokes.numpy()), colors="tab:orange", linewidths=1.6))

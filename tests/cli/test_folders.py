@@ -127,3 +127,47 @@ def test_a_header_that_claims_an_absurd_size_is_refused(side, photos, command):
     )
     status, _, errors = command("extract", "claim.jpg", "-o", "out", "--max-size", 100)
     assert status == 1 and f"{side}×{side} pixels are above the limit" in errors
+
+
+def test_a_mask_may_replace_the_suffix_unless_the_longer_name_exists(photos, command):
+    left = np.tile(np.arange(120) < 50, (90, 1))
+    save("masks/a.png", left)
+    command(*EXTRACT, "--masks", "masks")
+    assert stored("a.jpg").features.frames[:, 0].max() < 50
+    save("masks/a.jpg.png", ~left)
+    command(*EXTRACT, "--masks", "masks")
+    assert stored("a.jpg").features.frames[:, 0].min() > 49
+
+
+HOLES = np.outer(*[abs(np.arange(side) % 30 - 15) <= 2 for side in GREY.shape])
+
+
+def save_with_holes(name, nodata, dtype):
+    heights = GREY.astype(dtype) + 300
+    heights[HOLES] = float(nodata or -9999)
+    with tifffile.TiffWriter(name) as file:
+        file.write(heights, extratags=[(42113, "s", 0, nodata, True)] * bool(nodata))
+        if not nodata:
+            file.write(~HOLES, subfiletype=4, photometric="mask")
+
+
+@pytest.mark.parametrize(
+    ("nodata", "dtype"),
+    [("-9999", "f4"), ("-9999", "i2"), ("nan", "f4"), ("-3.40282e+38", "f4"), ("0.1", "f4"), (None, "f4")],
+)
+def test_pixels_that_the_file_declares_missing_neither_get_nor_make_keypoints(nodata, dtype, photos, command):
+    save_with_holes("holes.tif", nodata, dtype)
+    assert command("extract", "holes.tif", "-o", "out", "--max-keypoints", 30)[0] == 0
+    places = stored("holes.tif").features.frames[:, :2]
+    assert len(places) == 30 and not HOLES[tuple(places.flip(1).round().long().T)].any()
+    whole = td.SIFT(60)(torch.from_numpy(GREY)[None]).frames[:, :2]
+    assert (torch.cdist(places, whole).amin(1) < 1).float().mean() > 0.7
+
+
+def test_an_output_that_ignored_missing_pixels_is_outdated(photos, command):
+    save_with_holes("photos/holes.tif", "-9999", "f4")
+    command(*EXTRACT)
+    file = stored("holes.tif")
+    del file.source["declares"]
+    td.io.save_features("out/holes.tif.npz", file.features, file.image_size, file.settings, file.source)
+    assert command(*EXTRACT)[1].startswith("1 written") and command(*EXTRACT)[1].startswith("0 written")

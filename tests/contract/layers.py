@@ -35,14 +35,14 @@ def _maps(images, pyramid, keypoint_map):
 
 def _custom_frames(images, pyramid, descriptor):
     space = pyramid(images)
-    frames = torch.linspace(0.5, 1.5, 12, device=images.device).reshape(2, 2, 3).square()
+    frames = torch.linspace(0.5, 1.5, 12, dtype=torch.float32, device=images.device).reshape(2, 2, 3).square()
     frames = torch.cat([frames[..., :2] * frames[..., :2].flip(-2), 6 * frames[..., 2:]], -1)
-    frames = frames + torch.eye(2, 3, device=images.device)
+    frames = frames + torch.eye(2, 3, dtype=torch.float32, device=images.device)
     return descriptor(td.Keypoints.from_frames(space, frames.expand(*images.shape[:-3], 2, 2, 3)))
 
 
 def _own_points(images, pyramid, *stages):
-    frames = torch.linspace(0, 1, 8, device=images.device).reshape(2, 4)
+    frames = torch.linspace(0, 1, 8, dtype=torch.float32, device=images.device).reshape(2, 4)
     frames = torch.cat([7.3 + 9 * frames[:, :2], 1.3 + frames[:, 2:]], -1)
     keypoints = td.Keypoints.from_frames(pyramid(images), frames.expand(*images.shape[:-3], 2, 4))
     for stage in stages:

@@ -9,6 +9,8 @@ from tests.devices import TRITON_DEVICE
 
 pytestmark = pytest.mark.slow
 
+ANY_BATCH = ({0: torch.export.Dim("batch")},)
+
 
 @pytest.fixture(autouse=True)
 def fresh_compiler():
@@ -72,12 +74,13 @@ def test_one_graph_serves_every_size(name, kernels):
 
 
 @every_layer
-def test_exports_to_plain_operations(name):
+def test_exports_to_plain_operations_that_serve_any_batch(name):
     layer = LAYERS[name]()
     with td.use_kernels("triton" if TRITON_DEVICE == "cpu" else True):
-        program = torch.export.export(layer, (batch(),))
+        program = torch.export.export(layer, (batch(),), dynamic_shapes=ANY_BATCH)
     assert "torch.ops.torchdesc" not in program.graph_module.code
-    assert_same(program.module()(batch(2, 2)), layer(batch(2, 2)))
+    for count in (1, 5):
+        assert_same(program.module()(batch(count, 2)), layer(batch(count, 2)))
 
 
 def test_an_exported_pipeline_is_saved_and_returns_features(tmp_path):
@@ -87,16 +90,17 @@ def test_an_exported_pipeline_is_saved_and_returns_features(tmp_path):
     assert_same(features.descriptors, sift(batch(2, 2)).descriptors)
 
 
-def through_onnx(layer, example, images):
-    model = torch.onnx.export(layer.eval(), (example,), dynamo=True, verbose=False).model_proto
+def through_onnx(layer, example, images, **options):
+    model = torch.onnx.export(layer.eval(), (example,), dynamo=True, verbose=False, **options).model_proto
     runtime = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
     return [torch.from_numpy(value) for value in runtime.run(None, {runtime.get_inputs()[0].name: images.numpy()})]
 
 
 @every_layer
-def test_onnx(name):
+def test_onnx_with_any_batch(name):
     layer = LAYERS[name]()
-    assert_same(through_onnx(layer, batch(), batch(2, 2))[0], layer(batch(2, 2)), tolerance=2e-3)
+    results = through_onnx(layer, batch(), batch(3, 2), dynamic_shapes=ANY_BATCH, optimize=False)
+    assert_same(results[0], layer(batch(3, 2)), tolerance=2e-3)
 
 
 def test_sift_in_onnx_finds_the_same_features_in_a_photograph():

@@ -61,10 +61,11 @@ def test_meta_forward_and_backward(name):
 
 
 @every_layer
-def test_default_device_and_type_change_nothing(name):
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16])
+def test_default_device_and_type_change_nothing(name, dtype):
     layer, images = LAYERS[name](), batch()
     expected = layer(images)
-    torch.set_default_dtype(torch.float64)
+    torch.set_default_dtype(dtype)
     try:
         with torch.device("meta"):
             assert_same(layer(images), expected)

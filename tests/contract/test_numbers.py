@@ -5,7 +5,7 @@ import torch
 
 import torchdesc as td
 from tests.common import photo, weighted_sum
-from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, SIDE, assert_same, batch, every_layer
 
 # Their temperature is an intensity, which the unit changes.
 HAS_A_UNIT = [name for name in LAYERS if name.endswith(("soft", "through")) and not name.startswith("LIOP")]
@@ -72,6 +72,64 @@ def test_frames_and_scores_stay_precise_under_autocast(kind, dtype, run):
     images = batch().to(dtype)
     actual, expected = run(under_autocast, images), run(kind(4), images.float())
     assert torch.equal(actual.frames, expected.frames) and torch.equal(actual.scores, expected.scores)
+
+
+LOSSES_AND_COUNTS = {
+    "loss": lambda images: td.DescriptorLoss(td.DenseSIFT(), "l1", "sum")(images, images.flip(-1)),
+    "binary counts": lambda images: td.LBPHistogram(2, normalize="none")(images),
+    "order counts": lambda images: td.OrderPatternHistogram(2, normalize="none", binning="soft")(images),
+    "histogram distance": lambda images: td.distances.chi_square(images.flatten(), 0 * images.flatten()),
+    "match distances": lambda images: td.match(images[0, 0, ::2], images[0, 0, 1::2]).distances,
+}
+
+
+@pytest.mark.parametrize("name", LOSSES_AND_COUNTS)
+def test_losses_and_counts_are_float32_under_autocast(name):
+    images = photo().half()
+    with torch.autocast("cpu", torch.float16):
+        actual = LOSSES_AND_COUNTS[name](images)
+    assert_same(actual, LOSSES_AND_COUNTS[name](images.float()), 1e-6)
+
+
+def test_coordinates_are_float32_under_a_half_default_type():
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        frames = td.DenseSIFT(3).frames(12, 3001)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(frames[0, :, 0], 4.5 + torch.arange(2992.0))
+
+
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
+@pytest.mark.interpreted_too
+def test_every_path_gives_one_gradient_on_bytes(name, run):
+    """In the sky many gradients point exactly at a bin's centre, where linear binning has a kink."""
+    images = torch.cat([photo("camera", SIDE, top=20, left=20), photo("astronaut", SIDE)]).requires_grad_()
+    results = run(LAYERS[name](), images), td.use_kernels(False)(LAYERS[name]())(images)
+    actual, expected = (torch.autograd.grad(weighted_sum(result), images)[0].flatten(1) for result in results)
+    assert ((actual - expected).norm(dim=1) <= 5e-3 * expected.norm(dim=1)).all()
+
+
+@pytest.mark.parametrize("root", [False, True])
+@pytest.mark.interpreted_too
+def test_every_path_gives_one_gradient_where_pixels_lie_on_the_cells_centres(root, run):
+    def gradients(call):
+        image, frames = photo("camera", 48).requires_grad_(), torch.tensor([[[24.0, 20, 2, 0]]], requires_grad=True)
+        keypoints = td.Keypoints.from_frames(td.GaussianPyramid(first_octave=0)(image), frames)
+        loss = weighted_sum(call(td.SIFTDescriptor(root=root), keypoints))
+        return torch.autograd.grad(loss + weighted_sum(call(td.DenseSIFT(root=root), image)), [image, frames])
+
+    for pair in zip(gradients(run), gradients(td.use_kernels(False)(lambda layer, given: layer(given)))):
+        assert_same(*pair, 2e-3)
+
+
+def test_a_direction_on_a_bin_s_centre_takes_the_slope_towards_the_next_bin(run):
+    def bins(tilt):
+        ramp = torch.arange(9.0, dtype=torch.float64)
+        return run(td.SIFTDescriptor(1, clip=None), (ramp + tilt * ramp[:, None])[None])
+
+    slopes = torch.autograd.functional.jacobian(bins, torch.tensor(0.0, dtype=torch.float64))
+    torch.testing.assert_close(slopes, (bins(1e-8) - bins(0.0)) / 1e-8, atol=1e-5, rtol=0)
 
 
 @every_layer

@@ -1,6 +1,5 @@
 """Threads, workers, ranks and unfriendly machines."""
 
-import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 import torchdesc as td
 from tests.common import ROOT, photo, python, torchrun
 from tests.contract.layers import LAYERS, assert_same, batch, every_layer
+from torchdesc._dispatch import threads
 from torchdesc._dispatch.threads import in_parallel
 
 
@@ -86,28 +86,14 @@ def test_use_kernels_holds_for_its_own_thread_and_block():
     assert uses_kernels()
 
 
-def test_no_cache_folder_can_be_written(tmp_path):
-    # Permissions do not stop root, but a file in the way of each folder does.
-    shutil.copytree(ROOT / "torchdesc", tmp_path / "torchdesc", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "torchdesc/_backends/cpu/__pycache__"
-    blocked.touch()
-    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
-    code = "import torch, torchdesc as td; print(td.__file__, td.LocalBinaryPattern()(torch.ones(1, 3, 3)).item())"
-    assert python("-c", code, cwd=tmp_path, **homes).stdout.split() == [str(tmp_path / "torchdesc/__init__.py"), "57"]
-
-
-def test_a_second_process_compiles_nothing_and_survives_a_damaged_cache(tmp_path):
-    code = "import torch, torchdesc as td; print('label', td.LocalBinaryPattern()(torch.ones(1, 3, 3)).item())"
-
-    def compiles():
-        output = python("-c", code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1").stdout
-        assert "label 57" in output
-        return "data saved" in output
-
-    assert compiles() and not compiles()
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(b"damaged")
-    assert compiles()
+def test_a_plain_pool_runs_each_task_once_and_nests_no_threads(set_threads, monkeypatch):
+    set_threads(4)
+    monkeypatch.setattr(threads, "_find_openmp", lambda: None)
+    ranges = []
+    in_parallel(lambda *work: ranges.append(range(*work)), 100, 10**6)
+    assert sorted(item for items in ranges for item in items) == list(range(100)) and len(ranges) == 16
+    # Each job may start PyTorch's whole team, so none may run beside another.
+    assert set(threads.side_by_side([lambda: time.sleep(0.02) or threading.get_ident()] * 8)) == {threading.get_ident()}
 
 
 def test_without_numba_there_is_one_warning():

@@ -1,5 +1,6 @@
 """Every constructor argument of every module can be read and assigned, is checked, and takes effect."""
 
+import copy
 import inspect
 import pickle
 
@@ -44,6 +45,7 @@ OTHER_VALUES = {
     "padding": ["same"],
     "patch_radius": [5.0],
     "patch_size": [17],
+    "patches": [td.PatchExtractor(12)],
     "patterns": ["runs2"],
     "peak_threshold": [0.02],
     "points": [5],
@@ -130,6 +132,41 @@ def test_a_bad_value_is_refused_by_name_and_changes_nothing(kind, name):
     with pytest.raises((TypeError, ValueError), match=f"^{name}.*must be .*got 'nonsense'"):
         setattr(module, name, "nonsense")
     assert repr(module) == before
+
+
+def assert_no_hidden_state(module):
+    """A copy, the module after an assignment that changes nothing, and one built from what it reports all agree."""
+    reported = {name: getattr(module, name) for name in inspect.signature(type(module)).parameters}
+    expected, touched = outputs(module, batch(1)), copy.deepcopy(module)
+    touched.configure(**dict(list(reported.items())[:1]))
+    for twin in (copy.deepcopy(module), touched, type(module)(**reported)):
+        assert repr(twin) == repr(module)
+        torch.testing.assert_close(outputs(twin, batch(1)), expected)
+
+
+@every_setting
+def test_no_state_is_hidden_after_an_assignment(kind, name):
+    module = build(kind)
+    setattr(module, name, other_value(module, name))
+    assert_no_hidden_state(module)
+
+
+@pytest.mark.parametrize("kind", [td.SIFT, td.DSPSIFT, td.LIOP, td.LocalFeatures, td.DescriptorLoss])
+def test_no_state_is_hidden_after_an_assignment_on_a_stage(kind):
+    stages = {path: stage for path, stage in build(kind).named_children() if type(stage) in KINDS}
+    for path, stage in stages.items():
+        # A patch size that its two stages disagree on is refused at the next call.
+        for name in inspect.signature(type(stage)).parameters.keys() - {"size", "patch_size"}:
+            module = copy.deepcopy(build(kind))
+            setattr(getattr(module, path), name, 8192 if name == "max_keypoints" else other_value(stage, name))
+            assert_no_hidden_state(module)
+
+
+def test_a_tuned_patch_extractor_is_reported_and_kept():
+    model = td.LocalFeatures(td.GaussianPyramid(), td.DoGDetector(3), td.LIOPDescriptor())
+    model.patches.radius, model.descriptor = 9, td.LIOPDescriptor(neighbors=3)
+    assert model.patches.radius == 9
+    assert_no_hidden_state(model)
 
 
 def test_settings_that_are_only_valid_together():

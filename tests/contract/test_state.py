@@ -41,6 +41,31 @@ def test_a_learned_temperature_gets_a_gradient_and_stays_positive(name):
     assert layer(batch()).isfinite().all()
 
 
+def owner_of_temperature(layer):
+    return next(module for module in layer.modules() if hasattr(module, "temperature"))
+
+
+@pytest.mark.parametrize("name", BINNED)
+def test_reset_parameters_gives_the_constructor_s_temperature_also_in_a_copy(name):
+    with torch.device("meta"):
+        layer = copy.deepcopy(BINNED[name](binning="soft", temperature=0.05, learn_temperature=True))
+    torch.nn.init.constant_(next(layer.to_empty(device="cpu").parameters()), 3.0)
+    owner_of_temperature(layer).reset_parameters()
+    assert owner_of_temperature(layer).temperature.item() == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("name", BINNED)
+def test_a_temperature_can_be_assigned_a_tensor_unless_a_gradient_would_be_lost(name):
+    owner = owner_of_temperature(BINNED[name](binning="soft", temperature=0.1, learn_temperature=True))
+    parameter = next(owner.parameters())
+    owner.temperature *= 0.5
+    assert owner.temperature.item() == pytest.approx(0.05) and next(owner.parameters()) is parameter
+    owner.configure(learn_temperature=False, temperature=torch.tensor(0.25))
+    assert owner.temperature == 0.25
+    with pytest.raises(TypeError, match="temperature must be .* lose its gradient"):
+        owner.temperature = torch.nn.Parameter(torch.tensor(0.1))
+
+
 @pytest.mark.parametrize("name", BINNED)
 def test_straight_through_has_the_hard_value_and_the_soft_gradient(name, run):
     images = batch().requires_grad_()

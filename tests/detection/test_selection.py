@@ -37,3 +37,27 @@ def test_scale_power_ranks_by_the_blur_of_the_level(run):
     every = td.DoGDetector(None, upright=True)(space)
     expected = (every.scores * space.sigmas.flatten()[every.levels] ** 0.7).topk(40).values
     torch.testing.assert_close(run(td.DoGDetector(40, upright=True, scale_power=0.7), space).scores, expected)
+
+
+def test_spreading_reaches_the_faint_half_of_a_large_image():
+    image = photo("grass").repeat(1, 1, 3, 3)
+    image[..., 768:] = 0.5 + 0.15 * (image[..., 768:] - 0.5)
+    assert (td.SIFT(500, spread=True)(image).frames[..., 0] > 768).float().mean() > 0.45
+
+
+def test_spreading_covers_a_mask_as_it_covers_a_crop(run):
+    image, mask = photo("gravel", 300).clone(), torch.zeros(300, 300, dtype=torch.bool)
+    image[..., 150:] = 0.5 + (image[..., 150:] - 0.5) / 5
+    mask[110:210, 100:200] = True
+    detector = td.DoGDetector(100, upright=True, spread=True)
+    places = run(detector, td.GaussianPyramid()(image), mask).frames[0, :, :2] - torch.tensor([100, 110])
+    cells, counts = ((places + 0.5) // 20).unique(dim=0, return_counts=True)
+    assert len(cells) == 25 and counts.min() >= 2 and (places[:, 0] > 50).sum() >= 35
+
+
+def test_spreading_with_a_full_mask_an_empty_one_and_static_shapes():
+    space, detector = td.GaussianPyramid()(photo("gravel", 70, 90)), td.DoGDetector(30, spread=True)
+    expected, mask = detector(space).frames, torch.ones(70, 90)
+    assert torch.equal(detector(space, mask).frames, expected) and not detector(space, 0 * mask).valid.any()
+    static = torch.func.vmap(lambda _: detector(space, mask).frames)(torch.zeros(1))[0]
+    torch.testing.assert_close(static, expected, atol=1e-3, rtol=0)

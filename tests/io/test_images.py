@@ -287,10 +287,14 @@ def palette_ink(path):
 
 @pytest.mark.parametrize(
     ("kind", "package", "message"),
-    [("heic", "pi_heif", "HEIC .*pip install --upgrade pi-heif"), ("jxl", "imagecodecs", "JPEG XL .*imagecodecs")],
+    [
+        ("heic", "pi_heif pillow_heif", "HEIC .*pip install --upgrade pillow-heif"),
+        ("jxl", "imagecodecs", "JPEG XL .*imagecodecs"),
+    ],
 )
 def test_a_missing_decoder_is_named(kind, package, message, path, monkeypatch):
     (LOSSLESS | LOSSY)[kind](path)
-    monkeypatch.setitem(sys.modules, package, None)
+    for name in package.split():
+        monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(td.io.MissingDecoderError, match=message):
         td.io.read_image(path)

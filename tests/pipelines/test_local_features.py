@@ -188,3 +188,12 @@ def test_memory_is_not_used_again_while_a_view_of_it_lives():
     for _ in range(3):
         td.GaussianPyramid()(photo("gravel", 120))
     assert torch.equal(view, expected)
+
+
+def test_a_setting_that_bands_do_not_know_keeps_the_image_whole(monkeypatch):
+    sift = td.SIFT(9, blur=1.0, root=False)
+    layout = sift.pyramid.layout_for(3000, 3000)
+    monkeypatch.setitem(td.DoGDetector._defaults, "novelty", False)
+    for value in (False, True):
+        vars(sift.detector)["novelty"] = value
+        assert in_bands.suits(sift, layout) != value

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 import torch
@@ -84,3 +85,12 @@ def test_errors():
         td.match(torch.zeros(2, 3), torch.zeros(2, 4))
     with pytest.raises(ValueError, match=r"ratio .* at most 1, got 1\.2"):
         td.Matcher(1.2)
+
+
+def test_floats_of_byte_values_against_unit_floats_bring_a_warning():
+    unit = torch.nn.functional.normalize(torch.rand(30, 128))
+    for pair in ((unit, (512 * unit).floor()), ((512 * unit).floor(), unit)):
+        with pytest.warns(match="differ in unit.*from_opencv"):
+            td.match(*pair)
+    with warnings.catch_warnings(action="error"):
+        td.match(unit, unit), td.match((512 * unit).floor(), (512 * unit).floor())

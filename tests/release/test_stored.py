@@ -25,8 +25,6 @@ def stored(path):
 
 def test_modules_give_their_stored_outputs_also_when_pickled_again(stored):
     for name, module in stored["modules"].items():
-        if name == "DSPSIFT with an edited stage":
-            continue
         for form in (module, pickle.loads(pickle.dumps(module))):
             assert_close(form(stored["images"]), stored["outputs"][name], **TOLERANCE)
     for name, module in stored["pairwise"].items():
@@ -35,8 +33,6 @@ def test_modules_give_their_stored_outputs_also_when_pickled_again(stored):
 
 def test_states_load(stored):
     for name, module in stored["modules"].items():
-        if name == "DSPSIFT with an edited stage":
-            continue
         twin = copy.deepcopy(module)
         for parameter in twin.parameters():
             torch.nn.init.zeros_(parameter)

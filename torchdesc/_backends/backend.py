@@ -104,27 +104,30 @@ class Backend:
         """The kernel's result, or None if the definition must serve."""
         if not self.serves(primitive, arguments):
             return None
-        if not self.checks_itself:
-            return call()
         device = primitive.first_tensor(arguments).device
-        key = primitive.name, direction, device
-        if key not in self.faults:
-            self.faults[key] = self_check.find_fault(self, primitive, direction, device)
-        if self.faults[key] is None:
+        fault = self._first_use(primitive, direction, device)
+        if fault is None:
             try:
                 return call()
-            except torch.OutOfMemoryError:
+            except (MemoryError, torch.OutOfMemoryError):
                 raise
-            except Exception as error:  # Other settings than the example's are compiled only now.
+            except Exception as error:  # A compiler or a driver may raise anything. The next call tries again.
                 if insist:
                     raise
-                self.faults[key] = self_check.describe(error)
-        message = f"{self.name.title()} cannot run {primitive.name} {direction} on {device}: {self.faults[key]}"
+                fault = self_check.describe(error)
+        message = f"{self.name.title()} cannot run {primitive.name} {direction} on {device}: {fault}"
         if insist:
             raise RuntimeError(message)
         advice = "The slower definition serves every kernel that fails so; `torchdesc doctor` gives a report."
-        warn_once(f"{device}: {self.faults[key]}", f"{message}\n{advice}")
+        warn_once(f"{self.name} on {device}: {fault.partition(':')[0]}", f"{message}\n{advice}")
         return None
+
+    def _first_use(self, primitive: AnyPrimitive, direction: str, device: torch.device) -> str | None:
+        """Why the kernel failed its check on this device, if it did."""
+        key = primitive.name, direction, device
+        if self.checks_itself and key not in self.faults:
+            self.faults[key] = self_check.find_fault(self, primitive, direction, device)
+        return self.faults.get(key)
 
     def call_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:
         results = self.kernels[primitive.name].forward(**primitive.signature.map(self._prepare, arguments))

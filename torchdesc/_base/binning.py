@@ -16,6 +16,20 @@ BINNINGS = ("hard", "soft", "straight_through")
 _COLDEST, _HOTTEST = 1e-12, 1e12
 
 
+def _checked_temperature(value: Any, is_learned: bool) -> float:
+    """A tensor of one value stands for that value, so that what ``temperature`` returns can be assigned."""
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
+        if isinstance(value, nn.Parameter) or (value.requires_grad and not is_learned):
+            raise TypeError(
+                "temperature must be a number or a tensor of one value, got one that would lose its gradient; "
+                "set learn_temperature=True and train log_temperature, or detach it"
+            )
+        value = value.item()
+        # A learned value at its limit may lie beyond it by a rounding.
+        value = next((limit for limit in (_COLDEST, _HOTTEST) if math.isclose(value, limit, rel_tol=1e-5)), value)
+    return checks.number("temperature", value, _COLDEST, _HOTTEST)
+
+
 class Binned(Configured):
     """A module with discrete steps that a temperature relaxes."""
 
@@ -25,7 +39,7 @@ class Binned(Configured):
         super().__init__()
         self.binning = checks.choice("binning", binning, BINNINGS)
         self.learn_temperature = checks.flag("learn_temperature", learn_temperature)
-        self._fixed_temperature = checks.number("temperature", temperature, _COLDEST, _HOTTEST)
+        self._fixed_temperature = _checked_temperature(temperature, self.learn_temperature)
         if self.learn_temperature:
             self.log_temperature = nn.Parameter(torch.full((), math.log(self._fixed_temperature)))
         self._warned = False
@@ -37,12 +51,18 @@ class Binned(Configured):
             return self._fixed_temperature
         return tensors.to_float(self.log_temperature).clamp(math.log(_COLDEST), math.log(_HOTTEST)).exp()
 
+    def reset_parameters(self) -> None:
+        """Set a learned temperature to the one that was last given or assigned, as is needed after ``to_empty``."""
+        if self.learn_temperature:
+            nn.init.constant_(self.log_temperature, math.log(self._fixed_temperature))
+
     def _settings(self, changes: Settings) -> Settings:
-        if "temperature" in changes or "log_temperature" not in self._parameters:
+        if "temperature" in changes or not hasattr(self, "log_temperature"):
             return super()._settings({"temperature": vars(self).get("_fixed_temperature"), **changes})
         # A temperature that goes on being learned is not read, which would wait for its device.
-        learns = changes.get("learn_temperature", self.learn_temperature)
-        learned = 1.0 if learns else min(max(math.exp(self.log_temperature.item()), _COLDEST), _HOTTEST)
+        if changes.get("learn_temperature", self.learn_temperature):
+            return super()._settings({"temperature": self._fixed_temperature, **changes})
+        learned = min(max(math.exp(self.log_temperature.item()), _COLDEST), _HOTTEST)
         return super()._settings({"temperature": learned, **changes})
 
     def _adopt(self, twin: Any, changes: Settings) -> None:
@@ -51,11 +71,12 @@ class Binned(Configured):
         super()._adopt(twin, changes)
         self._warned = warned
         if not self.learn_temperature:
-            self._parameters.pop("log_temperature", None)
-        elif "log_temperature" not in self._parameters:
+            if hasattr(self, "log_temperature"):
+                del self.log_temperature
+        elif not hasattr(self, "log_temperature"):
             self.log_temperature = twin.log_temperature
         elif "temperature" in changes:
-            nn.init.constant_(self.log_temperature, math.log(self._fixed_temperature))
+            self.reset_parameters()
 
     def _bin(self, values: Tensor, hard: Callable[[Tensor], Tensor], soft: Callable[[Tensor], Tensor]) -> Tensor:
         """The chosen form's result for ``values``."""

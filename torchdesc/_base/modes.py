@@ -1,26 +1,21 @@
 """What PyTorch is doing around a call."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import sys
+from typing import Any
 
 import torch
 from torch import Tensor
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from torchdesc._base.torch_internals import has_dispatch_mode, is_transformed
 
 
 def needs_gradient(*values: Any) -> bool:
     return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in values)
 
 
-def is_transformed() -> bool:
-    """Whether ``torch.func`` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-
-
-def is_intercepted() -> bool:
-    """Whether a mode of this thread sees or reroutes operations."""
-    return bool(torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack())
+def is_intercepted(value: Tensor) -> bool:
+    """Whether a mode of this thread sees or reroutes the operations on a plain tensor."""
+    return has_dispatch_mode() or torch.overrides.has_torch_function((value,))
 
 
 def is_exporting() -> bool:
@@ -31,7 +26,9 @@ def is_recording() -> bool:
     """Whether the operations go into a graph that will run on other data."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return True
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    # Nothing can be tracing with proxies before their module is loaded, and loading it takes a second.
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return proxies is not None and has_dispatch_mode() and proxies.get_proxy_mode() is not None
 
 
 def is_symbolic(*sizes: int) -> bool:
@@ -46,9 +43,3 @@ def is_symbolic(*sizes: int) -> bool:
 def may_need_gradient(*values: Any) -> bool:
     """A trace keeps the branch that its example took, so it takes the one with gradients."""
     return needs_gradient(*values) or is_transformed() or torch.jit.is_tracing()
-
-
-def constant_when_compiled(function: _Function) -> _Function:
-    """``torch.compiler.assume_constant_result``, which itself would import the whole compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function

@@ -57,7 +57,9 @@ class Configured(nn.Module):
     def _adopt(self, twin: Any, changes: Settings) -> None:
         """Take over the twin's settings and tables. Hooks, the training flag and a user's attributes stay."""
         vars(self).update({name: value for name, value in vars(twin).items() if name not in _MODULE_ATTRIBUTES})
-        self._modules.update({name: twin._modules[name] for name in changes if name in twin._modules})
+        for name in changes:
+            if isinstance(stage := getattr(twin, name), nn.Module):
+                super().__setattr__(name, stage)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._defaults and "_constructed" in self.__dict__:
@@ -97,7 +99,7 @@ class Configured(nn.Module):
 
     def extra_repr(self) -> str:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]
-        shown = [name for name in names if hasattr(self, name) and name not in self._modules]
+        shown = [name for name in names if hasattr(self, name) and not isinstance(getattr(self, name), nn.Module)]
         return ", ".join(f"{name}={_text(getattr(self, name))}" for name in shown)
 
 

@@ -21,6 +21,15 @@ def smallest(dtype: torch.dtype) -> float:
     return 1 / largest(dtype)
 
 
+def bin_tolerance(dtype: torch.dtype) -> float:
+    """A position within this share of a bin from the bin's centre counts as on it.
+
+    Linear binning has a kink there, and in an 8-bit image many gradients point exactly at one. Rounding would pick
+    the side. The rule on every path: such a position votes for that bin alone, and takes the slope towards the next.
+    """
+    return 2.0**-40 if dtype == torch.float64 else 2.0**-14
+
+
 def safe_sqrt(values: Tensor) -> Tensor:
     """Square root whose gradient at zero is zero."""
     vanishes = values <= TINY

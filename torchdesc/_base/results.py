@@ -4,11 +4,40 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torchdesc._base import tensors
 from torchdesc._base.frames import check_frames, fill_unused, is_usable
+from torchdesc._base.moving import Move
 from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
+from torchdesc._base.torch_internals import register_named_tuple
+
+
+# A named tuple takes no base class, so the three results share these methods by assignment.
+def _to(self: Any, *args: Any, **options: Any) -> Any:
+    """On another device or of another type, which changes only the float fields.
+
+    Args:
+        args: a device, a float type or both, as for ``Tensor.to``.
+        options: that method's keywords, such as ``non_blocking``.
+    """
+    move = Move.parse(*args, **options)
+
+    def moved(field: Any) -> Any:
+        if isinstance(field, ScaleSpace):
+            return field.to(*args, **options)
+        return None if field is None else move.apply(field)
+
+    return type(self)(*[moved(field) for field in self])
+
+
+def _cpu(self: Any) -> Any:
+    """On the CPU."""
+    return self.to("cpu")
+
+
+def _detach(self: Any) -> Any:
+    """Without the gradients' history."""
+    return type(self)(*[None if field is None else field.detach() for field in self])
 
 
 class Keypoints(NamedTuple):
@@ -28,6 +57,8 @@ class Keypoints(NamedTuple):
     valid: Tensor
     space: ScaleSpace
     levels: Tensor | None = None
+
+    to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
 
     @classmethod
     def from_frames(cls, space: ScaleSpace, frames: Tensor, valid: Tensor | None = None) -> "Keypoints":
@@ -106,6 +137,8 @@ class Features(NamedTuple):
     valid: Tensor
     descriptors: Tensor
 
+    to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
+
     def unbind(self) -> list["Features"]:
         """The features of each image, without the batch axis and without unused slots."""
         images = [self] if self.valid.ndim == 1 else [Features(*fields) for fields in zip(*self)]
@@ -125,6 +158,8 @@ class Matches(NamedTuple):
     distances: Tensor
     valid: Tensor
 
+    to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
+
 
 def one_image(name: str, features: Any) -> Features:
     """The used slots of a single image or a batch of one, detached and on the CPU."""
@@ -140,5 +175,5 @@ def one_image(name: str, features: Any) -> Features:
 for _type in (Keypoints, Features, Matches):
     # A stored file names the public path, so that it outlives any move of this one.
     _type.__module__ = "torchdesc"
-    pytree._register_namedtuple(_type, serialized_type_name=f"torchdesc.{_type.__name__}")
+    register_named_tuple(_type)
 torch.serialization.add_safe_globals([Features, Matches])

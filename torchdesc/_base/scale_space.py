@@ -1,17 +1,19 @@
 """The scale space that flows from the pyramid to the detector and the descriptors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torchdesc._base.layout import Layout
+from torchdesc._base.moving import Move
 from torchdesc._base.tensors import channels_last_hint
+from torchdesc._base.torch_internals import register_container
 
 
-@dataclass(frozen=True, eq=False)
+# Not frozen, because Lightning walks through a dataclass by assigning to a copy of it.
+@dataclass(eq=False)
 class ScaleSpace:
     """A Gaussian scale space, made by :class:`GaussianPyramid`.
 
@@ -43,6 +45,25 @@ class ScaleSpace:
     def sigmas(self) -> Tensor:
         """``(num_octaves, S+3)``: the blur of each level, in pixels of the input image."""
         return self.data.new_tensor(self.layout.blurs(1.0)).view(self.num_octaves, -1)
+
+    def to(self, *args: Any, **options: Any) -> "ScaleSpace":
+        """On another device or for another float type. ``data`` stays at least float32.
+
+        Args:
+            args: a device, a float type or both, as for ``Tensor.to``.
+            options: that method's keywords, such as ``non_blocking``.
+        """
+        move = Move.parse(*args, **options)
+        inner = None if move.dtype is None else torch.promote_types(move.dtype, torch.float32)
+        return replace(self, data=move._replace(dtype=inner).apply(self.data), dtype=move.dtype or self.dtype)
+
+    def cpu(self) -> "ScaleSpace":
+        """On the CPU."""
+        return self.to("cpu")
+
+    def detach(self) -> "ScaleSpace":
+        """Without its gradient's history."""
+        return replace(self, data=self.data.detach())
 
     @property
     def layout(self) -> Layout:
@@ -81,10 +102,4 @@ def _rebuild(leaves: Any, settings: list[Any]) -> ScaleSpace:
     return ScaleSpace(*fields)
 
 
-pytree.register_pytree_node(
-    ScaleSpace,
-    lambda space: ([space.data], _settings(space)),
-    _rebuild,
-    serialized_type_name="torchdesc.ScaleSpace",
-    flatten_with_keys_fn=lambda space: ([(pytree.GetAttrKey("data"), space.data)], _settings(space)),
-)
+register_container(ScaleSpace, "data", _settings, _rebuild)

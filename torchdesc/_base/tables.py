@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_recording, is_transformed
+from torchdesc._base.modes import is_recording
+from torchdesc._base.torch_internals import UNKNOWN_MODE, fake_mode, is_transformed
 
 _MAX_TABLES = 1024
 
@@ -22,9 +23,8 @@ _captured: dict[int, Tensor] = {}
 def constant(values: np.ndarray | tuple[Any, ...], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Copied to the device once, and then shared: nobody may change the table or the array."""
     dtype = dtype or like.dtype
-    if is_recording() or is_transformed():
+    if is_recording() or is_transformed() or (mode := fake_mode()) is UNKNOWN_MODE:
         return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
-    mode = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE)
     tables = _real if mode is None else _fake.setdefault(mode, {})
     key = values if isinstance(values, tuple) else id(values), like.device, dtype
     entry = tables.get(key)

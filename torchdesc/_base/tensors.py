@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdesc._base.modes import is_symbolic
+
 MAX_PIXELS = 2**27
 MAX_ELEMENTS = 2**33
 
@@ -51,7 +53,8 @@ def channels_last_hint(width: int) -> str:
 
 
 def elements(what: str, count: int) -> None:
-    if count > MAX_ELEMENTS:
+    # In a graph that serves every batch size, the comparison would become a limit on that size.
+    if not is_symbolic(count) and count > MAX_ELEMENTS:
         raise ValueError(
             f"{what} would hold {count:,} values, above the limit of {MAX_ELEMENTS:,}; use a smaller batch or size"
         )
@@ -106,3 +109,12 @@ def validity(name: str, valid: Any, shape: tuple[int, ...]) -> Tensor:
 
 def is_autocast(value: Tensor) -> bool:
     return not value.is_meta and torch.is_autocast_enabled(value.device.type)
+
+
+def precise_dtype(value: Tensor) -> torch.dtype:
+    """The type of losses, counts and coordinates made from ``value``.
+
+    Under autocast the user did not choose the half type, in which sums overflow and positions are pixels off.
+    """
+    dtype = output_dtype(value)
+    return torch.promote_types(dtype, torch.float32) if is_autocast(value) else dtype

@@ -35,10 +35,10 @@ def enlarge(features: Features, small: tuple[int, ...], full: tuple[int, ...]) -
     """Features of a shrunk image in the coordinates of the full one. Resizing keeps the images' outer edges."""
     down, across = full[0] / small[0], full[1] / small[1]
     if features.frames.ndim == 3:
-        shift = torch.tensor([[0.0, 0.0, (across - 1) / 2], [0.0, 0.0, (down - 1) / 2]])
-        return features._replace(frames=features.frames * torch.tensor([[across], [down]]) + shift)
-    scale = torch.tensor([across, down, math.sqrt(across * down), 1.0])
-    shift = torch.tensor([(across - 1) / 2, (down - 1) / 2, 0.0, 0.0])
+        shift = features.frames.new_tensor([[0.0, 0.0, (across - 1) / 2], [0.0, 0.0, (down - 1) / 2]])
+        return features._replace(frames=features.frames * features.frames.new_tensor([[across], [down]]) + shift)
+    scale = features.frames.new_tensor([across, down, math.sqrt(across * down), 1.0])
+    shift = features.frames.new_tensor([(across - 1) / 2, (down - 1) / 2, 0.0, 0.0])
     return features._replace(frames=features.frames * scale + shift)
 
 

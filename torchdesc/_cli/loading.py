@@ -2,10 +2,12 @@
 
 import argparse
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -33,9 +35,21 @@ def read_picture(path: Path, options: argparse.Namespace, upright: bool = True) 
     return decode(path, Request(MAX_PIXELS, options.max_size), upright, options.background)
 
 
+def _filled(image: Tensor, known: Tensor) -> Tensor:
+    """``(1,1,H,W)`` whose unknown pixels blend into those around them, so that a hole's rim is no edge."""
+    image = torch.where(known, image, 0)
+    if known.all() or not known.any():
+        return image
+    sums, counts = (F.avg_pool2d(values, 2, ceil_mode=True) for values in (image, known.float()))
+    coarse = _filled(sums / counts, counts > 0)
+    return torch.where(known, image, F.interpolate(coarse, image.shape[2:], mode="bilinear"))
+
+
 def shrunk(picture: Picture, max_size: int | None) -> Tensor:
     """Grey, ``(1,H,W)``."""
     image, longest = to_tensor(picture.pixels), max(picture.size)
+    if picture.missing is not None:
+        image = _filled(image[None], torch.from_numpy(~picture.missing)[None, None])[0]
     if max_size is None or max(image.shape[1:]) <= max_size:
         return image
     size = [max(round(side * max_size / longest), 1) for side in picture.size]
@@ -43,11 +57,18 @@ def shrunk(picture: Picture, max_size: int | None) -> Tensor:
 
 
 def mask_path(image: Input, options: argparse.Namespace) -> Path | None:
-    path = None if options.masks is None else options.masks / f"{image.name}.png"
-    return path if path is not None and os.path.lexists(path) else None
+    """As in COLMAP, ``a.jpg`` has the mask ``a.jpg.png``, or else ``a.png``."""
+    if options.masks is None:
+        return None
+    for name in (f"{image.name}.png", image.name.with_suffix(".png")):
+        path = options.masks / name
+        # Where masks lie beside the images, a PNG is not its own mask.
+        if os.path.lexists(path) and os.path.realpath(path) != os.path.realpath(image.path):
+            return path
+    return None
 
 
-def _read_mask(path: Path, picture: Picture, shape: tuple[int, ...]) -> np.ndarray:
+def _read_mask(path: Path, picture: Picture) -> np.ndarray:
     """As in COLMAP it lies on the stored pixels, unless only the upright image has its size."""
     mask = np.asarray(decode(path, Request(_MAX_MASK_PIXELS), False, None).pixels.any(-1))
     upright = turned(mask, picture.orientation)
@@ -55,8 +76,18 @@ def _read_mask(path: Path, picture: Picture, shape: tuple[int, ...]) -> np.ndarr
     if mask.shape != picture.size:
         sizes = [f"{height}×{width}" for height, width in (picture.size, mask.shape)]
         raise ValueError(f"the mask {path} must have its image's size, {sizes[0]}, got {sizes[1]}")
-    rows, columns = ((2 * np.arange(small) + 1) * full // (2 * small) for small, full in zip(shape, mask.shape))
-    return mask[np.ix_(rows, columns)][None]
+    return mask
+
+
+def usable_pixels(picture: Picture, mask_files: Sequence[Path], shape: Sequence[int]) -> np.ndarray | None:
+    """``(1,*shape)``: where neither a mask nor the image's own file forbids keypoints. None for everywhere."""
+    masks = [_read_mask(path, picture) for path in mask_files]
+    if picture.missing is not None:
+        masks.append(~picture.missing)
+    if not masks:
+        return None
+    rows, columns = ((2 * np.arange(small) + 1) * full // (2 * small) for small, full in zip(shape, picture.size))
+    return np.all([mask[np.ix_(rows, columns)] for mask in masks], 0)[None]
 
 
 class Loader:
@@ -92,6 +123,5 @@ class Loader:
             return None
         source["background"] = background if picture.is_transparent else None
         pixels = shrunk(picture, self._options.max_size).numpy()
-        return Loaded(
-            image, source, picture.size, pixels, None if mask is None else _read_mask(mask, picture, pixels.shape[1:])
-        )
+        usable = usable_pixels(picture, [] if mask is None else [mask], pixels.shape[1:])
+        return Loaded(image, source, picture.size, pixels, usable)

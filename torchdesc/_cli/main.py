@@ -63,7 +63,12 @@ def _parser() -> argparse.ArgumentParser:
     add("paths", nargs="+", type=Path, metavar="PATH", help="images, and folders to search")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="folder for the feature files")
     _add_extractor_options(command, [*DESCRIPTORS, WHOLE_IMAGE])
-    add("--masks", type=Path, metavar="FOLDER", help="a/b.jpg has the mask FOLDER/a/b.jpg.png; zero means ignore")
+    add(
+        "--masks",
+        type=Path,
+        metavar="FOLDER",
+        help="a/b.jpg has the mask FOLDER/a/b.jpg.png or b.png; zero means ignore",
+    )
     add("--hidden", action="store_true", help="search hidden folders and thumbnail stores too")
     add("--format", choices=_KEYPOINTS, default="npz", help=f"colmap takes {_KEYPOINTS['colmap']} keypoints by default")
     add("--batch-size", type=_whole(1), default=8, metavar="N", help="images held at once (default: %(default)s)")

@@ -4,11 +4,12 @@ import argparse
 import importlib.util
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from torchdesc._base.results import Features, Matches
 from torchdesc._cli.extractor import Extractor, enlarge
-from torchdesc._cli.loading import read_picture, shrunk
+from torchdesc._cli.loading import read_picture, shrunk, usable_pixels
 from torchdesc._cli.options import UsageError
 from torchdesc._pipelines.matching import match
 from torchdesc.io._atomic import atomic_file
@@ -49,7 +50,9 @@ def run(options: argparse.Namespace) -> int:
         small = shrunk(picture, options.max_size)
         # They are only drawn, so their frames are those of the pixels that were decoded.
         images.append(to_tensor(picture.pixels))
-        features.append(enlarge(extractor([small])[0], small.shape[1:], images[-1].shape[1:]))
+        usable = usable_pixels(picture, [], small.shape[1:])
+        found = extractor([small], [None if usable is None else torch.from_numpy(usable)])[0]
+        features.append(enlarge(found, small.shape[1:], images[-1].shape[1:]))
     matches = match(features[0], features[1], options.ratio)
     print(f"{int(matches.valid.sum())} matches between {len(features[0].valid)} and {len(features[1].valid)} features")
     if options.plot is not None:

@@ -12,6 +12,7 @@ from torchdesc._cli.extractor import recorded_settings
 from torchdesc._cli.inputs import Input
 from torchdesc.io import load_features, save_features, write_colmap
 from torchdesc.io._atomic import atomic_file, clear_leftovers
+from torchdesc.io._decoding import declarations
 from torchdesc.io._feature_files import NewerFormatError
 
 Record = dict[str, Any]
@@ -23,7 +24,9 @@ def _digest(path: Path) -> str:
 
 
 def describe_source(path: Path, mask: Path | None) -> Record:
-    source = {"path": os.path.realpath(path), "sha256": _digest(path)}
+    source: Record = {"path": os.path.realpath(path), "sha256": _digest(path)}
+    if declared := declarations(path):  # Outputs that lack this key were made without regard to them.
+        source["declares"] = declared
     return source if mask is None else source | {"mask_sha256": _digest(mask)}
 
 
@@ -57,11 +60,8 @@ class Outputs:
             clear_leftovers(f"{self.path(image)}.json")
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
-            return (
-                earlier
-                if settings == self._settings and earlier.get("mask_sha256") == source.get("mask_sha256")
-                else None
-            )
+            is_same = all(earlier.get(key) == source.get(key) for key in ("mask_sha256", "declares"))
+            return earlier if is_same and settings == self._settings else None
         owner = str(earlier.get("path", source["path"]))
         if owner != source["path"] and os.path.isfile(owner):
             raise ValueError(

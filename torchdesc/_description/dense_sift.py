@@ -72,7 +72,8 @@ class DenseSIFT(GradientDescriptor):
     def frames(self, height: int, width: int) -> Tensor:
         """``(H',W',4)``: the frames for which :class:`SIFTDescriptor` has the same cells, on an image of this size."""
         first = (self.spatial_bins - 1) * self.bin_size / 2 - self._added // 2
-        axes = [first + self.stride * torch.arange(count) for count in self._grid(height, width)]
+        dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
+        axes = [first + self.stride * torch.arange(count, dtype=dtype) for count in self._grid(height, width)]
         y, x = torch.meshgrid(*axes, indexing="ij")
         sigma = torch.full_like(x, self.bin_size / (self.magnification or 3.0))
         return torch.stack([x, y, sigma, torch.zeros_like(x)], dim=-1)

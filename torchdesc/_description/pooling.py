@@ -93,4 +93,6 @@ class PatternHistogram(Binned, PatchDescriptor):
         return l2_normalize(histograms) if self.normalize == "l2" else histograms
 
     def _output(self, descriptors: Tensor, images: Tensor) -> Tensor:
-        return descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length).to(tensors.output_dtype(images))
+        are_counts = self.normalize in ("none", None)
+        dtype = tensors.precise_dtype(images) if are_counts else tensors.output_dtype(images)
+        return descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length).to(dtype)

@@ -14,17 +14,13 @@ from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
 from torchdesc._detection.affine_shape import adapt_shapes
 from torchdesc._detection.orientation import affine_orientations, assign_slots
 from torchdesc._detection.selection import spread_out, without_duplicates
-from torchdesc._dispatch.choice import slots_in_use
+from torchdesc._dispatch.choice import may_inspect, slots_in_use
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
 from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
 from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
-from torchdesc._primitives.peaks import ALL, Search, find_peaks, weigh_by_level
+from torchdesc._primitives.peaks import ALL, PIXELS_PER_PEAK, Search, find_peaks, weigh_by_level
 from torchdesc._slots import take_slots
 
-# Spreading chooses among this many of the strongest peaks for each slot, and at least among so many.
-_POOL_PER_SLOT, _LEAST_POOL = 8, 16384
-# No image has more peaks than about one in so many pixels of its first octave.
-_PIXELS_PER_PEAK = 16
 # A window wider than VLFeat's matches steep views better.
 _SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0
 
@@ -110,14 +106,15 @@ class DoGDetector(Configured):
         count = self.max_keypoints
         pool = ALL if count is None else 2 * count + 16 if self.drop_duplicates else count
         if self.spread and count is not None:
-            pool = max(_POOL_PER_SLOT * count, min(_LEAST_POOL, layout.octaves[0].area // _PIXELS_PER_PEAK))
+            # The faintest cell needs its peaks too, so all take part. A static shape has room for all there can be.
+            pool = ALL if may_inspect(data) else max(pool, layout.octaves[0].area // PIXELS_PER_PEAK)
         peaks = find_peaks(data, mask, layout, Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power))
         used = slots_in_use(peaks.levels != UNUSED)
         peaks = Peaks(*[field[:, :used] for field in peaks])
         if self.drop_duplicates:
             peaks = without_duplicates(peaks, layout)
         if self.spread and count is not None:
-            peaks = spread_out(peaks, layout, count, data)
+            peaks = spread_out(peaks, layout, count, mask, data)
         return Peaks(*[field[:, :count] for field in peaks])
 
     def _orient(self, data: Tensor, layout: Layout, levels: Tensor, fits: Fits) -> tuple[Tensor, Orientations]:

@@ -4,16 +4,19 @@ import contextlib
 import importlib
 import os
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.modes import constant_when_compiled, is_exporting, is_recording, is_transformed
+from torchdesc._base.modes import is_exporting, is_recording
+from torchdesc._base.torch_internals import constant_when_compiled, is_transformed
 from torchdesc._dispatch.protocol import Backend
 
 IMPORTING_PROCESS = os.getpid()
+IMPORT_TIME = time.time()
 
 _PACKAGES = {"numba": "torchdesc._backends.cpu", "triton": "torchdesc._backends.gpu"}
 BY_DEVICE = {"cpu": "numba", "cuda": "triton"}

@@ -7,7 +7,8 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from torchdesc._base.modes import is_recording, is_symbolic, is_transformed, needs_gradient
+from torchdesc._base.modes import is_recording, is_symbolic, needs_gradient
+from torchdesc._base.torch_internals import is_transformed
 from torchdesc._dispatch.choice import is_on_host, present_choice, use_kernels
 
 # Values in one temporary tensor.

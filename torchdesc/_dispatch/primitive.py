@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.modes import needs_gradient
+from torchdesc._base.torch_internals import tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.signature import Arguments, Signature
 
@@ -75,9 +76,7 @@ class Primitive(Generic[_Parameters, _Result]):
             # An alias keeps each derivative partial when one argument was computed from another.
             return value.view_as(value) if create_graph and value.requires_grad else value.detach().requires_grad_()
 
-        # Inside an operator, autograd is switched off more deeply than enable_grad undoes.
-        views = torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.ADInplaceOrView, False)
-        with torch.inference_mode(False), views, torch.enable_grad():
+        with torch.inference_mode(False), tracking_views(), torch.enable_grad():
             inputs = {name: as_input(arguments[name]) for name in self.differentiable}
             results = [value for value in as_tuple(self.define(arguments | inputs)) if value.is_floating_point()]
             found = torch.autograd.grad(

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchdesc._base.torch_internals import openmp_library
 from torchdesc._dispatch.choice import IMPORTING_PROCESS, present_choice, use_kernels
 
 _Result = TypeVar("_Result")
@@ -30,10 +31,11 @@ _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 @functools.cache
 def _find_openmp() -> Any:
-    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+    library = openmp_library()
+    if library is None or sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     try:
-        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        function = ctypes.CDLL(library).GOMP_parallel
     except (OSError, AttributeError):
         return None
     function.argtypes, function.restype = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
@@ -52,11 +54,16 @@ class _Sharing(threading.local):
 _sharing = _Sharing()
 
 
+def _borrows_threads() -> bool:
+    is_first_process = os.getpid() == IMPORTING_PROCESS and multiprocessing.parent_process() is None
+    return is_first_process and _find_openmp() is not None
+
+
 def _on_each_thread(job: Callable[[], None], threads: int) -> None:
-    process, openmp = os.getpid(), _find_openmp()
-    if openmp is not None and process == IMPORTING_PROCESS and multiprocessing.parent_process() is None:
-        openmp(_Callback(lambda _: job()), None, threads, 0)
+    if _borrows_threads():
+        _find_openmp()(_Callback(lambda _: job()), None, threads, 0)
         return
+    process = os.getpid()
     if process not in _pools:
         _pools[process] = ThreadPoolExecutor(max_workers=256, thread_name_prefix="torchdesc")
     helpers = []
@@ -78,12 +85,16 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
     tasks -= tasks % threads if tasks > threads else 0
     results: dict[int, _Result] = {}
     errors: list[BaseException] = []
-    tickets = iter(range(tasks))
+    waiting, lock = list(reversed(range(tasks))), threading.Lock()
+
+    def next_task() -> int | None:
+        with lock:  # Free-threaded Python has no interpreter lock that would keep two threads from taking the same.
+            return waiting.pop() if waiting else None
 
     def drain() -> None:
         _sharing.is_active = True
         try:
-            for task in tickets:
+            while (task := next_task()) is not None:
                 results[task] = work(count * task // tasks, count * (task + 1) // tasks)
         except BaseException as error:  # An exception cannot cross OpenMP's C frames.
             errors.append(error)
@@ -97,12 +108,16 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
 
 
 def side_by_side(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
-    """Each job on one thread, without gradients. Those left over after the last full round get all threads in turn."""
+    """Each job on one thread, without gradients. Those left over after the last full round get all threads in turn.
+
+    Within OpenMP's own threads, PyTorch's operations run serially. In a plain pool each would start a whole team, so
+    there all jobs take turns.
+    """
     kernels, is_inference = present_choice(), torch.is_inference_mode_enabled()
 
     def work(first: int, stop: int) -> list[_Result]:
         with torch.inference_mode(is_inference), torch.no_grad(), use_kernels(kernels):
             return [job() for job in jobs[first:stop]]
 
-    shared = len(jobs) - len(jobs) % torch.get_num_threads()
+    shared = len(jobs) - len(jobs) % torch.get_num_threads() if _borrows_threads() else 0
     return [result for results in [*in_parallel(work, shared, _GRAIN), work(shared, len(jobs))] for result in results]

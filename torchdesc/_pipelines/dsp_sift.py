@@ -62,24 +62,32 @@ class DSPSIFT(SIFT):
         even_blur: bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in DSPSIFT._defaults}
-        self._automatic = {
+        automatic = {
             name: value for name, value in _automatic_values(affine, max_keypoints).items() if given[name] is None
         }
-        super().__init__(**given | self._automatic)
+        self._automatic = tuple(automatic)
+        super().__init__(**given | automatic)
 
     def __getattr__(self, name: str) -> Any:
-        value, automatic = super().__getattr__(name), vars(self).get("_automatic", {})
-        return None if name in automatic and value == automatic[name] else value
+        """A setting reads as None only while None would give the value that its stage has.
+
+        Assigning to a stage goes past the pipeline and moves no other setting. One that would have followed then
+        reads as the number that it kept.
+        """
+        value = super().__getattr__(name)
+        is_automatic = name in vars(self).get("_automatic", ()) and value == self._automatic_after({})[name]
+        return None if is_automatic else value
+
+    def _automatic_after(self, changes: Settings) -> Settings:
+        # A stage that the user has replaced may lack these settings.
+        present = {name: getattr(self, name, self._defaults[name]) for name in ("affine", "max_keypoints")}
+        return _automatic_values(**{name: changes.get(name, value) for name, value in present.items()})
 
     def _change(self, changes: Settings) -> None:
-        def after(name: str) -> Any:
-            return changes[name] if name in changes else getattr(self, name, self._defaults[name])
-
-        values = _automatic_values(after("affine"), after("max_keypoints"))
         automatic = {
             name: value
-            for name, value in values.items()
-            if (name in changes or hasattr(self, name)) and after(name) is None
+            for name, value in self._automatic_after(changes).items()
+            if changes.get(name, getattr(self, name, value)) is None
         }
         super()._change(changes | automatic)
-        self._automatic = automatic
+        self._automatic = tuple(automatic)

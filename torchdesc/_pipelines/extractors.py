@@ -161,3 +161,7 @@ class LIOP(ReadyMade):
         )
         checks.number("patch_radius", patch_radius, high=MAX_RADIUS, positive=True)
         self.patches = PatchExtractor(**self._passed_to("patches", given))
+
+    def reset_parameters(self) -> None:
+        """Set a learned temperature to the one that was last given or assigned, as is needed after ``to_empty``."""
+        self.descriptor.reset_parameters()  # type: ignore[operator]

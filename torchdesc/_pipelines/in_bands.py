@@ -22,17 +22,22 @@ from torchdesc._slots import take_slots
 
 BAND_PIXELS = 2**22
 
+# The settings for which bands give the features of one pass whatever their values. Any other must have its default.
+_ANY_VALUE = {
+    "pyramid": "num_octaves levels_per_octave base_sigma nominal_sigma blur",
+    "detector": "max_keypoints peak_threshold edge_threshold max_orientations upright scale_power",
+    "descriptor": "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes norm_floor",
+}
+
 
 def suits(sift: Any, layout: Layout) -> bool:
-    """Whether each keypoint is chosen by its score alone, and described from its own octave."""
-    looks_further = sift.affine or sift.even_blur or sift.spread or sift.drop_duplicates
-    is_local = sift.domain_sizes == (1.0,) and not looks_further
-    return (
-        is_local
-        and layout.first_octave == -1
-        and layout.num_octaves > 1
-        and layout.height * layout.width > 2 * BAND_PIXELS
-    )
+    """Whether the image is large, and the settings are known to work in bands."""
+    for name, allowed in _ANY_VALUE.items():
+        stage = getattr(sift, name)
+        others = stage._defaults.keys() - allowed.split()
+        if any(getattr(stage, setting) != stage._defaults[setting] for setting in others):
+            return False
+    return layout.num_octaves > 1 and layout.height * layout.width > 2 * BAND_PIXELS
 
 
 def _halo(sift: Any, layout: Layout, first_blur: float) -> int:

@@ -26,6 +26,34 @@ def _patch_side(descriptor: nn.Module) -> int | None:
     return descriptor.patch_side if isinstance(descriptor, PatchDescriptor) else None
 
 
+def _shown(value: Any) -> str:
+    return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+
+
+def _check_detected(keypoints: Any, batch: torch.Size) -> None:
+    """The detector may be the user's own."""
+    frames, scores, valid = [getattr(keypoints, name, None) for name in ("frames", "scores", "valid")]
+    if not (isinstance(frames, Tensor) and isinstance(scores, Tensor) and isinstance(valid, Tensor)):
+        raise TypeError(f"detector must return Keypoints, got {type(keypoints).__name__}")
+    slots = valid.shape
+    fits = valid.ndim == len(batch) + 1 and slots[:-1] == batch and scores.shape == slots
+    if not (fits and valid.dtype == torch.bool and tuple(frames.shape) in ((*slots, 4), (*slots, 2, 3))):
+        raise ValueError(
+            "detector must return frames (B, K, 4) or (B, K, 2, 3), scores (B, K) and bools valid (B, K) for the "
+            f"batch shape {tuple(batch)}, got {_shown(frames)}, {_shown(scores)} and {valid.dtype} {tuple(slots)}"
+        )
+
+
+def _check_described(descriptors: Any, slots: torch.Size) -> None:
+    if not isinstance(descriptors, Tensor):
+        raise TypeError(f"descriptor must return a tensor (B, K, D), got {_shown(descriptors)}")
+    if descriptors.ndim <= len(slots) or descriptors.shape[: len(slots)] != slots:
+        raise ValueError(
+            f"descriptor must return (B, K, D) for the slots (B, K) = {tuple(slots)}, got {_shown(descriptors)}; "
+            "if it flattens the slots, end it with nn.Unflatten(0, (-1, K))"
+        )
+
+
 class LocalFeatures(Configured):
     """A pyramid, a detector and a descriptor: grey or RGB images ``(B,C,H,W)`` or ``(C,H,W)`` to :class:`Features`.
 
@@ -35,6 +63,7 @@ class LocalFeatures(Configured):
         descriptor: a :class:`SIFTDescriptor`; or a chain that starts with a :class:`PatchExtractor`; or a patch or
             histogram descriptor of this package, which gets a default :class:`PatchExtractor` of its size; or any
             other module from :class:`Keypoints` to ``(B,K,D)``.
+        patches: what lies between the detector and the descriptor. None gives that default, or nothing.
 
     >>> import torch, torchdesc as td
     >>> model = td.LocalFeatures(td.GaussianPyramid(), td.DoGDetector(50), td.LIOPDescriptor())
@@ -42,7 +71,9 @@ class LocalFeatures(Configured):
     torch.Size([2, 50, 144])
     """
 
-    def __init__(self, pyramid: nn.Module, detector: nn.Module, descriptor: nn.Module) -> None:
+    def __init__(
+        self, pyramid: nn.Module, detector: nn.Module, descriptor: nn.Module, *, patches: nn.Module | None = None
+    ) -> None:
         super().__init__()
         for name, stage in (("pyramid", pyramid), ("detector", detector), ("descriptor", descriptor)):
             if not isinstance(stage, nn.Module):
@@ -50,14 +81,18 @@ class LocalFeatures(Configured):
         self.pyramid = pyramid
         self.detector = detector
         side = _patch_side(descriptor)
-        self.patches = nn.Identity() if side is None else PatchExtractor(side)
+        if patches is None:
+            patches = nn.Identity() if side is None else PatchExtractor(side)
+        elif not isinstance(patches, nn.Module):
+            raise TypeError(f"patches must be None or an instance of nn.Module, got {patches!r}")
+        self.patches = patches
         self.descriptor = descriptor
 
-    def _adopt(self, twin: Any, changes: Settings) -> None:
+    def _change(self, changes: Settings) -> None:
         # A PatchExtractor that the user has tuned stays, as long as it suits the descriptor.
-        if _patch_side(twin.descriptor) != _patch_side(self.descriptor):
-            self.patches = twin.patches
-        super()._adopt(twin, changes)
+        if _patch_side(changes.get("descriptor", self.descriptor)) != _patch_side(self.descriptor):
+            changes = {"patches": None, **changes}
+        super()._change(changes)
 
     def forward(self, images: Tensor, mask: Tensor | None = None) -> Features:
         """Detect where ``mask``, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``, is not zero; without one, everywhere."""
@@ -74,14 +109,15 @@ class LocalFeatures(Configured):
         frames, scores, valid, descriptors = self._describe(grey, mask)
         dtype = tensors.output_dtype(images)
         descriptors = descriptors.to(dtype) if descriptors.is_floating_point() else descriptors
-        if tensors.is_autocast(images):  # The user did not choose the half type, in which positions are pixels off.
-            dtype = torch.promote_types(dtype, torch.float32)
-        return Features(frames.to(dtype), scores.to(dtype), valid, descriptors)
+        precise = tensors.precise_dtype(images)
+        return Features(frames.to(precise), scores.to(precise), valid, descriptors)
 
     def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
         space = self.pyramid(grey)
         keypoints = self.detector(space) if mask is None else self.detector(space, mask)
+        _check_detected(keypoints, grey.shape[:-3])
         descriptors = self.descriptor(self.patches(keypoints))
+        _check_described(descriptors, keypoints.valid.shape)
         if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.
             descriptors = zero_unused(descriptors, keypoints.valid)
         return Features(keypoints.frames, keypoints.scores, keypoints.valid, descriptors)

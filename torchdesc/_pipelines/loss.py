@@ -38,7 +38,7 @@ class DescriptorLoss(Configured):
     def forward(self, images: Tensor, targets: Tensor) -> Tensor:
         tensors.images("images", images)
         tensors.images("targets", targets)
-        dtype = torch.promote_types(tensors.output_dtype(images), tensors.output_dtype(targets))
+        dtype = torch.promote_types(tensors.precise_dtype(images), tensors.precise_dtype(targets))
         first, second = self._describe(images), self._describe(targets)
         if first.shape != second.shape:
             raise ValueError(
@@ -52,7 +52,8 @@ class DescriptorLoss(Configured):
         return (losses.mean() if self.reduction == "mean" else losses.sum()).to(dtype)
 
     def _describe(self, images: Tensor) -> Tensor:
-        descriptors = self.descriptor(tensors.to_float(images[None] if images.ndim == 3 else images))
+        batch = tensors.to_float(images[None] if images.ndim == 3 else images)
+        descriptors = self.descriptor(batch)
         if not isinstance(descriptors, Tensor) or not descriptors.is_floating_point() or descriptors.ndim < 2:
             got = (
                 f"{descriptors.dtype} {tuple(descriptors.shape)}"
@@ -61,6 +62,10 @@ class DescriptorLoss(Configured):
             )
             raise TypeError(
                 f"descriptor must return floats of shape (B, D, ...), as DenseSIFT and LBPHistogram do, got {got}"
+            )
+        if descriptors.shape[0] != batch.shape[0]:
+            raise ValueError(
+                f"descriptor must return (B, D, ...) for a batch of {batch.shape[0]}, got {tuple(descriptors.shape)}"
             )
         return tensors.to_float(descriptors)
 

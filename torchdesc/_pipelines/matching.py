@@ -1,6 +1,7 @@
 """Nearest-neighbour matching of descriptors."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,10 @@ from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import peak, safe_sqrt
 from torchdesc._base.results import Features, Matches
+from torchdesc._dispatch.choice import may_inspect
 from torchdesc._primitives.neighbours import nearest_neighbours
+
+_UNIT_SAMPLE = 16
 
 
 def match(
@@ -51,7 +55,7 @@ def match(
             f"got {tuple(a.shape)} on {a.device} and {tuple(b.shape)} on {b.device}"
         )
     _check_units(a, b)
-    shape, dtype = a.shape[:-1], tensors.output_dtype(a)
+    shape, dtype = a.shape[:-1], tensors.precise_dtype(a)
     inner = torch.float64 if torch.float64 in (a.dtype, b.dtype) else torch.float32
     ours, theirs = (
         _usable("first", first, a.to(inner), first_valid),
@@ -93,14 +97,30 @@ def _descriptors(name: str, features: Any) -> Tensor:
 
 
 def _check_units(first: Tensor, second: Tensor) -> None:
-    """Floats that hold byte values, as OpenCV's do, may meet bytes. Telling so waits for the device."""
+    """Floats that hold byte values, as OpenCV's do, may meet bytes but not floats of unit length."""
     if first.is_floating_point() == second.is_floating_point():
+        if first.is_floating_point() and may_inspect(first) and may_inspect(second):
+            _warn_of_byte_values(first.detach(), second.detach())
         return
     floats = (first if first.is_floating_point() else second).detach()
+    # This waits for the device, which only a mixed pair has to.
     if is_recording() or floats.is_meta or (floats.any() and not (floats.nan_to_num(0, 0, 0).abs() > 1.001).any()):
         raise TypeError(
             f"first and second must both be bytes or both be floats, got {first.dtype} and {second.dtype}; "
             "extract both with the same as_bytes, or divide SIFT's bytes by 512 and LIOP's by 255"
+        )
+
+
+def _warn_of_byte_values(first: Tensor, second: Tensor) -> None:
+    """A few descriptors of each set tell their unit."""
+    samples = [values.flatten(0, -2)[:_UNIT_SAMPLE].nan_to_num(0, 0, 0) for values in (first, second)]
+    highest = [float(sample.abs().max()) if sample.numel() else 0.0 for sample in samples]
+    larger = samples[highest[1] > highest[0]]
+    if 0 < min(highest) <= 1.001 and 16 <= max(highest) <= 255 and torch.equal(larger, larger.round()):
+        warnings.warn(
+            f"first and second seem to differ in unit: their values reach {highest[0]:.3g} and {highest[1]:.3g}. "
+            "OpenCV's float descriptors hold byte values; convert them with torchdesc.convert.from_opencv",
+            stacklevel=4,
         )
 
 

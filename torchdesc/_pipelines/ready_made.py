@@ -11,6 +11,7 @@ from torchdesc._base.frames import pad_slots
 from torchdesc._base.modes import is_intercepted, needs_gradient
 from torchdesc._base.module import Configured, Settings
 from torchdesc._base.results import Features
+from torchdesc._base.torch_internals import has_forward_hooks
 from torchdesc._dispatch.choice import is_on_host, may_inspect
 from torchdesc._dispatch.threads import side_by_side
 from torchdesc._pipelines.local_features import LocalFeatures
@@ -68,11 +69,11 @@ class ReadyMade(LocalFeatures):
         """Whether every stage is this package's own, and no hook watches how it is called."""
         stages = [stage for stage in self.modules() if stage is not self and type(stage) is not nn.Identity]
         is_own = [type(stage).__module__.startswith("torchdesc.") for stage in stages]
-        return all(is_own) and not any(stage._forward_hooks or stage._forward_pre_hooks for stage in stages)
+        return all(is_own) and not any(map(has_forward_hooks, stages))
 
     def _may_share(self, images: Tensor) -> bool:
         """Whether whole images may go to other threads, which know nothing of this one's modes."""
-        is_plain = may_inspect(images) and not tensors.is_autocast(images) and not is_intercepted()
+        is_plain = may_inspect(images) and not tensors.is_autocast(images) and not is_intercepted(images)
         is_small = images.shape[-2] * images.shape[-1] <= _SHARED_PIXELS
         return is_plain and is_small and not needs_gradient(images, *self.parameters()) and self._is_untouched()
 

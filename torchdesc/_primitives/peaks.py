@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
+from torchdesc._base.modes import is_symbolic
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.tables import constant
 from torchdesc._dispatch.chunks import chunk_length, join
@@ -20,6 +21,10 @@ ALL = -1
 # To keep shapes static, the definition refines only the strongest candidates of an image.
 _CANDIDATES_PER_KEYPOINT = 8
 _MIN_CANDIDATES = 8192
+# No image has more candidates than about one in so many pixels of its first octave. Small ones get room to spare.
+PIXELS_PER_PEAK = 16
+_SPARE_CANDIDATES = 2**17
+_REFINED_AT_ONCE = 2**18
 _BLOCK = 16
 _BAND_PIXELS = 2**20
 # How far refinement can carry a candidate, in its octave's pixels.
@@ -72,8 +77,12 @@ def _most(selected: Tensor) -> int:
     return int(selected.sum(1).max()) if len(selected) else 0
 
 
-def _cap(strengths: Tensor, count: int) -> int:
-    return max(_most(strengths > 0), 1) if count == ALL else max(_CANDIDATES_PER_KEYPOINT * count, _MIN_CANDIDATES)
+def _cap(strengths: Tensor, count: int, pixels: int) -> int:
+    """How many candidates to keep for ``count`` slots, from a region of so many pixels."""
+    if count == ALL:
+        return max(_most(strengths > 0), 1)
+    wanted = max(_CANDIDATES_PER_KEYPOINT * count, _MIN_CANDIDATES)
+    return min(wanted, max(pixels // PIXELS_PER_PEAK, _SPARE_CANDIDATES))
 
 
 def _candidate_strengths(gaussians: Tensor, peak_threshold: float) -> Tensor:
@@ -84,13 +93,14 @@ def _candidate_strengths(gaussians: Tensor, peak_threshold: float) -> Tensor:
 
 def _band_candidates(band: Tensor, near: Tensor | None, threshold: float, count: int) -> tuple[Tensor, ...]:
     """The absolute value, level, y and x of the strongest candidates inside ``(B, depth, rows, width)``."""
-    step = max(chunk_length(band.shape[0] * band.shape[1] * band.shape[3], band), 32)
+    images = 1 if is_symbolic(band.shape[0]) else band.shape[0]
+    step = max(chunk_length(images * band.shape[1] * band.shape[3], band), 32)
     tops = range(0, band.shape[2] - 2, step)
     strengths = join([_candidate_strengths(band[:, :, top : top + step + 2], threshold) for top in tops], dim=2)
     strengths = strengths if near is None else torch.where(near, strengths, 0)
     levels, rows, columns = strengths.shape[1:]
     strengths = F.pad(strengths.flatten(1), (0, -levels * rows * columns % _BLOCK))
-    index = _strongest(strengths, _cap(strengths, count))
+    index = _strongest(strengths, _cap(strengths, count, rows * columns))
     row = index // columns
     return strengths.gather(1, index), row // rows + 1, row % rows + 1, index % columns + 1
 
@@ -115,27 +125,15 @@ def _find_candidates(
             places.append(torch.where(strength > 0, (level + index * layout.depth) * area + (y + top) * pitch + x, 0))
     merged, all_places = torch.cat(strengths, dim=1), torch.cat(places, dim=1)
     merged = weigh_by_level(merged, all_places // area, layout, search.scale_power)
-    chosen = merged.topk(min(_cap(merged, search.slots), merged.shape[1]), sorted=False).indices
+    chosen = merged.topk(min(_cap(merged, search.slots, area), merged.shape[1]), sorted=False).indices
     place = all_places.gather(1, chosen).sort(dim=1).values
     return place // area, place % area // pitch, place % pitch
 
 
-def _like(data: Tensor, search: Search, **_: Any) -> Peaks:
-    count = torch.library.get_ctx().new_dynamic_size() if search.slots == ALL else search.slots
-    return Peaks(*(data.new_empty(data.shape[0], count, dtype=torch.int64) for _ in Peaks._fields))
-
-
-@primitive(_like)
-def find_peaks(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -> Peaks:
-    """The strongest stable peaks of each image, strongest first, and then unused slots.
-
-    Args:
-        data: ``(B,N)``, a scale space.
-        mask: ``(B,H,W)`` bools, read at the image pixel nearest to the refined peak.
-        layout: of ``data``.
-        search: the tests that a peak must pass.
-    """
-    level, y, x = _find_candidates(data, mask, layout, search)
+def _refine(
+    data: Tensor, mask: Tensor | None, layout: Layout, search: Search, level: Tensor, y: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The row and column where each candidate's fit settles, whether it passes the tests, and its height."""
     at, depth = layout.addresses(level), layout.depth
     height, width = at.height, at.width
     fit = fit_quadratic(data, at, y, x)
@@ -156,7 +154,29 @@ def find_peaks(data: Tensor, mask: Tensor | None, layout: Layout, search: Search
         column = torch.where(keep, (x + dx) * pixel + 0.5, 0).long().clamp(max=mask.shape[2] - 1)
         keep = keep & mask.flatten(1).gather(1, row * mask.shape[2] + column)
 
-    scores = torch.where(keep, weigh_by_level(value.abs(), level, layout, search.scale_power), 0)
+    return y, x, keep, value.abs()
+
+
+def _like(data: Tensor, search: Search, **_: Any) -> Peaks:
+    count = torch.library.get_ctx().new_dynamic_size() if search.slots == ALL else search.slots
+    return Peaks(*(data.new_empty(data.shape[0], count, dtype=torch.int64) for _ in Peaks._fields))
+
+
+@primitive(_like)
+def find_peaks(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -> Peaks:
+    """The strongest stable peaks of each image, strongest first, and then unused slots.
+
+    Args:
+        data: ``(B,N)``, a scale space.
+        mask: ``(B,H,W)`` bools, read at the image pixel nearest to the refined peak.
+        layout: of ``data``.
+        search: the tests that a peak must pass.
+    """
+    level, y, x = _find_candidates(data, mask, layout, search)
+    pieces = zip(*[values.split(_REFINED_AT_ONCE, 1) for values in (level, y, x)])
+    refined = [_refine(data, mask, layout, search, *piece) for piece in pieces]
+    y, x, keep, heights = [join(list(field), 1) for field in zip(*refined)]
+    scores = torch.where(keep, weigh_by_level(heights, level, layout, search.scale_power), 0)
     count = _most(scores > 0) if search.slots == ALL else search.slots
     order = stable_argsort(scores, descending=True)[:, :count]
 

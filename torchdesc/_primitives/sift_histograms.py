@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
+from torchdesc._base.numerics import bin_tolerance
 from torchdesc._dispatch.chunks import map_items, map_keypoints
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.windows import (
@@ -13,6 +14,7 @@ from torchdesc._primitives.shared.windows import (
     image_gradients,
     polar,
     share,
+    split_at_bins,
     sum_by_bin,
     window_gradients,
     window_shape,
@@ -33,9 +35,9 @@ class Bins(NamedTuple):
 
 def _lower_cell(position: Tensor, cells: int) -> tuple[Tensor, Tensor]:
     """The cell before each position, and the next one's share. A ring of cells takes the votes outside the grid."""
-    position = (position + (cells + 1) / 2).clamp(0, cells + 1)
-    lower = position.detach().floor().clamp(max=cells)
-    return lower, position - lower
+    reach = (cells + 1) / 2
+    is_inside = position.detach().abs() < reach - 2 * bin_tolerance(position.dtype)
+    return split_at_bins(torch.where(is_inside, position + reach, 0))
 
 
 def _trilinear(gradients: tuple[Tensor, Tensor, Tensor], u: Tensor, v: Tensor, bins: Bins) -> Tensor:

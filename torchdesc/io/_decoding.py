@@ -1,16 +1,28 @@
 """From a file of any format to upright floats."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdesc.io._atomic import AnyPath
 from torchdesc.io._errors import DamagedImageError, ImageError
-from torchdesc.io._formats import deep_png, heif, jpeg_2000, jpeg_xl, netpbm, pillow, tiff
+from torchdesc.io._formats import (
+    bit_fields,
+    deep_jpeg,
+    deep_png,
+    foreign,
+    heif,
+    jpeg_2000,
+    jpeg_xl,
+    netpbm,
+    pillow,
+    tiff,
+)
 from torchdesc.io._formats.samples import Request, Samples, turned
 
 # Pillow takes the rest.
-_READERS: tuple[Any, ...] = tiff, heif, jpeg_2000, jpeg_xl, deep_png, netpbm
+_READERS: tuple[Any, ...] = tiff, heif, jpeg_2000, jpeg_xl, deep_png, deep_jpeg, bit_fields, netpbm
 
 
 class Picture(NamedTuple):
@@ -22,6 +34,7 @@ class Picture(NamedTuple):
         orientation: by which it was turned, as in EXIF.
         is_transparent: whether any of it is.
         has_signed_bytes: which the first release misread.
+        missing: ``(H,W)``, true where the file declares that it has no value; or None.
     """
 
     pixels: np.ndarray
@@ -29,6 +42,7 @@ class Picture(NamedTuple):
     orientation: Any
     is_transparent: bool
     has_signed_bytes: bool
+    missing: np.ndarray | None
 
 
 def is_image(path: AnyPath) -> bool:
@@ -57,19 +71,30 @@ def _to_picture(samples: Samples, upright: bool, background: float | None) -> Pi
             pixels *= cover
         pixels += background * (1 - cover)
     size = turned(np.broadcast_to(0, samples.full_size), orientation).shape if samples.full_size else pixels.shape[:2]
-    return Picture(pixels, size, orientation, is_transparent, samples.colour.dtype == np.int8)
+    missing = None if samples.missing is None else turned(samples.missing, orientation)
+    return Picture(pixels, size, orientation, is_transparent, samples.colour.dtype == np.int8, missing)
+
+
+def declarations(path: AnyPath) -> list[str]:
+    """What the file's header declares that releases before 0.2 did not act on. Nothing is decoded."""
+    with contextlib.suppress(Exception), open(path, "rb", buffering=0) as file:  # Decoding will name any fault.
+        start = file.read(netpbm.START_BYTES)
+        return next((reader.declarations(file) for reader in (tiff, heif) if reader.accepts(start)), [])
+    return []
 
 
 def decode(path: AnyPath, request: Request, upright: bool, background: float | None) -> Picture:
     # Without a buffer of its own, so that a reader may wrap the file anew.
     with open(path, "rb", buffering=0) as file:
+        start = file.read(netpbm.START_BYTES)
         try:
-            start = file.read(netpbm.START_BYTES)
             reader = next((reader for reader in _READERS if reader.accepts(start)), pillow)
             return _to_picture(reader.read(file, request), upright, background)
-        except ImageError as error:
-            raise type(error)(f"cannot read {path}: {error}") from None
         except MemoryError:
             raise
         except Exception as error:  # Decoders raise almost anything on damaged data.
+            # Asked only now, because a DICOM file may also be a sound TIFF.
+            cause = foreign.refusal(start) or error
+            if isinstance(cause, ImageError):
+                raise type(cause)(f"cannot read {path}: {cause}") from None
             raise DamagedImageError(f"cannot read {path}: it is damaged or truncated ({error})") from error

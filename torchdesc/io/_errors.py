@@ -13,6 +13,10 @@ class UnsupportedImageError(ImageError):
     """Its format is known, but not this kind of it."""
 
 
+class ForeignFormatError(UnknownFormatError, UnsupportedImageError):
+    """Its format can be named, but is none of those that are read. Either base class catches it."""
+
+
 class MissingDecoderError(UnsupportedImageError):
     """The package that reads its format is not installed."""
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared import windows
-from torchdesc._backends.cpu.shared.elementary import atan2, decay
+from torchdesc._backends.cpu.shared.elementary import atan2, bin_tolerance, decay, split_at_bins
 from torchdesc._backends.cpu.shared.lanes import fma, like, load, store
 from torchdesc._backends.cpu.shared.patch_grid import pool_patches
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
@@ -47,20 +47,21 @@ def _square(frames: _Frames, job: int, cells: int) -> Square:
 def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int) -> None:
     x, y = frames.centres[job, 0], frames.centres[job, 1]
     (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
-    cells, bins, rate = like(shape.cells, x), like(shape.directions, x), like(0.5 / shape.window**2, x)
+    bins, rate = like(shape.directions, x), like(0.5 / shape.window**2, x)
     side, reach, zero = like(shape.cells + 1, x), like((shape.cells + 1) / 2, x), like(0, x)
+    limit = reach - like(2, x) * bin_tolerance(x)
     for i in range(count):
         dx, dy, gx, gy = scratch[X + i] - x, scratch[Y + i] - y, scratch[GX + i], scratch[GY + i]
         u, v = fma(ux, dx, uy * dy), fma(vx, dx, vy * dy)
-        inside = (abs(u) < reach) & (abs(v) < reach)
+        inside = (abs(u) < limit) & (abs(v) < limit)
         counts = inside & windows.is_finite(gx, gy)
         along, across = fma(a, gx, b * gy), fma(c, gx, d * gy)
         norm, lower, turn = windows.polar(along, across, atan2(across, along), counts, bins, zero)
         scratch[NORM + i], scratch[WINDOW + i], scratch[TURN + i] = norm, decay(fma(u, u, v * v) * rate), turn
-        u, v = (u + reach if inside else zero), (v + reach if inside else zero)
-        column, row = min(np.floor(u), cells), min(np.floor(v), cells)
+        column, right = split_at_bins(u + reach if inside else zero)
+        row, down = split_at_bins(v + reach if inside else zero)
         scratch[BIN + i] = fma(fma(row, side, column), bins, lower if lower < bins else zero)
-        scratch[RIGHT + i], scratch[DOWN + i] = u - column, v - row
+        scratch[RIGHT + i], scratch[DOWN + i] = right, down
 
 
 @kernel

@@ -9,7 +9,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.elementary import turns_of
+from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, turns_of
 from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
 from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
@@ -24,7 +24,15 @@ from torchdesc._backends.gpu.shared.runtime import (
     launch,
     padded,
 )
-from torchdesc._backends.gpu.shared.windows import add_gradient, direction, read_gradient, span, split_bins, undirect
+from torchdesc._backends.gpu.shared.windows import (
+    add_gradient,
+    direction,
+    read_gradient,
+    span,
+    split_at_bins,
+    split_bins,
+    undirect,
+)
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
 
@@ -68,8 +76,9 @@ def _interpolate(
     grad: Pointer, u: Tile, v: Tile, lower: Tile, upper: Tile, turn: Tile, cells: Int, directions: Int
 ) -> tuple[Tile, ...]:
     """The histogram's gradient at each pixel's place in it, and its slopes along u, v and the direction."""
-    column, row = tl.floor(u).to(tl.int32), tl.floor(v).to(tl.int32)
-    right, down = u - tl.floor(u), v - tl.floor(v)
+    column, right = split_at_bins(u)
+    row, down = split_at_bins(v)
+    column, row = column.to(tl.int32), row.to(tl.int32)
     a, a_slope = _in_cell(grad, row, column, lower, upper, turn, cells, directions)
     b, b_slope = _in_cell(grad, row, column + 1, lower, upper, turn, cells, directions)
     c, c_slope = _in_cell(grad, row + 1, column, lower, upper, turn, cells, directions)
@@ -127,7 +136,7 @@ def _histograms(
         y, x = top + pixel // columns, left + pixel % columns
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
         u, v = _times((a, b, c, d), dx, dy)
-        live = (pixel < rows * columns) & (tl.abs(u) < middle + 1) & (tl.abs(v) < middle + 1)
+        live = (pixel < rows * columns) & (tl.maximum(tl.abs(u), tl.abs(v)) < middle + (1 - 2 * BIN_TOLERANCE))
         u, v = tl.where(live, u, 0.0), tl.where(live, v, 0.0)
         gx, gy = read_gradient(data + start, height, width, y, x, live)
         tx, ty = _times(turning, gx, gy)

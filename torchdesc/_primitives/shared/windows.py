@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import Addresses, Layout
-from torchdesc._base.numerics import TAU, largest, smallest
+from torchdesc._base.numerics import TAU, bin_tolerance, largest, smallest
 from torchdesc._dispatch.choice import may_inspect
 
 
@@ -87,6 +87,13 @@ def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
     return _drop_non_finite(along(-1), along(-2))
 
 
+def split_at_bins(position: Tensor) -> tuple[Tensor, Tensor]:
+    """The bin whose centre lies at or before each position, and the next bin's share, by :func:`bin_tolerance`'s rule."""
+    tolerance, fixed = bin_tolerance(position.dtype), position.detach()
+    lower = (fixed + tolerance).floor()
+    return lower, position - torch.where(fixed - lower < tolerance, fixed, lower)
+
+
 def polar(
     gx: Tensor, gy: Tensor, bins: int, shift: float = 0.0, atan2: Callable[[Tensor, Tensor], Tensor] = torch.atan2
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,10 +102,9 @@ def polar(
     # Neither sqrt nor atan2 has a derivative at the origin, so flat pixels are moved off it and weigh nothing.
     flat = (size <= smallest(size.dtype)).to(size.dtype)
     x, y = gx / (size + flat) + flat, gy / (size + flat)
-    position = atan2(y, x) * (bins / TAU) + shift
-    lower = position.detach().floor()
+    lower, turn = split_at_bins(atan2(y, x) * (bins / TAU) + shift)
     wrapped = lower - bins * torch.floor((lower + 0.5) / bins)
-    return (x * x + y * y).sqrt() * (size - size * flat), wrapped, position - lower
+    return (x * x + y * y).sqrt() * (size - size * flat), wrapped, turn
 
 
 def share(votes: Iterable[Tensor], fraction: Tensor) -> Iterator[Tensor]:

@@ -1,10 +1,15 @@
 """HEIC and AVIF. The container says how to turn them; their EXIF repeats that, and is not obeyed."""
 
-from typing import BinaryIO, NamedTuple
+import contextlib
+import math
+import operator
+import struct
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from torchdesc.io._errors import UnsupportedImageError
+from torchdesc.io._errors import MissingDecoderError, UnsupportedImageError
+from torchdesc.io._formats import pillow
 from torchdesc.io._formats.boxes import boxes, first_box, number
 from torchdesc.io._formats.samples import Request, Samples, decoder, from_channels, read_at, turned, turned_back
 
@@ -12,12 +17,13 @@ _BRANDS = {b"avif", b"avis", b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx
 
 
 class _Header(NamedTuple):
-    """``av1_bits`` is None in a file of another codec."""
+    """``av1_bits`` is None in a file of another codec. ``crop`` is the stored rows and columns to show, or None."""
 
     height: int
     width: int
     orientation: int
     av1_bits: int | None
+    crop: tuple[slice, slice] | None
 
 
 def accepts(start: bytes) -> bool:
@@ -38,10 +44,19 @@ def _indices_of(item: int, links: memoryview) -> list[int]:
     return []
 
 
+def _crop(aperture: memoryview, height: int, width: int) -> tuple[slice, slice]:
+    """From a ``clap`` box: four fractions, the size and then the offset of the centre, each with x first."""
+    numbers = struct.unpack_from(">4IiIiI", aperture)
+    shown_width, shown_height, right, down = map(operator.truediv, numbers[::2], numbers[1::2])
+
+    def span(length: int, shown: float, offset: float) -> slice:
+        start = math.floor((length - shown) / 2 + offset)
+        return slice(max(start, 0), max(start + round(shown), 0))
+
+    return span(height, shown_height, down), span(width, shown_width, right)
+
+
 def _header(data: memoryview) -> _Header:
-    top = dict(boxes(data))
-    if b"moov" in top and b"meta" not in top:
-        raise UnsupportedImageError("it is a HEIF sequence without a still image")
     meta = first_box(data, b"meta")[4:]
     primary, all_properties = first_box(meta, b"pitm"), first_box(meta, b"iprp")
     listed = list(boxes(first_box(all_properties, b"ipco")))
@@ -56,16 +71,55 @@ def _header(data: memoryview) -> _Header:
     name, codec = next(((name, content) for name, content in own + listed if name in (b"av1C", b"hvcC")), (b"", b""))
     bits = {0: 8, 2: 10, 3: 12}[codec[2] >> 5 & 3] if name == b"av1C" else None
     extent = dict(own)[b"ispe"]
-    return _Header(number(extent, 8, 4), number(extent, 4, 4), orientation, bits)
+    height, width = number(extent, 8, 4), number(extent, 4, 4)
+    crop = _crop(dict(own)[b"clap"], height, width) if b"clap" in dict(own) else None
+    return _Header(height, width, orientation, bits, crop)
+
+
+def _without_tracks(data: bytes) -> bytes:
+    """An animated AVIF as a file of only its still image, which is its first frame.
+
+    Given tracks, imagecodecs writes all their frames into room for one, even when it is asked for one.
+    """
+    still, at = bytearray(data), 0
+    for name, content in boxes(memoryview(data)):
+        start = at + (16 if number(memoryview(data), at, 4) == 1 else 8)
+        if name == b"moov":
+            still[at + 4 : at + 8] = b"free"
+        elif name == b"ftyp":
+            still[start : start + len(content)] = bytes(content).replace(b"avis", b"avif")
+        at = start + len(content)
+    return bytes(still)
+
+
+def _heic_decoder() -> Any:
+    """The two packages have one interface. Only pillow-heif still gets fixes."""
+    with contextlib.suppress(MissingDecoderError):
+        return decoder("pillow_heif", "HEIC")
+    with contextlib.suppress(MissingDecoderError):
+        return decoder("pi_heif", "HEIC")
+    raise MissingDecoderError("HEIC needs a decoder that is missing: pip install --upgrade pillow-heif")
+
+
+def declarations(file: BinaryIO) -> list[str]:
+    header = _header(memoryview(read_at(file, 0)))
+    return ["crop"] if header.av1_bits is not None and header.crop is not None else []
 
 
 def read(file: BinaryIO, request: Request) -> Samples:
     data = read_at(file, 0)
+    top = dict(boxes(memoryview(data)))
+    if b"moov" in top and b"meta" not in top:
+        if b"avis" in bytes(top[b"ftyp"]) and pillow.reads_avif():
+            return pillow.read(file, request, ("AVIF",))
+        raise UnsupportedImageError("it is a HEIF sequence without a still image")
     header = _header(memoryview(data))
     request.check_size(header.height, header.width)
     if header.av1_bits is not None:
-        values = decoder("imagecodecs", "AVIF", "AVIF").avif_decode(data, index=0)
+        values = decoder("imagecodecs", "AVIF", "AVIF").avif_decode(_without_tracks(data), index=0)
+        values = values if header.crop is None else values[header.crop]
         return from_channels(values, header.av1_bits)._replace(orientation=header.orientation)
-    image = decoder("pi_heif", "HEIC").open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    # This decoder crops and turns the image by itself.
+    image = _heic_decoder().open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     samples = from_channels(np.array(image), image.info["bit_depth"])
     return turned_back(samples._replace(is_premultiplied=image.premultiplied_alpha), header.orientation)

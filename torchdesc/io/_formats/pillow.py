@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, features
 
 from torchdesc.io._errors import ImageError, ImageTooLargeError, UnknownFormatError, UnsupportedImageError
 from torchdesc.io._formats.samples import Request, Samples, from_channels, read_at, size_of, truncated, turned_back
@@ -44,6 +44,10 @@ def _marked_as(start: bytes, formats: Sequence[str]) -> list[str]:
 
 def accepts(start: bytes) -> bool:
     return bool(_marked_as(start, _MARKED))
+
+
+def reads_avif() -> bool:
+    return "avif" in features.get_supported_modules()
 
 
 def has_header(file: BinaryIO) -> bool:
@@ -103,9 +107,11 @@ def _samples(image: Any) -> Samples:
     return from_channels(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
 
 
-def read(file: BinaryIO, request: Request, formats: Sequence[str] = _MARKED + _UNMARKED) -> Samples:
+def read(file: BinaryIO, request: Request, formats: Sequence[str] = _MARKED + _UNMARKED, page: int = 0) -> Samples:
     with _Watched(io.FileIO(file.fileno(), closefd=False)) as watched:
         image = _open(watched, formats)
+        if page:
+            image.seek(page)
         size, is_jpeg = (image.height, image.width), image.format in ("JPEG", "MPO")
         if is_jpeg and request.enough and request.max_pixels < size[0] * size[1] <= _MAX_REDUCED_PIXELS:
             _reduce(image, request, size_of(watched))

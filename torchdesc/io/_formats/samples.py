@@ -6,7 +6,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from torchdesc.io._errors import ImageTooLargeError, MissingDecoderError, TruncatedImageError
+from torchdesc.io._errors import ForeignFormatError, ImageTooLargeError, MissingDecoderError, TruncatedImageError
 
 
 class Request(NamedTuple):
@@ -30,6 +30,7 @@ class Samples(NamedTuple):
         orientation: as in EXIF.
         is_premultiplied: whether the colour is already multiplied by the alpha.
         full_size: the height and width, if it was decoded smaller.
+        missing: ``(H,W)``, true where the file declares that it has no value; or None.
     """
 
     colour: np.ndarray
@@ -38,6 +39,7 @@ class Samples(NamedTuple):
     orientation: Any = None
     is_premultiplied: bool = False
     full_size: tuple[int, int] | None = None
+    missing: np.ndarray | None = None
 
 
 def white_of(values: np.ndarray, bits: int | None = None) -> float:
@@ -78,6 +80,10 @@ def decoder(package: str, kind: str, codec: str | None = None) -> Any:
     raise MissingDecoderError(
         f"{kind} needs a decoder that is missing: pip install --upgrade {package.replace('_', '-')}"
     )
+
+
+def not_read(kind: str, advice: str) -> ForeignFormatError:
+    return ForeignFormatError(f"it is {kind}, which is not read; {advice}")
 
 
 def truncated() -> TruncatedImageError:

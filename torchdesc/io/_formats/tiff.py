@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -13,9 +12,10 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from torchdesc.io._errors import ImageError, UnsupportedImageError
 from torchdesc.io._formats import pillow
-from torchdesc.io._formats.samples import Request, Samples, decoder, size_of, truncated, white_of
+from torchdesc.io._formats.samples import Request, Samples, decoder, read_at, white_of
+from torchdesc.io._formats.tiff_pages import declares_missing, image_page, missing_pixels
 
-_ORIENTATION, _INK_SET = 274, 332
+_ORIENTATION, _INK_SET, _SUBSAMPLING = 274, 332, 530
 # Of many bands that lie between each other, all must be decoded to read one.
 _MAX_BANDS_AT_THE_LIMIT = 8
 _GREY = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE
@@ -39,24 +39,6 @@ def _quiet() -> Iterator[None]:
         tifffile.logger().removeFilter(drop)
 
 
-def _first_page(file: BinaryIO) -> Any:
-    size = size_of(file)
-    file.seek(0)
-    try:
-        pages = tifffile.TiffFile(file).pages
-    except (struct.error, tifffile.TiffFileError):
-        if file.tell() < size:
-            raise
-        raise truncated() from None
-    if not pages or max(map(sum, zip(pages.first.dataoffsets, pages.first.databytecounts)), default=size + 1) > size:
-        raise truncated()
-    if pages.first.is_reduced:
-        raise UnsupportedImageError(
-            "its first page must be the image, got a preview, as in a camera's raw file; develop it first"
-        )
-    return pages.first
-
-
 def _bands(page: Any) -> np.ndarray:
     """``(H,W,bands)``, of a volume's first slice."""
     height, width = page.imagelength, page.imagewidth
@@ -68,8 +50,8 @@ def _through_pillow(values: np.ndarray, mode: str, target: str) -> np.ndarray:
     return np.asarray(Image.frombytes(mode, values.shape[1::-1], values.tobytes()).convert(target))
 
 
-def _samples(page: Any) -> Samples:
-    values, kind = _bands(page), page.photometric
+def _samples(page: Any, values: np.ndarray) -> Samples:
+    kind = page.photometric
     if values.dtype.kind not in "buif":
         raise UnsupportedImageError(f"its samples must be integers or floats, got {values.dtype}")
     bits = page.bitspersample if isinstance(page.bitspersample, int) else None
@@ -110,21 +92,57 @@ def _is_plain(page: Any) -> bool:
     return page.photometric in (*_GREY, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED, PHOTOMETRIC.MASK)
 
 
+def _is_raw_ycbcr(page: Any) -> bool:
+    """Pillow reads YCbCr rightly only where it is compressed."""
+    is_packed = page.planarconfig == tifffile.PLANARCONFIG.CONTIG and not page.is_tiled
+    is_bytes = (page.bitspersample, page.samplesperpixel) == (8, 3)
+    is_raw = page.photometric == PHOTOMETRIC.YCBCR and page.compression == tifffile.COMPRESSION.NONE
+    return is_raw and is_packed and is_bytes
+
+
+def _from_ycbcr(file: BinaryIO, page: Any) -> np.ndarray:
+    """The pixels come in blocks: the luma of each, row by row, and then the two chromas that they share."""
+    across, down = page.tags.valueof(_SUBSAMPLING, (2, 2))
+    data = b"".join(read_at(file, start, count) for start, count in zip(page.dataoffsets, page.databytecounts))
+    if len(data) == 3 * page.imagelength * page.imagewidth:  # Some writers leave the tag out, and subsample nothing.
+        across = down = 1
+    rows, columns = -(-page.imagelength // down), -(-page.imagewidth // across)
+    blocks = np.frombuffer(data, np.uint8, rows * columns * (across * down + 2)).reshape(rows, columns, -1)
+    luma = blocks[..., :-2].reshape(rows, columns, down, across).swapaxes(1, 2).reshape(rows * down, -1)
+    values = np.dstack([luma, blocks[..., -2:].repeat(down, 0).repeat(across, 1)])
+    return _through_pillow(values[: page.imagelength, : page.imagewidth], "YCbCr", "RGB")
+
+
+def declarations(file: BinaryIO) -> list[str]:
+    with _quiet():
+        return ["missing pixels"] if declares_missing(image_page(file)) else []
+
+
 def read(file: BinaryIO, request: Request) -> Samples:
     with _quiet():
-        page = _first_page(file)
+        page = image_page(file)
         request.check_size(page.imagelength, page.imagewidth)
         bands = page.samplesperpixel * page.imagedepth
         request.check_size(page.imagelength, page.imagewidth * bands // _MAX_BANDS_AT_THE_LIMIT)
+        orientation = page.tags.valueof(_ORIENTATION, 1)
         codecs = (tifffile.TIFF.DECOMPRESSORS, page.compression), (tifffile.TIFF.UNPREDICTORS, page.predictor)
         if _is_plain(page) and page.dtype is not None and all(code in table for table, code in codecs):
             with contextlib.suppress(NotImplementedError):
-                return _samples(page)._replace(orientation=page.tags.valueof(_ORIENTATION, 1))
+                values = _bands(page)
+                samples = _samples(page, values)
+                colours = 3 if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) else 1
+                return samples._replace(orientation=orientation, missing=missing_pixels(page, values[..., :colours]))
+        if _is_raw_ycbcr(page):
+            return Samples(_from_ycbcr(file, page), 255, orientation=orientation)
     names = [getattr(code, "name", code) for code in (page.photometric, page.compression)]
     kind = f"TIFF of {page.bitspersample} bits with photometric {names[0]} and compression {names[1]}"
     with contextlib.suppress(ImageError, OSError, ValueError):
         # Pillow converts Lab and YCbCr, and knows some old compressions. It is only trusted with bytes.
-        if page.bitspersample in (1, 2, 4, 8) and page.sampleformat == tifffile.SAMPLEFORMAT.UINT:
-            return pillow.read(file, request, ("TIFF",))
+        if (
+            page.bitspersample in (1, 2, 4, 8)
+            and page.sampleformat == tifffile.SAMPLEFORMAT.UINT
+            and not page.is_subifd
+        ):
+            return pillow.read(file, request, ("TIFF",), page.index)
     decoder("imagecodecs", kind)
     raise UnsupportedImageError(f"it is a {kind}, which is not read")

@@ -1,6 +1,7 @@
 """``exp`` and ``atan2`` that vectorise in float32, to within a few roundings. float64 uses the C library's."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,16 +86,33 @@ def sigmoid(value: Any) -> Any:
     return (one if value >= like(0, value) else (small if value > like(-40, value) else like(0, value))) / (one + small)
 
 
-def largest(model: Any) -> Any:
-    """:func:`numerics.largest` for the type of ``model``."""
-    return numerics.largest(torch.float32 if isinstance(model, np.float32) else torch.float64)
+def _for_each_type(of_dtype: Callable[[torch.dtype], float]) -> Any:
+    """A function for kernels, which gives a constant of the definitions in the type of its argument."""
+
+    def constant(model: Any) -> Any:
+        return of_dtype(torch.float32 if isinstance(model, np.float32) else torch.float64)
+
+    def implement(model: Any) -> Any:
+        value = constant(_F(0) if model == types.float32 else 0.0)
+
+        def in_type(model: Any) -> Any:
+            return like(value, model)
+
+        # Compiled code is known by its name, also when it comes from the cache.
+        in_type.__qualname__ = of_dtype.__name__
+        return in_type
+
+    overload(constant, jit_options=_INLINE)(implement)
+    return constant
 
 
-@overload(largest, jit_options=_INLINE)
-def _largest(model: Any) -> Any:
-    limit = largest(_F(0) if model == types.float32 else 0.0)
+largest = _for_each_type(numerics.largest)
+bin_tolerance = _for_each_type(numerics.bin_tolerance)
 
-    def in_type(model: Any) -> Any:
-        return like(limit, model)
 
-    return in_type
+@helper
+def split_at_bins(position: float) -> tuple[float, float]:
+    """The bin whose centre lies at or before the position, and the next bin's share, as in the definitions."""
+    lower = np.floor(position + bin_tolerance(position))
+    share = position - lower
+    return lower, like(0, share) if share < bin_tolerance(position) else share

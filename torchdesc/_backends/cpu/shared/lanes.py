@@ -7,17 +7,17 @@ registers that the machine has. Nothing here checks bounds.
 import operator
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 
 def _register_lanes() -> int:
-    try:
-        return 16 if binding.get_host_cpu_features().get("avx512f") else 8
-    except RuntimeError:  # LLVM cannot ask every processor.
-        return 8
+    """For the processor that Numba compiles for, which ``NUMBA_CPU_NAME`` may set to another than this one."""
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return 16 if "+avx512f" in features.split(",") else 8
 
 
 # The float32 values in one register, or in two where they are narrow and many. Longer vectors would spill.

@@ -1,20 +1,16 @@
-"""Compiling and caching of the kernels."""
+"""Declaring Numba kernels and their helpers."""
 
 import contextlib
-import functools
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import torch
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 from torchdesc._backends.backend import Backend
+from torchdesc._backends.cpu.shared.cache import KernelCache
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -34,40 +30,29 @@ ZERO: Any = np.intp(0)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-@functools.cache
-def _checksum_of_sources() -> int:
-    package = Path(__file__).parents[3]
-    paths = sorted(
-        path
-        for folder in ("_base", "_patterns", "_primitives", "_backends/cpu")
-        for path in (package / folder).rglob("*.py")
-    )
-    return zlib.crc32(b"".join(path.read_bytes() for path in paths))
+def _remember_failures(dispatcher: Any) -> None:
+    """A signature that cannot be compiled raises at once from then on, and not after seconds of trying again."""
+    failures: dict[Any, Exception] = {}
 
+    def compile_once(signature: Any) -> Any:
+        if signature not in failures:
+            try:
+                return type(dispatcher).compile(dispatcher, signature)
+            except MemoryError:
+                raise
+            except Exception as error:
+                failures[signature] = error
+        raise failures[signature].with_traceback(None)
 
-class _OptionalCache(FunctionCache):
-    """A full disk or a damaged file only costs a compilation."""
-
-    def _index_key(self, *arguments: Any) -> Any:
-        # Numba watches only a kernel's own file, and would miss a change to its helpers or constants.
-        return super()._index_key(*arguments), _checksum_of_sources()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own method first imports all of its compiler, which takes longer than everything else here.
-        with contextlib.suppress(Exception):
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-
-    def save_overload(self, *arguments: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(*arguments)
+    dispatcher.compile = compile_once
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep its code on disk if any cache folder can be written."""
     compiled: Any = numba.jit(nopython=True, **_OPTIONS)(function)
+    _remember_failures(compiled)
     with contextlib.suppress(RuntimeError, OSError):
-        compiled._cache = _OptionalCache(function)
+        compiled._cache = KernelCache(function)
     return compiled
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.elementary import largest
+from torchdesc._backends.cpu.shared.elementary import largest, split_at_bins
 from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, load, store
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import Array, helper
@@ -160,12 +160,11 @@ def polar(gx: float, gy: float, angle: float, counts: bool, bins: float, shift: 
     ratio = (abs(gx) if abs(gy) > abs(gx) else abs(gy)) / size
     position = angle * (bins * like(1 / TAU, gx)) + shift
     counts &= (size > one / largest(gx)) & (abs(position) <= bins)
-    position = position if counts else zero
-    lower = np.floor(position)
+    lower, turn = split_at_bins(position if counts else zero)
     return (
         size * math.sqrt(fma(ratio, ratio, one)) if counts else zero,
         lower + bins if lower < 0 else lower,
-        position - lower,
+        turn,
     )
 
 

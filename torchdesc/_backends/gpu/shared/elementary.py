@@ -18,6 +18,7 @@ from torchdesc._base import numerics
 LARGEST = fixed(numerics.largest(torch.float32))
 SMALLEST = fixed(numerics.smallest(torch.float32))
 EPS = fixed(torch.finfo(torch.float32).eps)
+BIN_TOLERANCE = fixed(numerics.bin_tolerance(torch.float32))
 INF = fixed(math.inf)
 TAU = fixed(numerics.TAU)
 

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.elementary import LARGEST, SMALLEST, TAU, clamp
+from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, LARGEST, SMALLEST, TAU, clamp
 from torchdesc._backends.gpu.shared.runtime import Int, Pointer, Tile, helper
 
 
@@ -54,12 +54,19 @@ def direction(gx: Tile, gy: Tile) -> tuple[Tile, Tile, Tile]:
 
 
 @helper
+def split_at_bins(position: Tile) -> tuple[Tile, Tile]:
+    """The bin whose centre lies at or before each position, and the next bin's share, as in the definitions."""
+    below = tl.floor(position + BIN_TOLERANCE)
+    return below, tl.where(position - below < BIN_TOLERANCE, 0.0, position - below)
+
+
+@helper
 def split_bins(position: Tile, bins: Int) -> tuple[Tile, Tile, Tile]:
     """The bins on a circle below and above a position from ``-bins`` to ``bins``, and the share of the second."""
-    below = tl.floor(position)
+    below, turn = split_at_bins(position)
     lower = below.to(tl.int32)
     lower = tl.where(lower < 0, lower + bins, lower)
-    return lower, tl.where(lower == bins - 1, 0, lower + 1), position - below
+    return lower, tl.where(lower == bins - 1, 0, lower + 1), turn
 
 
 @helper

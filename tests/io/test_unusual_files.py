@@ -1,0 +1,197 @@
+"""Animated, multi-page and cropped files, rare kinds of common formats, and formats that are not read."""
+
+import struct
+import sys
+import tomllib
+
+import imagecodecs
+import numpy as np
+import pillow_heif
+import pytest
+import tifffile
+from packaging.requirements import Requirement
+from PIL import Image
+
+import torchdesc as td
+from tests.common import ROOT, picture, python
+
+GREY = picture("camera")[100:228, 200:360]
+RGB = np.dstack([GREY] * 3)
+FRAMES = np.stack([np.roll(RGB, 20 * step, 0) for step in range(4)])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "image"
+
+
+def assert_shows(path, expected=GREY, **options):
+    image = 255 * td.io.read_image(path, **options)[0].numpy()
+    assert image.shape == expected.shape and abs(image - expected).mean() < 2
+
+
+def with_pillow(kind, **options):
+    def write(path):
+        first, *others = map(Image.fromarray, FRAMES)
+        first.save(path, kind, save_all=True, append_images=others, **options)
+
+    return write
+
+
+def heic_sequence(path):
+    file = pillow_heif.HeifFile()
+    for frame in FRAMES:
+        file.add_from_pillow(Image.fromarray(frame))
+    file.save(path, quality=95)
+
+
+def avif_of_only_tracks(path):
+    with_pillow("AVIF", quality=95)(path)
+    data = path.read_bytes()
+    path.write_bytes(data[:8] + data[8:64].replace(b"avif", b"avis").replace(b"meta", b"free") + data[64:])
+
+
+SEVERAL_FRAMES = {
+    **{kind: with_pillow(kind, quality=95) for kind in ("AVIF", "GIF", "PNG", "WEBP", "MPO")},
+    "TIFF": with_pillow("TIFF"),
+    "HEIC": heic_sequence,
+    "AVIF of only tracks": avif_of_only_tracks,
+    "AVIF of ten bits": lambda path: path.write_bytes(
+        imagecodecs.avif_encode(4 * FRAMES.astype("u2"), bitspersample=10)
+    ),
+    "PNG of sixteen bits": lambda path: path.write_bytes(imagecodecs.apng_encode(257 * FRAMES.astype("u2"))),
+    "JPEG XL": lambda path: path.write_bytes(imagecodecs.jpegxl_encode(FRAMES)),
+    "grey JPEG XL": lambda path: path.write_bytes(imagecodecs.jpegxl_encode(FRAMES[..., :1].copy())),
+}
+
+
+def test_no_file_of_several_frames_kills_the_process_and_each_gives_its_first(tmp_path):
+    for name, write in SEVERAL_FRAMES.items():
+        write(tmp_path / name)
+    python("-c", "import sys, torchdesc; list(map(torchdesc.io.read_image, sys.argv[1:]))", *tmp_path.iterdir())
+    for name in SEVERAL_FRAMES:
+        assert_shows(tmp_path / name)
+
+
+def cropped_avif(path, width, height, right, down):
+    """A colour profile keeps the room for the ``clap`` box, which is then marked as essential."""
+    Image.fromarray(RGB).save(path, "AVIF", quality=95, icc_profile=bytes(28))
+    file = bytearray(path.read_bytes())
+    box, at, index = file.index(b"colrprof") - 4, file.index(b"ipco") + 4, 1
+    file[box + 4 : box + 40] = b"clap" + struct.pack(">4IiIiI", width, 1, height, 1, right, 1, down, 1)
+    while at < box:
+        at, index = at + int.from_bytes(file[at : at + 4]), index + 1
+    file[file.index(index, file.index(b"ipma") + 15)] |= 128
+    path.write_bytes(file)
+
+
+@pytest.mark.parametrize(("right", "down"), [(0, 0), (-20, 10)])
+def test_an_avif_is_cropped_as_its_container_says(right, down, path):
+    cropped_avif(path, 80, 64, right, down)
+    assert_shows(path, GREY[32 + down : 96 + down, 40 + right : 120 + right])
+
+
+@pytest.mark.parametrize("absent", ["pi_heif", "pillow_heif"])
+def test_either_package_reads_a_heic_whose_odd_size_is_a_crop(absent, path, monkeypatch):
+    pillow_heif.from_pillow(Image.fromarray(RGB[:51, :33])).save(path, quality=95)
+    assert b"clap" in path.read_bytes()
+    monkeypatch.setitem(sys.modules, absent, None)
+    assert_shows(path, GREY[:51, :33])
+
+
+@pytest.mark.parametrize(
+    ("version", "system", "machine", "expected"),
+    [
+        ("3.11", "linux", "x86_64", ["pi-heif"]),
+        ("3.14", "darwin", "arm64", ["pi-heif"]),
+        ("3.13", "win32", "AMD64", ["pi-heif"]),
+        ("3.15", "linux", "aarch64", ["pillow-heif"]),
+        ("3.13", "win32", "ARM64", ["pillow-heif"]),
+        ("3.12", "linux", "ppc64le", []),
+    ],
+)
+def test_a_heic_decoder_is_required_only_where_it_has_a_wheel(version, system, machine, expected):
+    needs = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    platform = {"python_version": version, "sys_platform": system, "platform_machine": machine}
+    assert [need.name for need in needs if "heif" in need.name and need.marker.evaluate(platform)] == expected
+
+
+def test_a_jpeg_2000_whose_image_starts_off_its_canvas_origin(path):
+    Image.fromarray(GREY).save(path, "JPEG2000", offset=(7, 5), tile_size=(256, 256))
+    assert_shows(path)
+
+
+@pytest.mark.parametrize(("across", "down"), [(1, 1), (2, 1), (2, 2), (4, 2)])
+def test_an_uncompressed_tiff_whose_pixels_share_their_colour(across, down, path):
+    luma = GREY.reshape(128 // down, down, 160 // across, across).swapaxes(1, 2).reshape(-1, down * across)
+    blocks = np.hstack([luma, np.full((len(luma), 2), (128, 140), np.uint8)])
+    tifffile.imwrite(path, 0 * RGB, photometric="ycbcr", subsampling=(1, 1), metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        start = file.pages.first.dataoffsets[0]
+        file.pages.first.tags["YCbCrSubSampling"].overwrite((across, down))
+        file.pages.first.tags["StripByteCounts"].overwrite(blocks.size)
+    path.write_bytes(path.read_bytes()[:start] + blocks.tobytes())
+    assert_shows(path)
+    assert_shows(path, (GREY + 1.402 * 12).clip(0, 255), grey=False)
+
+
+@pytest.mark.parametrize("below", [0, 1])
+def test_a_tiff_with_its_thumbnail_first(below, path):
+    with tifffile.TiffWriter(path) as file:
+        file.write(GREY[::4, ::4], subfiletype=1, subifds=below or None)
+        file.write(GREY)
+    assert_shows(path)
+
+
+@pytest.mark.parametrize("pixels", [GREY, RGB], ids=["grey", "colour"])
+def test_a_jpeg_of_twelve_bits(pixels, path):
+    exif = Image.Exif()
+    exif[274] = 3
+    segment = b"\xff\xe1" + (len(exif.tobytes()) + 2).to_bytes(2) + exif.tobytes()
+    data = imagecodecs.jpeg8_encode(pixels.astype(np.uint16) * 16, level=95, bitspersample=12)
+    path.write_bytes(data[:2] + segment + data[2:])
+    assert_shows(path, GREY[::-1, ::-1])
+    path.write_bytes(data[:-900])
+    with pytest.raises(td.io.TruncatedImageError):
+        td.io.read_image(path)
+
+
+@pytest.mark.parametrize("height", [2, -2])
+@pytest.mark.parametrize("masks", [(0xFF00, 0xFF000000, 0xFF, 0xFF0000), (0x3FF00000, 0xFFC00, 0x3FF, 0xC0000000)])
+def test_a_bitmap_with_unusual_masks(masks, height, path):
+    red, green, blue, alpha = masks
+    header = struct.pack("<2sI4xIIiiHHI20x4I", b"BM", 86, 70, 56, 2, height, 1, 32, 3, *masks)
+    path.write_bytes(header + struct.pack("<4I", red | alpha, green | alpha, blue | alpha, 0))
+    rows = [[[1, 0, 0], [0, 1, 0]], [[0, 0, 1], [0.5, 0.5, 0.5]]]
+    assert td.io.read_image(path, grey=False, background=0.5).movedim(0, -1).tolist() == rows[:: -height // 2]
+
+
+def raw_below_its_preview(path):
+    with tifffile.TiffWriter(path) as file:
+        file.write(RGB[::4, ::4], subfiletype=1, subifds=1)
+        file.write(GREY, photometric="cfa")
+
+
+def starting_with(start):
+    return lambda path: path.write_bytes(start + GREY.tobytes())
+
+
+@pytest.mark.parametrize(
+    ("write", "name"),
+    [
+        (starting_with(bytes(128) + b"DICM"), "DICOM"),
+        (starting_with(b"II*\0\0\0\1\0".ljust(128, b"\0") + b"DICM"), "DICOM"),
+        (starting_with(b"\x76\x2f\x31\x01\2\0\0\0"), "OpenEXR"),
+        (starting_with(b"#?RADIANCE\n"), "Radiance"),
+        (starting_with(b"II*\0\x10\0\0\0CR\2\0"), "raw"),
+        (starting_with(b"\0\0\0\x18ftypcrx \0\0\0\1crx isom"), "raw"),
+        (starting_with(b"FUJIFILMCCD-RAW 0201"), "raw"),
+        (lambda path: tifffile.imwrite(path, RGB, extratags=[(50706, "B", 4, (1, 4, 0, 0))]), "raw"),
+        (raw_below_its_preview, "raw"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(write, name, path):
+    write(path)
+    with pytest.raises(td.io.UnsupportedImageError, match=f"it is .*{name}.*, which is not read") as raised:
+        td.io.read_image(path)
+    assert isinstance(raised.value, td.io.UnknownFormatError)

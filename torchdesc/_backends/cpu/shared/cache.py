@@ -1,0 +1,103 @@
+"""Compiled kernels on disk, in a form that cannot give the wrong code.
+
+Numba's own cache has an index that points to numbered files, and the two can fall out of step: on a full disk, or
+between two writers. Here there is no index. A file is named after a digest of all that its code depends on, holds a
+digest of that name and its content, and appears whole or not at all. Whatever is missing or damaged is compiled again.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import secrets
+import sys
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+from torchdesc._backends.cpu.shared.lanes import REGISTER
+from torchdesc._dispatch.choice import IMPORT_TIME
+
+_SOURCE_FOLDERS = "_base", "_patterns", "_primitives", "_backends/cpu"
+_SEAL_BYTES = hashlib.sha256().digest_size
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Of all files that a kernel's helpers and constants may come from. Raises if they are not what is running."""
+    package = Path(__file__).parents[3]
+    paths = sorted(path for folder in _SOURCE_FOLDERS for path in (package / folder).rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    if not paths or any(path.stat().st_ctime > IMPORT_TIME for path in paths):
+        raise OSError("the package has no sources, or was upgraded while this process ran")
+    return digest[:16]
+
+
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _report(event: str, path: Path) -> None:
+    if numba.config.DEBUG_CACHE:
+        print(f"[cache] data {event} {str(path)!r}")
+
+
+class KernelCache(FunctionCache):
+    """Takes from Numba only its choice of folder and its way to serialise code. No failure of it reaches the caller."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._prefix = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
+        self._sources = _source_digest()
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        compiler = numba.__version__, llvmlite.__version__, sys.version, numba.config.OPT, numba.config.BOUNDSCHECK
+        # A type's name leaves out the fields and the class of a named tuple, but the sources settle those.
+        key = repr((str(signature), codegen.magic_tuple(), REGISTER, compiler))
+        return Path(
+            self.cache_path, f"{self._prefix}{self._sources}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
+        )
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            path = self._path(signature, context.codegen())
+            stored = path.read_bytes()
+            seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+            if seal == _seal(path, content):
+                # Numba's own method first imports all of its compiler, which takes longer than everything else here.
+                rtsys.initialize(context)
+                stored_signature, code = pickle.loads(content)
+                if stored_signature == signature:
+                    _report("loaded from", path)
+                    return self._impl.rebuild(context, code)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            if self._impl.check_cachable(compiled):
+                path = self._path(signature, compiled.codegen)
+                self._remove_other_releases(path.parent)
+                self._write(path, dumps((signature, self._impl.reduce(compiled))))
+                _report("saved to", path)
+
+    def _remove_other_releases(self, folder: Path) -> None:
+        for path in folder.glob(f"{self._prefix}*"):
+            if self._sources not in path.name:
+                with contextlib.suppress(OSError):  # In a shared folder it may be another user's.
+                    path.unlink()
+
+    @staticmethod
+    def _write(path: Path, content: bytes) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(f".{secrets.token_hex(8)}.partial")
+        try:
+            partial.write_bytes(_seal(path, content) + content)
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
