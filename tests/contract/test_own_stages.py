@@ -34,7 +34,7 @@ def test_descriptors_of_another_shape_are_refused(spoil, count):
 )
 def test_keypoints_of_another_shape_are_refused(spoil):
     model = td.LocalFeatures(td.GaussianPyramid(), after(td.DoGDetector(4), spoil), td.SIFTDescriptor())
-    with pytest.raises((TypeError, ValueError), match="detector must return .* got"):
+    with pytest.raises((TypeError, ValueError), match=r"detector must return .* got"):
         model(batch())
 
 

@@ -62,7 +62,7 @@ def test_a_temperature_can_be_assigned_a_tensor_unless_a_gradient_would_be_lost(
     assert owner.temperature.item() == pytest.approx(0.05) and next(owner.parameters()) is parameter
     owner.configure(learn_temperature=False, temperature=torch.tensor(0.25))
     assert owner.temperature == 0.25
-    with pytest.raises(TypeError, match="temperature must be .* lose its gradient"):
+    with pytest.raises(TypeError, match=r"temperature must be .* lose its gradient"):
         owner.temperature = torch.nn.Parameter(torch.tensor(0.1))
 
 

@@ -26,7 +26,9 @@ BAND_PIXELS = 2**22
 _ANY_VALUE = {
     "pyramid": "num_octaves levels_per_octave base_sigma nominal_sigma blur",
     "detector": "max_keypoints peak_threshold edge_threshold max_orientations upright scale_power",
-    "descriptor": "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes norm_floor",
+    "descriptor": (
+        "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes norm_floor"
+    ),
 }
 
 

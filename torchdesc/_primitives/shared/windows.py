@@ -88,7 +88,7 @@ def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def split_at_bins(position: Tensor) -> tuple[Tensor, Tensor]:
-    """The bin whose centre lies at or before each position, and the next bin's share, by :func:`bin_tolerance`'s rule."""
+    """The bin whose centre lies at or before each position, and the next bin's share. See :func:`bin_tolerance`."""
     tolerance, fixed = bin_tolerance(position.dtype), position.detach()
     lower = (fixed + tolerance).floor()
     return lower, position - torch.where(fixed - lower < tolerance, fixed, lower)
