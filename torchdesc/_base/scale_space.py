@@ -61,6 +61,10 @@ class ScaleSpace:
         """On the CPU."""
         return self.to("cpu")
 
+    def float(self) -> "ScaleSpace":
+        """For float32 images and descriptors. Accelerate calls this on any result whose ``dtype`` is a half type."""
+        return self.to(torch.float32)
+
     def detach(self) -> "ScaleSpace":
         """Without its gradient's history."""
         return replace(self, data=self.data.detach())
