@@ -159,7 +159,12 @@ def test_no_state_is_hidden_after_an_assignment_on_a_stage(kind):
         for name in inspect.signature(type(stage)).parameters.keys() - {"size", "patch_size"}:
             module = copy.deepcopy(build(kind))
             setattr(getattr(module, path), name, 8192 if name == "max_keypoints" else other_value(stage, name))
-            assert_no_hidden_state(module)
+            if kind is td.DescriptorLoss and name == "as_bytes":  # Bytes have no gradient, so a loss refuses them.
+                for form in (module, copy.deepcopy(module)):
+                    with pytest.raises(TypeError, match="descriptor must return floats"):
+                        outputs(form, batch(1))
+            else:
+                assert_no_hidden_state(module)
 
 
 def test_a_tuned_patch_extractor_is_reported_and_kept():

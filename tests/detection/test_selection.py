@@ -42,7 +42,10 @@ def test_scale_power_ranks_by_the_blur_of_the_level(run):
 def test_spreading_reaches_the_faint_half_of_a_large_image():
     image = photo("grass").repeat(1, 1, 3, 3)
     image[..., 768:] = 0.5 + 0.15 * (image[..., 768:] - 0.5)
-    assert (td.SIFT(500, spread=True)(image).frames[..., 0] > 768).float().mean() > 0.45
+    # 576 slots make 12x12 cells, so that no cell straddles the two halves and each takes four whole turns.
+    assert (td.SIFT(576, spread=True, upright=True)(image).frames[..., 0] > 768).float().mean() > 0.45
+    # Here the stronger half wins the middle one of 11 columns, and the last turn, which the slots cut short.
+    assert (td.SIFT(500, spread=True)(image).frames[..., 0] > 768).float().mean() > 5 / 11 * 3 / 4
 
 
 def test_spreading_covers_a_mask_as_it_covers_a_crop(run):
