@@ -40,6 +40,15 @@ def test_states_load(stored):
         assert_close(twin(stored["images"]), stored["outputs"][name], **TOLERANCE)
 
 
+def test_a_stored_learned_temperature_can_be_reset(stored):
+    learners = [module for module in stored["modules"].values() if getattr(module, "learn_temperature", False)]
+    assert learners
+    for module in learners:
+        torch.nn.init.constant_(module.log_temperature, torch.nan)
+        module.reset_parameters()
+        assert 0 < module.temperature < torch.inf
+
+
 def test_results_can_be_worked_on(stored):
     assert stored["keypoints"].valid.any() and stored["keypoints"].space.octaves[0].shape == (1, 1, 5, 24, 24)
     assert_close(td.SIFTDescriptor()(stored["keypoints"]), stored["descriptors"], **TOLERANCE)

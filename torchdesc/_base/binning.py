@@ -56,6 +56,14 @@ class Binned(Configured):
         if self.learn_temperature:
             nn.init.constant_(self.log_temperature, math.log(self._fixed_temperature))
 
+    def __setstate__(self, state: Settings) -> None:
+        """The first stored form keeps no starting value for a learned temperature, so its present one stands in."""
+        if "_fixed_temperature" not in state:
+            learned = state["_parameters"]["log_temperature"]
+            start = 1.0 if learned.is_meta else learned.detach().double().exp().nan_to_num(1.0).item()
+            state["_fixed_temperature"] = min(max(start, _COLDEST), _HOTTEST)
+        super().__setstate__(state)
+
     def _settings(self, changes: Settings) -> Settings:
         if "temperature" in changes or not hasattr(self, "log_temperature"):
             return super()._settings({"temperature": vars(self).get("_fixed_temperature"), **changes})
