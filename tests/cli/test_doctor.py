@@ -1,9 +1,11 @@
 import pytest
+import torch
 
 from tests.common import python
 from tests.devices import TRITON_DEVICE
 from torchdesc._cli import doctor
 from torchdesc._cli.main import main
+from torchdesc._dispatch import choice
 from torchdesc._dispatch.choice import load_backend
 from torchdesc._dispatch.primitive import PRIMITIVES
 
@@ -28,3 +30,25 @@ def test_a_fault_is_named_and_fails_the_command(fault, shown, monkeypatch, capsy
 
 def test_an_absent_device_is_a_usage_error(capsys):
     assert main(["doctor", "--device", "cuda:99"]) == 2 and "--device must be" in capsys.readouterr().err
+
+
+def test_a_back_end_that_cannot_be_imported_fails_the_command(monkeypatch, capsys):
+    monkeypatch.setitem(choice.BY_DEVICE, "cpu", "triton")
+    monkeypatch.setitem(choice._loaded, "triton", "Triton cannot be imported")
+    assert main(["doctor", "--device", "cpu"]) == 1
+    report = capsys.readouterr().out
+    assert "Triton cannot be imported" in report and "0 of the kernels" not in report
+
+
+def test_a_kernel_is_not_blamed_when_its_definition_runs_out_of_memory(monkeypatch, capsys):
+    primitive = PRIMITIVES["binary_labels"]
+
+    def define(arguments, whole=primitive.define):
+        if primitive.first_tensor(arguments).shape[-1] > 100:
+            raise torch.OutOfMemoryError
+        return whole(arguments)
+
+    monkeypatch.setattr(primitive, "define", define)
+    monkeypatch.setattr(doctor, "PRIMITIVES", {"binary_labels": primitive})
+    assert main(["doctor", "--device", "cpu"]) == 0
+    assert "the definition runs out of memory" in capsys.readouterr().out

@@ -17,6 +17,7 @@ def backend(monkeypatch):
     """As on a device's first use."""
     backend = choice.load_backend("triton")
     monkeypatch.setattr(backend, "faults", {})
+    monkeypatch.setattr(backend, "unequipped", {})
     monkeypatch.setattr(choice, "_warned", set())
     monkeypatch.setitem(choice.BY_DEVICE, TRITON_DEVICE, "triton")
     return backend
@@ -60,6 +61,78 @@ def test_a_failure_after_the_check_falls_back_too(backend, monkeypatch):
     monkeypatch.setattr(backend.kernels["patch_histograms"], "forward", no_compiler)
     with pytest.warns(UserWarning, match="no C compiler"):
         assert_same(describe(True)[0], expected[0])
+
+
+def counting(error, calls):
+    def fail(*_, **__):
+        calls.append(error)
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize("lasts", [False, True])
+def test_only_a_failure_to_compile_or_to_fit_is_remembered(lasts, backend, monkeypatch):
+    from triton.runtime.errors import OutOfResources
+
+    error, calls = OutOfResources(2, 1, "shared memory") if lasts else RuntimeError("stream is capturing"), []
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="patch_histograms forward"):
+        patch.setattr(backend.kernels["patch_histograms"], "forward", counting(error, calls))
+        describe(True)
+    assert len(calls) == 1
+    describe(True)
+    assert (backend.faults["patch_histograms", "forward", batch().to(TRITON_DEVICE).device] is not None) == lasts
+
+
+def test_a_variant_that_does_not_fit_is_tried_once_and_spares_the_others(backend, monkeypatch):
+    from triton.runtime.errors import OutOfResources
+
+    from torchdesc._backends.gpu.shared import runtime
+
+    describe(True)  # The checks on first use pass.
+    unusual, patches, calls = td.SIFTDescriptor(spatial_bins=2), batch().to(TRITON_DEVICE), []
+    monkeypatch.setattr(runtime, "_unusable", {})
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="out of resource"):
+        patch.setattr(runtime, "_launch", counting(OutOfResources(2, 1, "shared memory"), calls))
+        unusual(patches)
+        attempts = len(calls)
+        unusual(patches)
+    assert 0 < attempts == len(calls)
+    assert_same(describe("triton")[0], describe(False)[0])
+
+
+@pytest.mark.parametrize("missing", ["a C compiler", "Python.h"])
+def test_a_missing_tool_costs_one_attempt_and_one_warning(missing, backend, monkeypatch, recwarn, tmp_path):
+    from torchdesc._backends.gpu.shared import toolchain
+
+    if missing == "Python.h":
+        monkeypatch.setattr(toolchain.sysconfig, "get_paths", lambda *_, **__: {"include": str(tmp_path)})
+    else:
+        monkeypatch.setenv("CC", str(tmp_path / "absent"))
+    monkeypatch.setattr(backend, "missing_tools", toolchain.missing_tools)
+    calls = []
+    for kernel in backend.kernels.values():
+        monkeypatch.setattr(kernel, "forward", counting(RuntimeError("the build failed"), calls))
+    for pair in zip(describe(True), describe(False)):
+        assert_same(*pair)
+    assert len(calls) == 1 and [missing in str(warning.message) for warning in recwarn] == [True]
+
+
+def test_a_thread_that_outlives_the_main_one_may_make_the_first_call():
+    code = f"""
+import threading, torch, torchdesc as td
+with td.use_kernels("triton"):  # Modules cannot all be imported once Python has begun to end.
+    td.LocalBinaryPattern()(torch.ones(1, 3, 3, device="{TRITON_DEVICE}"))
+
+def work():
+    threading.main_thread().join()
+    with td.use_kernels("triton"):
+        print(td.SIFTDescriptor()(torch.rand(1, 1, 16, 16, device="{TRITON_DEVICE}")).shape[-1])
+
+threading.Thread(target=work).start()
+"""
+    result = python("-c", code)
+    assert result.stdout.split() == ["128"], result.stderr
 
 
 def test_deterministic_mode_avoids_atomic_sums(backend, monkeypatch):

@@ -38,6 +38,10 @@ def _unchanged(value: Tensor) -> Tensor:
     return value
 
 
+def _nothing() -> None:
+    return None
+
+
 @dataclass
 class Backend:
     """Whatever it lacks or declines falls to the definition.
@@ -47,19 +51,25 @@ class Backend:
         devices: the types of device that it serves.
         dtypes: the float types that it serves.
         checks_itself: whether a kernel must equal its definition before its first use on a device.
+        lasting_errors: the errors that trying again cannot mend, such as a failure to compile.
+        missing_tools: says what the system lacks for compiling any kernel, if anything.
         unwrap: turns a contiguous tensor into what the kernels take.
         wrap: turns what they return into a tensor.
         faults: for each primitive, pass and device that has been tried, why the kernel is not used; or None.
+        unequipped: for each device on which a kernel failed for want of tools, what is missing.
     """
 
     name: str
     devices: tuple[str, ...]
     dtypes: tuple[torch.dtype, ...]
     checks_itself: bool = False
+    lasting_errors: tuple[type[Exception], ...] = ()
+    missing_tools: Callable[[], str | None] = _nothing
     unwrap: Callable[[Tensor], Any] = _unchanged
     wrap: Callable[[Any], Tensor] = _unchanged
     kernels: dict[str, Kernel] = field(default_factory=dict)
     faults: dict[tuple[str, str, torch.device], str | None] = field(default_factory=dict)
+    unequipped: dict[torch.device, str] = field(default_factory=dict)
 
     def forward(
         self, primitive: AnyPrimitive, accepts: Callable[..., bool] | None = None
@@ -105,7 +115,7 @@ class Backend:
         if not self.serves(primitive, arguments):
             return None
         device = primitive.first_tensor(arguments).device
-        fault = self._first_use(primitive, direction, device)
+        fault = self.unequipped.get(device) or self._first_use(primitive, direction, device)
         if fault is None:
             try:
                 return call()
@@ -122,11 +132,22 @@ class Backend:
         warn_once(f"{self.name} on {device}: {fault.partition(':')[0]}", f"{message}\n{advice}")
         return None
 
+    def _note_missing_tools(self, device: torch.device) -> str | None:
+        """Asked only after a failure, since a warm cache needs no tools. Without them no other kernel is tried."""
+        if missing := self.missing_tools():
+            self.unequipped[device] = missing
+        return missing
+
     def _first_use(self, primitive: AnyPrimitive, direction: str, device: torch.device) -> str | None:
         """Why the kernel failed its check on this device, if it did."""
         key = primitive.name, direction, device
         if self.checks_itself and key not in self.faults:
-            self.faults[key] = self_check.find_fault(self, primitive, direction, device)
+            try:
+                self.faults[key] = self_check.find_fault(self, primitive, direction, device)
+            except (MemoryError, torch.OutOfMemoryError):
+                raise
+            except Exception as error:  # It may pass, as a graph's capture does, so the next call checks again.
+                return self._note_missing_tools(device) or self_check.describe(error)
         return self.faults.get(key)
 
     def call_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchdesc._backends.examples import Examples
+from torchdesc._backends.own_thread import in_own_thread
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._dispatch.primitive import Primitive, as_tuple
 from torchdesc._dispatch.signature import Arguments
@@ -62,15 +62,13 @@ def describe(error: BaseException) -> str:
 
 
 def find_fault(backend: "Backend", primitive: Primitive[..., Any], direction: str, device: torch.device) -> str | None:
+    """A fault that will last: the kernel differs, or cannot be compiled or fitted. Other errors are raised."""
+
     def check() -> str | None:
         try:
             error = measure_error(backend, primitive, direction, Examples().arguments(primitive.name), device)
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as failure:
+        except backend.lasting_errors as failure:
             return describe(failure)
         return None if error <= TOLERANCES[direction] else f"it differs from its definition by {error:.2g}"
 
-    # A new thread is outside the caller's operator, autocast, and whatever else is recording or rerouting operations.
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(check).result()
+    return in_own_thread(check)

@@ -6,6 +6,7 @@ import math
 import platform
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -18,7 +19,7 @@ from torchdesc._cli.options import present_device
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.primitive import PRIMITIVES
 
-_PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "pytorch-triton-rocm")
+_PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "triton-rocm", "pytorch-triton-rocm")
 # The side of the timed image, and the number of keypoints or patches.
 _TIMED = {"cpu": (256, 256), "cuda": (512, 1024)}
 _TURNS = 3
@@ -59,11 +60,15 @@ def _speed(backend: Backend, primitive: AnyPrimitive, direction: str, timed: Exa
     with choice.use_kernels(False):
         if direction == "forward":
             ours = _seconds(lambda: backend.call_forward(primitive, arguments), device)
-            theirs = _seconds(lambda: primitive.define(arguments), device)
+            definition = partial(primitive.define, arguments)
         else:
-            grads = self_check.some_gradients(primitive.define(arguments))
+            grads = self_check.some_gradients(backend.call_forward(primitive, arguments))
             ours = _seconds(lambda: backend.call_backward(primitive, grads, arguments), device)
-            theirs = _seconds(lambda: primitive.gradients(grads, arguments), device)
+            definition = partial(primitive.gradients, grads, arguments)
+        try:
+            theirs = _seconds(definition, device)
+        except (MemoryError, torch.OutOfMemoryError):  # The definition needs far more than the kernel does.
+            return f"{1000 * ours:.2f} ms; the definition runs out of memory"
     return f"{1000 * ours:.2f} ms, {theirs / ours:.1f}x the definition's speed"
 
 
@@ -79,7 +84,7 @@ def _examine(
             return _Finding("definition" if backend.checks_itself else backend.name, f"{error:.1e}", "DIFFERS", True)
         speed = "interpreted" if timed is None else _speed(backend, primitive, direction, timed, device)
     except Exception as failure:  # The report goes on, whatever a compiler or a driver raises.
-        return _Finding("definition", "", f"FAILS: {self_check.describe(failure)}", True)
+        return _Finding("definition", "", f"FAILS: {backend.missing_tools() or self_check.describe(failure)}", True)
     return _Finding(backend.name, f"{error:.1e}", speed)
 
 
@@ -99,8 +104,11 @@ def run(options: argparse.Namespace) -> int:
     device = present_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu"))
     print(*_versions(device), sep="\n")
     name = choice.BY_DEVICE.get(device.type)
-    if name is None or choice.obstacle(name, device.type):
-        print(f"No kernels serve {device}" + (f": {choice.obstacle(name, device.type)}" if name else ""))
+    if name is not None and (obstacle := choice.obstacle(name, device.type)):
+        print(f"\nNo kernel can run on {device}: {obstacle}")
+        return 1
+    if name is None:
+        print(f"No kernels serve {device}")
         faults = _report(None, None, device)
     else:
         faults = _report(cast(Backend, choice.load_backend(name)), Examples(*_TIMED[device.type]), device)

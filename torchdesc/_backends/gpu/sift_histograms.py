@@ -220,7 +220,8 @@ def frames_forward(**arguments: Any) -> Tensor:
 def frames_backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     d_data, d_frames = torch.zeros_like(arguments["data"]), grad.new_empty(*grad.shape[:3], 10)
     _launch_on_frames(grad, d_data, d_frames, **arguments)
-    centres, to_cells, turns = d_frames.sum(2).split([2, 4, 4], -1)
+    # An operator's results may not share memory, as the slices of a single keypoint would.
+    centres, to_cells, turns = (part.clone() for part in d_frames.sum(2).split([2, 4, 4], -1))
     return {
         "data": d_data,
         "centres": centres,

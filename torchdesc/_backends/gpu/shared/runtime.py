@@ -10,8 +10,12 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.compiler.errors import CompilationError
+from triton.runtime.errors import OutOfResources, PTXASError
 
 from torchdesc._backends.backend import Backend
+from torchdesc._backends.gpu.shared.toolchain import missing_tools
+from torchdesc._backends.self_check import describe
 
 Pointer: TypeAlias = tl.tensor
 Tile: TypeAlias = tl.tensor
@@ -22,11 +26,19 @@ Float: TypeAlias = tl.float32
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 BACKEND = Backend(
-    "triton", devices=("cuda", "cpu") if INTERPRETED else ("cuda",), dtypes=(torch.float32,), checks_itself=True
+    "triton",
+    devices=("cuda", "cpu") if INTERPRETED else ("cuda",),
+    dtypes=(torch.float32,),
+    checks_itself=True,
+    lasting_errors=(CompilationError, OutOfResources, PTXASError),
 )
+if not INTERPRETED:
+    BACKEND.missing_tools = missing_tools
 
 # The interpreter keeps its state in globals.
 _interpreter = threading.Lock()
+# Why a variant did not compile or fit. Triton itself would spend seconds on failing again in every call.
+_unusable: dict[tuple[Any, ...], str] = {}
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -53,6 +65,23 @@ def launch(function: Any, programs: int, *pointers: Tensor, **arguments: Any) ->
     """Run on the first tensor's device and its current stream. Only what a kernel writes as ``fma`` is fused."""
     if programs == 0:
         return
+    if _unusable and (cause := _unusable.get(_variant(function, pointers[0], arguments))):
+        raise RuntimeError(cause)
+    try:
+        _launch(function, programs, pointers, arguments)
+    except BACKEND.lasting_errors as error:
+        _unusable[_variant(function, pointers[0], arguments)] = describe(error)
+        raise
+
+
+def _variant(function: Any, data: Tensor, arguments: dict[str, Any]) -> tuple[Any, ...]:
+    """What Triton compiles anew for: the kernel, the device, the constants and the number of warps."""
+    kinds = inspect.get_annotations(function.fn)
+    constants = [(name, value) for name, value in arguments.items() if kinds.get(name, tl.constexpr) is tl.constexpr]
+    return function.fn, data.device, repr(constants)
+
+
+def _launch(function: Any, programs: int, pointers: tuple[Tensor, ...], arguments: dict[str, Any]) -> None:
     if INTERPRETED:
         with _interpreter, np.errstate(all="ignore"):
             function[(programs,)](*pointers, **arguments)
