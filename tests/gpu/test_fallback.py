@@ -90,7 +90,7 @@ def test_a_variant_that_does_not_fit_is_tried_once_and_spares_the_others(backend
     from torchdesc._backends.gpu.shared import runtime
 
     describe(True)  # The checks on first use pass.
-    unusual, patches, calls = td.SIFTDescriptor(spatial_bins=2), batch().to(TRITON_DEVICE), []
+    unusual, patches, calls = td.SIFTDescriptor(spatial_bins=8, orientation_bins=16), batch().to(TRITON_DEVICE), []
     monkeypatch.setattr(runtime, "_unusable", {})
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="out of resource"):
         patch.setattr(runtime, "_launch", counting(OutOfResources(2, 1, "shared memory"), calls))

@@ -28,7 +28,7 @@ def test_an_operator_passes_opcheck(name, backend):
     primitive, device = PRIMITIVES[name], TRITON_DEVICE if backend == "triton" else "cpu"
     if name not in load_backend(backend).kernels:
         pytest.skip("the definition serves, without an operator")
-    arguments = first_image(primitive, Examples(count=1).arguments(name))
+    arguments = first_image(primitive, Examples(count=1 if name == "frame_histograms" else 3).arguments(name))
     arguments = primitive.signature.map(lambda value: value.to(device), arguments)
     if primitive.differentiable:
         grads = some_gradients(primitive.define(arguments))

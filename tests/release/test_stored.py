@@ -41,7 +41,9 @@ def test_states_load(stored):
 
 
 def test_a_stored_learned_temperature_can_be_reset(stored):
-    learners = [module for module in stored["modules"].values() if getattr(module, "learn_temperature", False)]
+    learners = [
+        stage for model in stored["modules"].values() for stage in model.modules() if hasattr(stage, "log_temperature")
+    ]
     assert learners
     for module in learners:
         torch.nn.init.constant_(module.log_temperature, torch.nan)
