@@ -96,9 +96,35 @@ def through_onnx(layer, example, images, **options):
     return [torch.from_numpy(value) for value in runtime.run(None, {runtime.get_inputs()[0].name: images.numpy()})]
 
 
+class WithPatches(torch.nn.Module):
+    """A layer's result, and the patches that its LIOP descriptor got. ``substitute`` takes those patches' place."""
+
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, images, substitute=None):
+        (descriptor,) = (stage for stage in self.layer.modules() if isinstance(stage, td.LIOPDescriptor))
+        patches = []
+
+        def watch(_, inputs):
+            patches.append(inputs[0])
+            return inputs if substitute is None else (substitute, *inputs[1:])
+
+        with descriptor.register_forward_pre_hook(watch):
+            return self.layer(images), *patches
+
+
 @every_layer
 def test_onnx_with_any_batch(name):
     layer = LAYERS[name]()
+    if name in ("LIOP-hard", "LIOP-straight_through"):
+        # A patch's last bits can move a hard vote, so the steps before and after the patches are compared apart.
+        layer = WithPatches(layer)
+        result, patches = through_onnx(layer, batch(), batch(3, 2), dynamic_shapes=ANY_BATCH, optimize=False)
+        for pair in zip((result, patches), layer(batch(3, 2), patches), strict=True):
+            assert_same(*pair)
+        return
     results = through_onnx(layer, batch(), batch(3, 2), dynamic_shapes=ANY_BATCH, optimize=False)
     assert_same(results[0], layer(batch(3, 2)), tolerance=2e-3)
 
