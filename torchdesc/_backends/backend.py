@@ -133,7 +133,10 @@ class Backend:
         return None
 
     def _note_missing_tools(self, device: torch.device) -> str | None:
-        """Asked only after a failure, since a warm cache needs no tools. Without them no other kernel is tried."""
+        """Returns what the system lacks for compiling, and then stops all kernels from being tried on this device.
+
+        Call it only after a failure: kernels that are already in Triton's cache run without a compiler.
+        """
         if missing := self.missing_tools():
             self.unequipped[device] = missing
         return missing
@@ -146,7 +149,7 @@ class Backend:
                 self.faults[key] = self_check.find_fault(self, primitive, direction, device)
             except (MemoryError, torch.OutOfMemoryError):
                 raise
-            except Exception as error:  # It may pass, as a graph's capture does, so the next call checks again.
+            except Exception as error:  # The cause may be temporary, so it is not stored as a fault.
                 return self._note_missing_tools(device) or self_check.describe(error)
         return self.faults.get(key)
 

@@ -57,7 +57,10 @@ class Binned(Configured):
             nn.init.constant_(self.log_temperature, math.log(self._fixed_temperature))
 
     def __setstate__(self, state: Settings) -> None:
-        """The first stored form keeps no starting value for a learned temperature, so its present one stands in."""
+        """Supplies the value to which ``reset_parameters`` returns, if the pickle has none.
+
+        The oldest pickles hold only the learned temperature, so that becomes the value to return to.
+        """
         if "_fixed_temperature" not in state:
             learned = state["_parameters"]["log_temperature"]
             start = 1.0 if learned.is_meta else learned.detach().double().exp().nan_to_num(1.0).item()

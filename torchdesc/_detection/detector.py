@@ -106,7 +106,8 @@ class DoGDetector(Configured):
         count = self.max_keypoints
         pool = ALL if count is None else 2 * count + 16 if self.drop_duplicates else count
         if self.spread and count is not None:
-            # The faintest cell needs its peaks too, so all take part. A static shape has room for all there can be.
+            # Spreading chooses among all peaks, because the strongest alone would leave faint regions empty.
+            # Where the peaks cannot be counted first, the pool is as large as the most that an image can have.
             pool = ALL if may_inspect(data) else max(pool, layout.octaves[0].area // PIXELS_PER_PEAK)
         peaks = find_peaks(data, mask, layout, Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power))
         used = slots_in_use(peaks.levels != UNUSED)

@@ -69,10 +69,11 @@ class DSPSIFT(SIFT):
         super().__init__(**given | automatic)
 
     def __getattr__(self, name: str) -> Any:
-        """A setting reads as None only while None would give the value that its stage has.
+        """A setting that was left to be chosen automatically reads as None while its stage has the automatic value.
 
-        Assigning to a stage goes past the pipeline and moves no other setting. One that would have followed then
-        reads as the number that it kept.
+        A user may assign to a stage directly, as in ``model.detector.max_keypoints = 8192``. The pipeline does not
+        see that, and updates no other setting. A setting whose value then differs from the automatic one reads as
+        that value, so that the reported settings rebuild the same module.
         """
         value = super().__getattr__(name)
         is_automatic = name in vars(self).get("_automatic", ()) and value == self._automatic_after({})[name]

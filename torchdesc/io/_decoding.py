@@ -76,7 +76,10 @@ def _to_picture(samples: Samples, upright: bool, background: float | None) -> Pi
 
 
 def declarations(path: AnyPath) -> list[str]:
-    """What the file's header declares that releases before 0.2 did not act on. Nothing is decoded."""
+    """Names the crop or the missing pixels that the file declares, without decoding it.
+
+    ``extract`` records these names, and makes an output again if its record lacks them.
+    """
     with contextlib.suppress(Exception), open(path, "rb", buffering=0) as file:  # Decoding will name any fault.
         start = file.read(netpbm.START_BYTES)
         return next((reader.declarations(file) for reader in (tiff, heif) if reader.accepts(start)), [])
