@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import torch
 from torch.utils import _pytree as pytree
 
 import torchdesc as td
-from tests.devices import ACCELERATORS, TRITON_DEVICE, needs_triton
+from tests.devices import ACCELERATORS, TRITON_DEVICE, needs_triton, triton_machine
 from tests.reference import vlfeat as vlfeat_library
 
 PATHS = ["kernels", "tensors", *ACCELERATORS]
@@ -21,14 +22,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 @pytest.fixture(autouse=True)
-def quick_interpreter(request):
-    if TRITON_DEVICE != "cpu" or not request.node.get_closest_marker("triton"):
-        yield
-        return
-    from benchmarks import gpu_counter
-
-    with gpu_counter.quick_interpreter():
-        yield
+def machine(request):
+    with triton_machine() if request.node.get_closest_marker("triton") else contextlib.nullcontext() as running:
+        yield running
 
 
 @pytest.fixture(autouse=True)
@@ -37,10 +33,10 @@ def seeded():
 
 
 def pytest_generate_tests(metafunc):
-    """The interpreter is slow, so it takes only the tests that are marked as small enough."""
+    """The PTX machine is slow, so it takes only the tests that are marked as small enough."""
     if "run" in metafunc.fixturenames:
-        interpreted = metafunc.definition.get_closest_marker("interpreted_too") and TRITON_DEVICE == "cpu"
-        paths = [*PATHS, *[pytest.param("triton", marks=needs_triton)] * bool(interpreted)]
+        simulated = metafunc.definition.get_closest_marker("simulated_too") and TRITON_DEVICE == "cpu"
+        paths = [*PATHS, *[pytest.param("triton", marks=needs_triton)] * bool(simulated)]
         metafunc.parametrize("run", paths, indirect=True)
 
 

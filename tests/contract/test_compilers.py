@@ -32,7 +32,7 @@ def check_compiled(name, run, backend):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_compiles_to_one_graph_that_serves_new_images(name, run):
     check_compiled(name, run, "aot_eager")
 

@@ -37,7 +37,7 @@ def test_a_power_of_two_changes_nothing(name, dtype, power, run):
 
 
 @pytest.mark.parametrize("power", [-80, 80])
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_matches_and_distances_take_any_unit(power, run):
     first, second, unit = torch.rand(20, 8), torch.rand(30, 8), 2.0**power
     actual, expected = run(td.Matcher(0.9), first * unit, second * unit), td.match(first, second, 0.9)
@@ -63,7 +63,7 @@ def test_rounding_error_is_no_keypoint(shape, dtype, run):
 
 @pytest.mark.parametrize("kind", [td.SIFT, td.LIOP])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_frames_and_scores_stay_precise_under_autocast(kind, dtype, run):
     def under_autocast(images):
         with torch.autocast(images.device.type, dtype):
@@ -101,7 +101,7 @@ def test_coordinates_are_float32_under_a_half_default_type():
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_every_path_gives_one_gradient_on_bytes(name, run):
     """In the sky many gradients point exactly at a bin's centre, where linear binning has a kink."""
     images = torch.cat([photo("camera", SIDE, top=20, left=20), photo("astronaut", SIDE)]).requires_grad_()
@@ -111,7 +111,7 @@ def test_every_path_gives_one_gradient_on_bytes(name, run):
 
 
 @pytest.mark.parametrize("root", [False, True])
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_every_path_gives_one_gradient_where_pixels_lie_on_the_cells_centres(root, run):
     def gradients(call):
         image, frames = photo("camera", 48).requires_grad_(), torch.tensor([[[24.0, 20, 2, 0]]], requires_grad=True)

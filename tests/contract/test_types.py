@@ -27,7 +27,7 @@ def test_half_types_compute_in_float32_and_keep_their_tables(name, dtype, run):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_float64(name, run):
     expected = as_type(run(LAYERS[name](), batch()), torch.float64)
     assert_same(run(LAYERS[name]().double(), batch().double()), expected, 1e-3)
@@ -42,7 +42,7 @@ def test_integers_are_scaled(name, dtype, run):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_autocast_changes_nothing(name, run):
     layer = LAYERS[name]()
 
@@ -55,7 +55,7 @@ def test_autocast_changes_nothing(name, run):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_inference_and_deterministic_modes_leave_training_intact(name, run):
     layer, images = LAYERS[name](), batch().requires_grad_(name in DIFFERENTIABLE)
     with torch.inference_mode():
@@ -88,7 +88,7 @@ def test_a_gradient_penalty_has_the_right_gradient(name, run):
 
 
 @every_differentiable_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_second_derivatives_in_float32_are_those_of_the_tensor_path(name, run):
     def second(call):
         images = batch(1).requires_grad_()
@@ -99,7 +99,7 @@ def test_second_derivatives_in_float32_are_those_of_the_tensor_path(name, run):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_vmap(name, run):
     layer = LAYERS[name]()
     expected = run(layer, batch(4)).unflatten(0, (2, 2))
@@ -107,7 +107,7 @@ def test_vmap(name, run):
 
 
 @every_differentiable_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_per_image_gradients_with_torch_func(name, run):
     layer, images = LAYERS[name](), batch().requires_grad_()
     expected = torch.autograd.grad(sum(map(weighted_sum, run(layer, images))), images)[0]
@@ -126,7 +126,7 @@ def test_a_single_image_in_a_torchvision_pipeline(name, run):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_strides_do_not_matter_and_the_input_is_left_alone(name, run):
     layer, strided = LAYERS[name](), batch().transpose(-1, -2).repeat_interleave(2, -1)[..., ::2].transpose(-1, -2)
     assert_same(run(layer, strided), run(layer, batch()), 1e-6)
@@ -134,7 +134,7 @@ def test_strides_do_not_matter_and_the_input_is_left_alone(name, run):
 
 
 @every_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_an_empty_batch(name, run):
     layer, images = LAYERS[name](), batch()[:0].requires_grad_(name in DIFFERENTIABLE)
     result = run(layer, images)
@@ -157,7 +157,7 @@ def test_a_bad_pixel_stays_in_its_own_image(name, poison, run):
 
 
 @every_differentiable_layer
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_gradients_are_finite_on_flat_saturated_and_checkered_images(name, run):
     steps = torch.arange(24)
     boards = [((steps[:, None] // side + steps // side) % 2).float()[None] for side in (1, 4)]

@@ -30,6 +30,10 @@ def describe(kernels):
     return result, torch.autograd.grad(weighted_sum(result), images)[0]
 
 
+def faults_of(backend, name, direction):
+    return [fault for key, fault in backend.faults.items() if (key.primitive, key.direction) == (name, direction)]
+
+
 def no_compiler(*_, **__):
     raise RuntimeError("no C compiler")
 
@@ -51,7 +55,7 @@ def test_one_warning_names_the_cause_unless_the_user_insists(direction, spoil, c
         for pair in zip(describe(True), describe(False)):
             assert_same(*pair)
     assert [f"patch_histograms {direction}" in str(w.message) and cause in str(w.message) for w in recwarn] == [True]
-    assert backend.faults["normalize_sift", direction, batch().to(TRITON_DEVICE).device] is None
+    assert faults_of(backend, "normalize_sift", direction) == [None]
     with pytest.raises(RuntimeError, match=cause):
         describe("triton")
 
@@ -81,7 +85,7 @@ def test_only_a_failure_to_compile_or_to_fit_is_remembered(lasts, backend, monke
         describe(True)
     assert len(calls) == 1
     describe(True)
-    assert (backend.faults["patch_histograms", "forward", batch().to(TRITON_DEVICE).device] is not None) == lasts
+    assert (faults_of(backend, "patch_histograms", "forward") != [None]) == lasts
 
 
 def test_a_variant_that_does_not_fit_is_tried_once_and_spares_the_others(backend, monkeypatch):
@@ -90,7 +94,7 @@ def test_a_variant_that_does_not_fit_is_tried_once_and_spares_the_others(backend
     from torchdesc._backends.gpu.shared import runtime
 
     describe(True)  # The checks on first use pass.
-    unusual, patches, calls = td.SIFTDescriptor(spatial_bins=8, orientation_bins=16), batch().to(TRITON_DEVICE), []
+    unusual, patches, calls = td.SIFTDescriptor(spatial_bins=2, orientation_bins=3), batch().to(TRITON_DEVICE), []
     monkeypatch.setattr(runtime, "_unusable", {})
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="out of resource"):
         patch.setattr(runtime, "_launch", counting(OutOfResources(2, 1, "shared memory"), calls))
@@ -99,6 +103,21 @@ def test_a_variant_that_does_not_fit_is_tried_once_and_spares_the_others(backend
         unusual(patches)
     assert 0 < attempts == len(calls)
     assert_same(describe("triton")[0], describe(False)[0])
+
+
+def test_a_variant_that_gives_wrong_values_is_caught_and_spares_the_others(backend, monkeypatch):
+    kernel, unusual = backend.kernels["patch_histograms"], td.SIFTDescriptor(1, 2)
+
+    def wrong_for_one_cell(right=kernel.forward, **arguments):
+        return right(**arguments) + (arguments["bins"].cells == 1)
+
+    monkeypatch.setattr(kernel, "forward", wrong_for_one_cell)
+    describe("triton")
+    with td.use_kernels(False):
+        expected = unusual(batch())
+    with pytest.warns(UserWarning, match="differs from its definition"):
+        assert_same(unusual(batch().to(TRITON_DEVICE)).cpu(), expected)
+    describe("triton")
 
 
 @pytest.mark.parametrize("missing", ["a C compiler", "Python.h"])
@@ -121,6 +140,8 @@ def test_a_missing_tool_costs_one_attempt_and_one_warning(missing, backend, monk
 def test_a_thread_that_outlives_the_main_one_may_make_the_first_call():
     code = f"""
 import threading, torch, torchdesc as td
+from tests.devices import triton_machine
+triton_machine().__enter__()
 with td.use_kernels("triton"):  # Modules cannot all be imported once Python has begun to end.
     td.LocalBinaryPattern()(torch.ones(1, 3, 3, device="{TRITON_DEVICE}"))
 

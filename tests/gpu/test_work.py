@@ -1,4 +1,4 @@
-"""What a GPU would be asked to do, counted in the interpreter."""
+"""What a GPU would be asked to do, and what that would cost by the model."""
 
 from unittest import mock
 
@@ -6,31 +6,64 @@ import pytest
 import torch
 
 import torchdesc as td
-from benchmarks import gpu_work
-from benchmarks.common import Options
+from gpu_model.jobs import jobs
+from gpu_model.operations import Operations
+from tests.common import photo, python
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, batch, every_layer
-from tests.devices import TRITON_DEVICE, needs_triton
+from tests.devices import TRITON_DEVICE, needs_machine, needs_triton
 
 pytestmark = needs_triton
-interpreted = pytest.mark.skipif(TRITON_DEVICE != "cpu", reason="counts in the interpreter")
+
+# At 800 by 640 pixels.
+MOST_LAUNCHES = {"sift": 50, "sift-backward": 110, "dsp-sift": 70, "match": 15}
 
 
-@interpreted
-@pytest.mark.parametrize("name", [name for name, case in gpu_work.CASES.items() if case.ceiling])
-def test_launches_and_bytes_stay_under_their_ceilings(name):
-    case = gpu_work.CASES[name]
-    found = gpu_work.count(case.ours(), gpu_work.input_for(case, Options(None, "cpu", 1)), case.backward, "triton")
-    assert found.launches <= case.ceiling.launches and found.multiple <= case.ceiling.multiple
+@needs_machine
+def test_the_machine_passes_its_own_test():
+    from gpu_model.self_test import self_test
+
+    self_test()
 
 
-@interpreted
-def test_launches_do_not_grow_with_the_batch_or_the_keypoints():
-    few, many = (gpu_work.count(td.SIFT(4 * size), batch(size), True, "triton") for size in (2, 5))
-    assert few.launches == many.launches
+@needs_machine
+@pytest.mark.parametrize("name", MOST_LAUNCHES)
+def test_whole_jobs_equal_the_cpu_s_in_few_launches(name):
+    from gpu_model.survey import measure
+
+    views = [
+        torch.nn.functional.interpolate(photo("astronaut", 320, 400, top=top), (640, 800), mode="bicubic")
+        for top in (0, 9)
+    ]
+    cost = measure(jobs(*views)[name])
+    assert cost.launches <= MOST_LAUNCHES[name]
+    assert cost.error < 2e-3
+
+
+@needs_machine
+def test_launches_do_not_grow_with_the_batch_or_the_keypoints(machine):
+    def launches(size):
+        images, before = batch(size).requires_grad_(), len(machine.kernels)
+        with td.use_kernels("triton"), Operations() as others:
+            td.SIFT(4 * size)(images).descriptors.sum().backward()
+        return len(machine.kernels) - before + others.launches
+
+    launches(2)  # The first call copies the tables.
+    assert launches(2) == launches(5)
+
+
+def test_triton_s_interpreter_runs_every_kernel():
+    code = """
+import torch
+from torchdesc._cli.doctor_kernels import report_kernels
+from torchdesc._dispatch.choice import load_backend
+print(report_kernels(load_backend("triton"), None, torch.device("cpu")))
+"""
+    report = python("-c", code, TRITON_INTERPRET="1").stdout
+    assert report.split()[-1] == "0" and "definition" not in report, report
 
 
 @every_layer
-def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(name):
+def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(name, machine):
     layer, images = LAYERS[name]().to(TRITON_DEVICE), batch(1).to(TRITON_DEVICE).requires_grad_(name in DIFFERENTIABLE)
 
     def call():
@@ -43,11 +76,9 @@ def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(nam
         with torch.cuda.graph(torch.cuda.CUDAGraph()):
             call()
         return
-    from benchmarks.gpu_counter import Work
-
-    with Work() as work, mock.patch.object(torch, "as_tensor", side_effect=AssertionError("a table is copied")):
+    before = len(machine.kernels)
+    with Operations() as work, mock.patch.object(torch, "as_tensor", side_effect=AssertionError("a table is copied")):
         call()
-    names, types = map(set, zip(*work.operations))
-    assert work.triton_launches or name in ("LocalVariance", "OrderPatternMap-soft")  # These have no kernel.
-    assert torch.float64 not in types
-    assert not names & {"lift_fresh", "_local_scalar_dense", "nonzero", "masked_select", "is_nonzero", "equal"}
+    assert len(machine.kernels) > before or name in ("LocalVariance", "OrderPatternMap-soft")  # These have no kernel.
+    assert torch.float64 not in work.dtypes
+    assert not work.names & {"lift_fresh", "_local_scalar_dense", "nonzero", "masked_select", "is_nonzero", "equal"}

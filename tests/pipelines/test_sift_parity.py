@@ -44,7 +44,7 @@ def test_against_vlfeat(name, size, first_octave, levels, peak_threshold, edge_t
     assert_parity(run(like_vlfeat(**settings), image), *vlfeat.sift(image[0, 0], **settings), record_property)
 
 
-@pytest.mark.interpreted_too
+@pytest.mark.simulated_too
 def test_against_vlfeat_on_a_small_photograph(run, vlfeat, record_property):
     image = photo("gravel", 64, 80)
     assert_parity(run(like_vlfeat(), image), *vlfeat.sift(image[0, 0]), record_property)

@@ -13,14 +13,17 @@ from tests.common import photo, without_ties
 from tests.contract.layers import LAYERS, batch
 from torchdesc._dispatch.primitive import PRIMITIVES, Primitive
 
+# Modules call these mostly from inside other primitives' definitions.
+INNER = ("matrix_product", "fit_peaks", "orientation_histograms", "nearest_neighbours")
+
 
 def record(work):
-    """Names and arguments. Of the calls inside definitions, only the products, which few modules make themselves."""
+    """Names and arguments of the outermost calls, and of all calls to ``INNER``."""
     calls, original, depth = [], Primitive.__call__, [0]
 
     def call(primitive, *args, **kwargs):
         arguments = dict(zip(primitive.signature.names, args)) | kwargs
-        if depth[0] == 0 or primitive.name == "matrix_product":
+        if depth[0] == 0 or primitive.name in INNER:
             calls.append((primitive.name, primitive.signature.map(torch.Tensor.detach, arguments)))
         depth[0] += 1
         try:
@@ -67,6 +70,8 @@ def _unusual_settings(dtype):
         td.LBPLabelMap(3, 1, "none", **both),
         td.OrderPatternHistogram(8, 2, "runs2", True),
         td.OrderPattern(8, 2, "runs2", True),
+        td.DSPSIFT(40, blur=0.0),
+        td.DSPSIFT(None, blur=0.0, levels_per_octave=1, upright=True),
         td.SIFT(7, first_octave=0, scale_power=-0.5, blur=0.8),
     ]
     for module in modules:
@@ -76,7 +81,8 @@ def _unusual_settings(dtype):
     space = td.GaussianPyramid(1, first_octave=0)(_photographs(dtype, 35, 141)[:1])
     td.DoGDetector(3)(space)
     td.DoGKeypointMap(0.01, None)(space)
-    td.match(*_photographs(dtype, 270, 5)[:2, 0])
+    sets = _photographs(dtype, 270, 5)[:, 0]
+    td.match(sets[0], sets[1]), td.match(sets[0], sets[1:], None), td.match(sets[:2], sets[2, :40], 0.9, False)
 
 
 def _masks(dtype):

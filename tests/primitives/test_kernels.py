@@ -1,12 +1,13 @@
 """Each kernel of each back end against its definition."""
 
 import contextlib
+import functools
 
 import pytest
 import torch
 
 import torchdesc as td
-from tests.devices import TRITON_DEVICE, needs_triton
+from tests.devices import TRITON_DEVICE, needs_machine, needs_triton, triton_machine
 from tests.primitives.calls import calls_by_name
 from torchdesc._backends.self_check import relative_error, some_gradients
 from torchdesc._dispatch.choice import load_backend
@@ -32,9 +33,10 @@ def finite_images(primitive, arguments, values):
 @pytest.mark.parametrize(("backend", "name", "dtype"), KERNELS)
 def test_a_kernel_equals_its_definition_in_value_and_gradient(backend, name, dtype):
     device, tolerance = TRITON_DEVICE if backend == "triton" else "cpu", 2e-4 if dtype == torch.float32 else 1e-9
-    watch = contextlib.nullcontext
+    # The second run on the PTX machine has its warps reversed, which shows races, and its approximations two ulps off.
+    runs = [contextlib.nullcontext]
     if backend == "triton" and device == "cpu":
-        from benchmarks.gpu_counter import Work as watch
+        runs = [triton_machine, functools.partial(triton_machine, reverse=True, ulps=2)]
     primitive, backend = PRIMITIVES[name], load_backend(backend)
     calls = [call for call in calls_by_name(dtype)[name] if backend.serves(primitive, call[1])]
     assert len(calls) >= 2
@@ -44,11 +46,32 @@ def test_a_kernel_equals_its_definition_in_value_and_gradient(backend, name, dty
             results = as_tuple(primitive.define(arguments))
             grads = some_gradients(results)
             expected = primitive.gradients(grads, arguments) if backend.kernels[name].backward else {}
-        with watch() as work:
-            actual = backend.call_forward(primitive, moved)
-            found = backend.call_backward(primitive, [grad.to(device) for grad in grads], moved) if expected else {}
-        assert work is None or (work.triton_launches and not work.faults)
-        assert relative_error(actual, results) <= tolerance, (situation, index)
-        for key in expected:
-            ours, theirs = finite_images(primitive, arguments, [found[key], expected[key]])
-            assert relative_error([ours], [theirs]) <= 10 * tolerance, (situation, index, key)
+        for running in runs:
+            with running() as machine:
+                actual = backend.call_forward(primitive, moved)
+                found = backend.call_backward(primitive, [grad.to(device) for grad in grads], moved) if expected else {}
+            assert machine is None or machine.kernels
+            assert relative_error(actual, results) <= tolerance, (situation, index)
+            for key in expected:
+                ours, theirs = finite_images(primitive, arguments, [found[key], expected[key]])
+                assert relative_error([ours], [theirs]) <= 10 * tolerance, (situation, index, key)
+
+
+@needs_machine
+@pytest.mark.parametrize(
+    "name", [pytest.param(kernel.values[1], marks=needs_triton) for kernel in KERNELS if kernel.values[0] == "triton"]
+)
+def test_the_check_at_first_use_runs_the_code_that_the_call_will_run(name):
+    primitive, backend = PRIMITIVES[name], load_backend("triton")
+
+    def compiled_for(arguments):
+        with triton_machine() as machine:
+            results = backend.call_forward(primitive, arguments)
+            if backend.kernels[name].backward:
+                backend.call_backward(primitive, some_gradients(results), arguments)
+        return machine.variants
+
+    for situation, arguments in calls_by_name(torch.float32)[name]:
+        if backend.serves(primitive, arguments):
+            variant = backend.variant_for(primitive, "forward", arguments)
+            assert compiled_for(variant.example()) == compiled_for(arguments), (situation, variant)

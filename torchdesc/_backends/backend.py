@@ -24,12 +24,14 @@ class Kernel:
     Attributes:
         forward: gives the result.
         accepts: whether the kernel serves these arguments.
+        variant: the settings among the arguments that choose the compiled code, as keywords of ``Examples``.
         backward: takes the result's gradient first, and gives a gradient for each differentiable argument's name.
         deterministic: whether the backward adds in a fixed order.
     """
 
     forward: Callable[..., Any]
     accepts: Callable[..., bool] | None
+    variant: Callable[..., dict[str, Any]] | None
     backward: Callable[..., Arguments] | None = None
     deterministic: bool = True
 
@@ -50,12 +52,12 @@ class Backend:
         name: as :func:`torchdesc.use_kernels` knows it.
         devices: the types of device that it serves.
         dtypes: the float types that it serves.
-        checks_itself: whether a kernel must equal its definition before its first use on a device.
+        checks_itself: whether each variant of a kernel must equal its definition before its first use on a device.
         lasting_errors: the errors that trying again cannot mend, such as a failure to compile.
         missing_tools: says what the system lacks for compiling any kernel, if anything.
         unwrap: turns a contiguous tensor into what the kernels take.
         wrap: turns what they return into a tensor.
-        faults: for each primitive, pass and device that has been tried, why the kernel is not used; or None.
+        faults: for each variant that has been checked, why it is not used; or None.
         unequipped: for each device on which a kernel failed for want of tools, what is missing.
     """
 
@@ -68,14 +70,17 @@ class Backend:
     unwrap: Callable[[Tensor], Any] = _unchanged
     wrap: Callable[[Any], Tensor] = _unchanged
     kernels: dict[str, Kernel] = field(default_factory=dict)
-    faults: dict[tuple[str, str, torch.device], str | None] = field(default_factory=dict)
+    faults: dict[self_check.Variant, str | None] = field(default_factory=dict)
     unequipped: dict[torch.device, str] = field(default_factory=dict)
 
     def forward(
-        self, primitive: AnyPrimitive, accepts: Callable[..., bool] | None = None
+        self,
+        primitive: AnyPrimitive,
+        accepts: Callable[..., bool] | None = None,
+        variant: Callable[..., dict[str, Any]] | None = None,
     ) -> Callable[[_Function], _Function]:
         def register(function: _Function) -> _Function:
-            self.kernels[primitive.name] = Kernel(function, accepts)
+            self.kernels[primitive.name] = Kernel(function, accepts, variant)
             return function
 
         return register
@@ -114,20 +119,18 @@ class Backend:
         """The kernel's result, or None if the definition must serve."""
         if not self.serves(primitive, arguments):
             return None
-        device = primitive.first_tensor(arguments).device
-        fault = self.unequipped.get(device) or self._first_use(primitive, direction, device)
-        if fault is None:
-            try:
+        device, cause = primitive.first_tensor(arguments).device, None
+        try:
+            fault = self.unequipped.get(device) or self._known_fault(primitive, direction, arguments)
+            if fault is None:
                 return call()
-            except (MemoryError, torch.OutOfMemoryError):
-                raise
-            except Exception as error:  # A compiler or a driver may raise anything. The next call tries again.
-                if insist:
-                    raise
-                fault = self_check.describe(error)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # A compiler or a driver may raise anything. The next call tries again.
+            fault, cause = self._note_missing_tools(device) or self_check.describe(error), error
         message = f"{self.name.title()} cannot run {primitive.name} {direction} on {device}: {fault}"
         if insist:
-            raise RuntimeError(message)
+            raise RuntimeError(message) from cause
         advice = "The slower definition serves every kernel that fails so; `torchdesc doctor` gives a report."
         warn_once(f"{self.name} on {device}: {fault.partition(':')[0]}", f"{message}\n{advice}")
         return None
@@ -141,17 +144,19 @@ class Backend:
             self.unequipped[device] = missing
         return missing
 
-    def _first_use(self, primitive: AnyPrimitive, direction: str, device: torch.device) -> str | None:
-        """Why the kernel failed its check on this device, if it did."""
-        key = primitive.name, direction, device
-        if self.checks_itself and key not in self.faults:
-            try:
-                self.faults[key] = self_check.find_fault(self, primitive, direction, device)
-            except (MemoryError, torch.OutOfMemoryError):
-                raise
-            except Exception as error:  # The cause may be temporary, so it is not stored as a fault.
-                return self._note_missing_tools(device) or self_check.describe(error)
-        return self.faults.get(key)
+    def _known_fault(self, primitive: AnyPrimitive, direction: str, arguments: Arguments) -> str | None:
+        """Why the variant that these arguments need failed its check, which runs before its first use on a device."""
+        if not self.checks_itself:
+            return None
+        variant = self.variant_for(primitive, direction, arguments)
+        if variant not in self.faults:
+            self.faults[variant] = self_check.find_fault(self, variant)
+        return self.faults[variant]
+
+    def variant_for(self, primitive: AnyPrimitive, direction: str, arguments: Arguments) -> self_check.Variant:
+        choose = self.kernels[primitive.name].variant
+        settings = tuple(choose(**arguments).items()) if choose else ()
+        return self_check.Variant(primitive.name, direction, primitive.first_tensor(arguments).device, settings)
 
     def call_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:
         results = self.kernels[primitive.name].forward(**primitive.signature.map(self._prepare, arguments))
@@ -163,4 +168,5 @@ class Backend:
         return {name: self.wrap(value).contiguous() for name, value in found.items()}
 
     def _prepare(self, value: Tensor) -> Any:
-        return self.unwrap(value.detach().contiguous())
+        plain = value.detach() if value.requires_grad else value
+        return self.unwrap(plain.contiguous())

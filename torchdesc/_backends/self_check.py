@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdesc._backends.examples import Examples
-from torchdesc._backends.own_thread import in_own_thread
+from torchdesc._base.own_thread import in_own_thread
 from torchdesc._dispatch.choice import use_kernels
-from torchdesc._dispatch.primitive import Primitive, as_tuple
+from torchdesc._dispatch.primitive import PRIMITIVES, Primitive, as_tuple
 from torchdesc._dispatch.signature import Arguments
 
 if TYPE_CHECKING:
@@ -18,6 +18,18 @@ if TYPE_CHECKING:
 
 # In float32. The gradient jumps where a direction crosses a bin's centre, so norms are compared and not each value.
 TOLERANCES = {"forward": 2e-4, "backward": 2e-3}
+
+
+class Variant(NamedTuple):
+    """What is compiled and checked as one: a pass of a primitive on a device, with some keywords of ``Examples``."""
+
+    primitive: str
+    direction: str
+    device: torch.device
+    settings: tuple[tuple[str, Any], ...]
+
+    def example(self) -> Arguments:
+        return Examples(**dict(self.settings)).arguments(self.primitive)
 
 
 def relative_error(actual: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
@@ -61,12 +73,14 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {lines[-1] if lines else ''}"
 
 
-def find_fault(backend: "Backend", primitive: Primitive[..., Any], direction: str, device: torch.device) -> str | None:
+def find_fault(backend: "Backend", variant: Variant) -> str | None:
     """A fault that will last: the kernel differs, or cannot be compiled or fitted. Other errors are raised."""
+
+    primitive, direction = PRIMITIVES[variant.primitive], variant.direction
 
     def check() -> str | None:
         try:
-            error = measure_error(backend, primitive, direction, Examples().arguments(primitive.name), device)
+            error = measure_error(backend, primitive, direction, variant.example(), variant.device)
         except backend.lasting_errors as failure:
             return describe(failure)
         return None if error <= TOLERANCES[direction] else f"it differs from its definition by {error:.2g}"

@@ -10,8 +10,8 @@ from torchdesc._base import tensors
 from torchdesc._base.numerics import wrap_angle
 
 # Beyond these, in pixels, squares and inverses leave the range of float32.
-_SMALLEST_SCALE = 1e-6
-_LARGEST_VALUE = 1e9
+SMALLEST_SCALE = 1e-6
+LARGEST_VALUE = 1e9
 
 
 def check_frames(name: str, frames: Any) -> bool:
@@ -70,8 +70,8 @@ def shortest_axis(affine: Tensor) -> Tensor:
 def is_usable(frames: Tensor) -> Tensor:
     """False for frames that are not finite or have no area."""
     if frames.shape[-1] == 4:
-        return (frames.abs() < _LARGEST_VALUE).all(-1) & (frames[..., 2] > _SMALLEST_SCALE)
-    return (frames.abs() < _LARGEST_VALUE).flatten(-2).all(-1) & (mean_scale(frames) > _SMALLEST_SCALE)
+        return (frames.abs() < LARGEST_VALUE).all(-1) & (frames[..., 2] > SMALLEST_SCALE)
+    return (frames.abs() < LARGEST_VALUE).flatten(-2).all(-1) & (mean_scale(frames) > SMALLEST_SCALE)
 
 
 def fill_unused(frames: Tensor, valid: Tensor, fill: Tensor | float) -> Tensor:
@@ -83,6 +83,12 @@ def pad_slots(values: Tensor, slots: int) -> Tensor:
     """``(B,K,...)`` filled up with unused slots to ``(B,slots,...)``."""
     missing = slots - values.shape[1]
     return F.pad(values, (0, 0) * (values.ndim - 2) + (0, missing)) if missing else values
+
+
+def take_slots(values: Tensor, index: Tensor) -> Tensor:
+    """``(B,L,...)`` from ``(B,K,...)``, by ``(B,L)`` slots."""
+    rest = values.shape[2:]
+    return values.gather(1, index.reshape(*index.shape, *[1] * len(rest)).expand(-1, -1, *rest))
 
 
 def zero_unused(values: Tensor, valid: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What PyTorch is doing around a call."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -43,3 +44,12 @@ def is_symbolic(*sizes: int) -> bool:
 def may_need_gradient(*values: Any) -> bool:
     """A trace keeps the branch that its example took, so it takes the one with gradients."""
     return needs_gradient(*values) or is_transformed() or torch.jit.is_tracing()
+
+
+def is_unobserved(values: Sequence[Any]) -> bool:
+    """Whether the tensors among these are plain ones, and no graph, mode or autograd follows what is done to them."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or has_dispatch_mode():
+        return False
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    is_plain = all([type(tensor) is Tensor for tensor in tensors]) and not torch.overrides.has_torch_function(tensors)
+    return is_plain and not needs_gradient(*tensors)

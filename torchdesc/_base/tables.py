@@ -1,5 +1,6 @@
 """Constant tables on a tensor's device. Modules keep them off their buffers, where ``half()`` would round them."""
 
+import threading
 import weakref
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_recording
-from torchdesc._base.torch_internals import UNKNOWN_MODE, fake_mode, is_transformed
+from torchdesc._base.modes import is_exporting, is_recording
+from torchdesc._base.own_thread import in_own_thread
+from torchdesc._base.torch_internals import UNKNOWN_MODE, constant_when_compiled, fake_mode, is_transformed
 
 _MAX_TABLES = 1024
 
@@ -18,6 +20,23 @@ _real: _Tables = {}
 _fake: "weakref.WeakKeyDictionary[Any, _Tables]" = weakref.WeakKeyDictionary()
 # A captured CUDA graph holds only the addresses of these.
 _captured: dict[int, Tensor] = {}
+
+
+def _copied(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The copy blocks, so every stream may read it."""
+    with torch.inference_mode(False):
+        return torch.as_tensor(values, dtype=dtype, device="cpu").to(device)
+
+
+def _lasting(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A copy that may outlive the call.
+
+    Under ``torch.compile(mode="reduce-overhead")``, the calling thread allocates from a private pool of the device,
+    which refuses such tensors. Another thread allocates as usual.
+    """
+    if device.type == "cpu":
+        return _copied(values, device, dtype)
+    return in_own_thread(lambda: _copied(values, device, dtype))
 
 
 def constant(values: np.ndarray | tuple[Any, ...], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -31,10 +50,42 @@ def constant(values: np.ndarray | tuple[Any, ...], like: Tensor, dtype: torch.dt
     if entry is None:
         if len(tables) >= _MAX_TABLES:
             tables.clear()
-        # The copy blocks, so every stream may read it.
-        with torch.inference_mode(False):
-            entry = tables[key] = values, torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device)
+        entry = tables[key] = values, (_copied if mode is not None else _lasting)(values, like.device, dtype)
     table = entry[1]
     if mode is None and table.is_cuda and torch.cuda.is_current_stream_capturing():
         _captured[id(table)] = table
     return table
+
+
+class Tables:
+    """A module's arrays, by name. ``key`` must tell them from those of a module with other settings.
+
+    ``torch.compile`` takes an array for an input on the host, which it would copy to the device in every call. It takes
+    a string for a constant. So compiled code asks for a table by its key, and gets a tensor that is already there.
+    """
+
+    def __init__(self, key: str, **arrays: np.ndarray) -> None:
+        self.__setstate__({"key": key, "arrays": arrays})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.key: str = state["key"]
+        self.arrays: dict[str, np.ndarray] = state["arrays"]
+        with _living_lock:
+            _living.add(self)
+
+    def on_device(self, name: str, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """As :func:`constant`."""
+        if torch.compiler.is_dynamo_compiling() and not is_exporting():
+            return _compiled_table(self.key, name, like.device, dtype or like.dtype)
+        return constant(self.arrays[name], like, dtype)
+
+
+_living: "weakref.WeakSet[Tables]" = weakref.WeakSet()
+_living_lock = threading.Lock()
+
+
+@constant_when_compiled
+def _compiled_table(key: str, name: str, device: torch.device, dtype: torch.dtype) -> Tensor:
+    with _living_lock:
+        values = next(tables.arrays[name] for tables in _living if tables.key == key)
+    return _lasting(values, device, dtype)

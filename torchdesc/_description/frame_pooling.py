@@ -3,20 +3,19 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchdesc._base.frames import determinant, longest_axis, mean_scale, shortest_axis, to_affine
+from torchdesc._base.frames import shortest_axis, to_affine
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import safe_divide
+from torchdesc._primitives.cell_grids import MAX_STRETCH, place_cells
 from torchdesc._primitives.pyramid import gaussian_pyramid
 from torchdesc._primitives.sampling import cut_patches
+from torchdesc._primitives.shared.given_frames import in_sizes, largest_sigma, made_harmless
 from torchdesc._primitives.shared.windows import Extent
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
 from torchdesc._slots import Slots
 
-# An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
-_MAX_STRETCH = 2.0
 _SAMPLES_PER_CELL = 6
 # Of a frame's blur of one sigma: what its level has along the short axis, and what the patch adds along both.
 _LEVEL_BLUR, _PATCH_BLUR = 0.6, 0.85
@@ -32,35 +31,26 @@ class Histograms(NamedTuple):
     cell: Tensor | float
 
 
-def from_levels(slots: Slots, bins: Bins, magnification: float) -> Histograms:
-    data, layout, affine = slots.data, slots.layout, to_affine(slots.frames)
-    stretch, sigmas = 1.0, mean_scale(affine.detach())
-    if slots.frames.shape[-1] == 3:
-        stretch, sigmas = _MAX_STRETCH, torch.maximum(sigmas, longest_axis(affine.detach()) / _MAX_STRETCH)
-    levels = slots.levels_for(sigmas)
-    radius = math.sqrt(0.5) * (bins.cells + 1) * magnification * stretch * slots.largest_sigma
-    affine = affine / layout.pixel_sizes(levels, data)[..., None, None]
-    a, b, _, c, d, _ = affine.flatten(-2).unbind(-1)
-    area = determinant(affine)[..., None, None]
-    scale, adjugate = area.abs().sqrt(), torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
+def from_levels(slots: Slots, bins: Bins, magnification: float, sizes: tuple[float, ...]) -> Histograms:
+    own_levels = slots.levels if sizes == (1.0,) else None
+    grids = place_cells(slots.frames, slots.valid, own_levels, slots.layout, sizes, magnification)
+    stretch = MAX_STRETCH if slots.frames.shape[-1] == 3 else 1.0
+    largest_cell = magnification * stretch * largest_sigma(slots.layout, own_levels is not None)
+    extent = Extent(math.sqrt(0.5) * (bins.cells + 1) * largest_cell, any_size=own_levels is None)
     votes = frame_histograms(
-        data,
-        levels,
-        centres=affine[..., 2],
-        to_cells=adjugate / (magnification * area),
-        turns=affine[..., :2].transpose(-1, -2) / scale,
-        layout=layout,
-        bins=bins,
-        extent=Extent(radius, any_size=slots.levels is None),
+        slots.data, grids.levels, grids.centres, grids.to_cells, grids.turns, slots.layout, bins, extent
     )
-    return Histograms(votes, magnification * scale)
+    return Histograms(votes, grids.sides[..., None, None])
 
 
-def from_patches(slots: Slots, bins: Bins, magnification: float) -> Histograms:
+def from_patches(slots: Slots, bins: Bins, magnification: float, sizes: tuple[float, ...]) -> Histograms:
     """A level's blur is round in the image. Most of it is added on the patch instead, where the frame is round."""
-    affine, side, spacing = to_affine(slots.frames), _SAMPLES_PER_CELL * bins.cells, magnification / _SAMPLES_PER_CELL
+    frames, valid = made_harmless(slots.frames, slots.valid)
+    if sizes != (1.0,):
+        frames, valid = in_sizes(frames, valid, sizes)
+    affine, side, spacing = to_affine(frames), _SAMPLES_PER_CELL * bins.cells, magnification / _SAMPLES_PER_CELL
     blurs = _LEVEL_BLUR * shortest_axis(affine.detach())
-    patches = cut_patches(slots.data, slots.layout, affine, slots.valid, blurs, side, spacing)
+    patches = cut_patches(slots.data, slots.layout, affine, valid, blurs, side, spacing)
     blurred = gaussian_pyramid(patches.flatten(0, 2), Layout.of_patch(side), min(_PATCH_BLUR / spacing, side / 4))
     votes = patch_histograms(blurred.unflatten(1, (side, side)), bins) / (spacing * _SIGMA_PIXELS)
     return Histograms(votes.reshape(*patches.shape[:3], bins.length), float(_SAMPLES_PER_CELL))

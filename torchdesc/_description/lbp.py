@@ -1,11 +1,10 @@
 """Local binary patterns at each pixel: labels, and soft label maps."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.tables import constant
+from torchdesc._base.tables import Tables
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, checked_ring
 from torchdesc._patterns import codes
@@ -25,12 +24,13 @@ class BinaryOperator:
         self.radius = float(radius)
         self.bins = codes.count_bins(self.points, mapping)
         self.soft_values = 2**self.points if mapping == "ri" else self.bins
-        self.table: np.ndarray | None = codes.necklace_labels(self.points) if mapping == "ri" else None
+        self._tables = (
+            Tables(f"necklaces {self.points}", labels=codes.necklace_labels(self.points)) if mapping == "ri" else None
+        )
 
     def labelling(self, like: Tensor) -> Labelling:
-        return Labelling(
-            self.mapping, self.bins, None if self.table is None else constant(self.table, like, torch.int32)
-        )
+        table = None if self._tables is None else self._tables.on_device("labels", like, torch.int32)
+        return Labelling(self.mapping, self.bins, table)
 
     def labels(self, channels: Tensor) -> Tensor:
         return binary_labels(channels, self.ring, self.labelling(channels))

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import Binned
-from torchdesc._base.numerics import l2_normalize, largest, smallest
-from torchdesc._base.tables import constant
+from torchdesc._base.numerics import largest, smallest
+from torchdesc._base.tables import Tables
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
 from torchdesc._patterns.circle import patch_neighbours
 from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
+from torchdesc._primitives.normalization import normalize_rows
 from torchdesc._primitives.ranks import pixels_at_ranks
-from torchdesc._primitives.shared.orders import draws_on_device, sum_into_bins
+from torchdesc._primitives.shared.orders import DeviceOrders, sum_into_bins
 from torchdesc._primitives.soft_liop_histograms import soft_liop_histograms
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
@@ -76,15 +77,17 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         self.relative_threshold = checks.flag("relative_threshold", relative_threshold)
         self.as_bytes = checks.flag("as_bytes", as_bytes)
 
-        self._orders = orders.order_table(self.neighbors, patterns, by_argsort=True)
+        self._orders = DeviceOrders(self.neighbors, patterns, by_argsort=True)
         settings = f"neighbors={neighbors} and spatial_bins={spatial_bins}"
         self.length = checks.descriptor_length(self.spatial_bins * self._orders.bins, settings)
-        self._pixels, self._corners, self._right, self._down = patch_neighbours(
-            self.patch_size, self.neighbors, self.radius
+        geometry = self.patch_size, self.neighbors, self.radius
+        self._places = Tables(
+            f"patch neighbours {geometry}", **dict(zip(Sampling._fields, patch_neighbours(*geometry)))
         )
-        if len(self._pixels) < self.spatial_bins:
+        self._pooled = len(self._places.arrays["pixels"])
+        if self._pooled < self.spatial_bins:
             raise ValueError(
-                f"spatial_bins must be at most the {len(self._pixels)} pixels that radius={radius} leaves to pool with "
+                f"spatial_bins must be at most the {self._pooled} pixels that radius={radius} leaves to pool with "
                 f"patch_size={patch_size}, got {spatial_bins}; use a smaller radius or a larger patch"
             )
 
@@ -107,19 +110,19 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         return self.patch_size
 
     def _sampling(self, like: Tensor) -> Sampling:
-        pixels, corners = constant(self._pixels, like, torch.int64), constant(self._corners, like, torch.int64)
-        return Sampling(pixels, corners, constant(self._right, like), constant(self._down, like))
+        pixels, corners = [self._places.on_device(name, like, torch.int64) for name in ("pixels", "corners")]
+        return Sampling(pixels, corners, self._places.on_device("right", like), self._places.on_device("down", like))
 
     def _hard(self, patches: Tensor) -> Tensor:
-        labels = constant(self._orders.labels, patches, torch.int64)
+        labels = self._orders.labels(patches)
         settings = self._orders.bins, self.spatial_bins, self.threshold, self.relative_threshold
         histograms = liop_histograms(patches, self._sampling(patches), labels, *settings)
-        return l2_normalize(torch.where(_has_contrast(patches), histograms, 0).flatten(1))
+        return normalize_rows(torch.where(_has_contrast(patches), histograms, 0).flatten(1))
 
     def _soft(self, patches: Tensor) -> Tensor:
         patches, sampling = torch.where(_has_contrast(patches), patches, 0), self._sampling(patches)
         # The darkest and the brightest pooled pixel, then the two on either side of each border between rank bins.
-        count, size = len(self._pixels), len(self._pixels) // self.spatial_bins
+        count, size = self._pooled, self._pooled // self.spatial_bins
         ranks = [0, count - 1, *[region * size - side for region in range(1, self.spatial_bins) for side in (1, 0)]]
         ranked = patches.flatten(1).gather(1, pixels_at_ranks(patches.detach(), sampling.pixels, tuple(ranks)))
         borders, span = (ranked[:, 2::2] + ranked[:, 3::2]) / 2, ranked[:, 1] - ranked[:, 0]
@@ -130,7 +133,7 @@ class LIOPDescriptor(Binned, PatchDescriptor):
             if self.relative_threshold
             else temperatures
         )
-        draws = draws_on_device(self._orders, patches)
+        draws = self._orders.draws(patches)
         leaves = soft_liop_histograms(patches, borders, units, self.threshold / temperatures, sampling, draws)
-        histograms = sum_into_bins(leaves, constant(self._orders.leaves, patches, torch.int64), self._orders.bins)
-        return l2_normalize(histograms.flatten(1))
+        histograms = sum_into_bins(leaves, self._orders.leaves(patches), self._orders.bins)
+        return normalize_rows(histograms.flatten(1))

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.tables import constant
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, checked_ring
 from torchdesc._patterns import orders
@@ -16,7 +15,7 @@ from torchdesc._primitives.order_patterns import (
     soft_order_labels,
 )
 from torchdesc._primitives.shared.cells import Grid
-from torchdesc._primitives.shared.orders import draws_on_device, sum_into_bins
+from torchdesc._primitives.shared.orders import DeviceOrders, sum_into_bins
 
 
 class OrderOperator:
@@ -35,18 +34,18 @@ class OrderOperator:
         checks.choice("patterns", patterns, orders.PATTERNS)
         self.rotation_invariant = checks.flag("rotation_invariant", rotation_invariant)
         self._drops_ties = checks.choice("ties", ties, ("rising", "drop")) == "drop"
-        self._table = orders.order_table(self.points, patterns, rotation_invariant=self.rotation_invariant)
-        self.counted, self.soft_values = self._table.bins, self._table.steps[-1]
+        self._orders = DeviceOrders(self.points, patterns, rotation_invariant=self.rotation_invariant)
+        self.counted, self.soft_values = self._orders.bins, self._orders.steps[-1]
         self.bins = self.counted + (patterns != "all" or self._drops_ties)
 
     def _ordering(self, like: Tensor) -> Ordering:
-        return Ordering(constant(self._table.labels, like, torch.int64), self.counted, self._drops_ties)
+        return Ordering(self._orders.labels(like), self.counted, self._drops_ties)
 
     def labels(self, channels: Tensor) -> Tensor:
         return order_labels(channels, self.ring, self._ordering(channels))
 
     def soft_labels(self, channels: Tensor) -> Tensor:
-        draws, leaves = draws_on_device(self._table, channels), constant(self._table.leaves, channels, torch.int64)
+        draws, leaves = self._orders.draws(channels), self._orders.leaves(channels)
         shares = soft_order_labels(channels, self.ring, draws, self._drops_ties, leaves, self.counted)
         if self.bins == self.counted:
             return shares
@@ -58,9 +57,9 @@ class OrderOperator:
         return order_histograms(channels, weights, self.ring, self._ordering(channels), grid)
 
     def soft_histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
-        draws = draws_on_device(self._table, channels)
+        draws = self._orders.draws(channels)
         leaves = soft_order_histograms(channels, weights, self.ring, draws, self._drops_ties, grid)
-        return sum_into_bins(leaves, constant(self._table.leaves, channels, torch.int64), self.counted)
+        return sum_into_bins(leaves, self._orders.leaves(channels), self.counted)
 
 
 class OrderPattern(PatternLabels):

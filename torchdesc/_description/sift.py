@@ -15,7 +15,7 @@ from torchdesc._description.frame_pooling import from_levels, from_patches, pool
 from torchdesc._description.patches import check_patches
 from torchdesc._primitives.normalization import Normalization, normalize_sift
 from torchdesc._primitives.sift_histograms import Bins, patch_histograms
-from torchdesc._slots import close_slots, open_slots
+from torchdesc._slots import close_slots, leading_slots
 
 
 def _unit_sum(bins: Bins) -> float:
@@ -143,10 +143,8 @@ class SIFTDescriptor(GradientDescriptor):
         space = keypoints.space
         sizes = len(self.domain_sizes)
         tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length * sizes)
-        slots = open_slots(keypoints)
-        if self.domain_sizes != (1.0,):
-            slots = slots.in_sizes(self.domain_sizes)
-        histograms, cell = (from_patches if self.even_blur else from_levels)(slots, self._bins, self.magnification)
+        pool = from_patches if self.even_blur else from_levels
+        histograms, cell = pool(leading_slots(keypoints), self._bins, self.magnification, self.domain_sizes)
         if sizes > 1 or self.norm_threshold or self.norm_floor:
             histograms = histograms / cell**2
         if sizes > 1:

@@ -5,24 +5,33 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.frames import pad_slots, to_affine
+from torchdesc._base.frames import to_affine
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Keypoints
 from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
 from torchdesc._detection.affine_shape import adapt_shapes
-from torchdesc._detection.orientation import affine_orientations, assign_slots
-from torchdesc._detection.selection import spread_out, without_duplicates
+from torchdesc._detection.orientation import affine_orientations
+from torchdesc._detection.selection import spread_out
 from torchdesc._dispatch.choice import may_inspect, slots_in_use
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
-from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
-from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
+from torchdesc._primitives.duplicates import without_duplicates
+from torchdesc._primitives.peak_fits import Peaks, fit_peaks
+from torchdesc._primitives.peak_frames import Filling, circles_in_image, frames_of_peaks
+from torchdesc._primitives.peak_measures import measure_peaks
 from torchdesc._primitives.peaks import ALL, PIXELS_PER_PEAK, Search, find_peaks, weigh_by_level
-from torchdesc._slots import take_slots
+from torchdesc._primitives.shared.arrangement import Detected, strongest_first
 
 # A window wider than VLFeat's matches steep views better.
 _SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0
+
+
+def _first(peaks: Peaks, count: int) -> Peaks:
+    return Peaks(*[field[:, :count] for field in peaks])
+
+
+def _upright(like: Tensor, is_used: Tensor) -> Orientations:
+    return Orientations(torch.zeros_like(like)[..., None], is_used[..., None])
 
 
 class DoGDetector(Configured):
@@ -88,18 +97,10 @@ class DoGDetector(Configured):
             mask = tensors.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
             mask = mask.reshape(-1, space.height, space.width)
 
-        layout, peaks = space.layout, self._peaks(data.detach()[:, 0], mask, space.layout)
-        fits = fit_peaks(data, peaks, layout)
-        regions, found = self._orient(data, layout, peaks.levels, fits)
-        count = self.max_keypoints or (int(found.exists.sum((1, 2)).max()) if len(data) else 0)
-        frames, valid, peak = assign_slots(regions, found, count)
-        scores = weigh_by_level(fits.scores, peaks.levels, layout, self.scale_power).gather(1, peak) * valid
-        order = stable_argsort(scores.detach(), descending=True)
-
-        def slots(values: Tensor) -> Tensor:
-            return pad_slots(take_slots(values, order), count).reshape(*batch, count, *values.shape[2:])
-
-        return Keypoints(slots(frames), slots(scores), slots(valid), space, slots(peaks.levels.gather(1, peak) * valid))
+        layout = space.layout
+        found = self._detect(data, self._peaks(data.detach()[:, 0], mask, layout), layout)
+        frames, scores, valid, levels = found if batch else [field[0] for field in found]
+        return Keypoints(frames, scores, valid, space, levels)
 
     def _peaks(self, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:
         """In the order of their claim to a slot."""
@@ -110,24 +111,36 @@ class DoGDetector(Configured):
             # Where the peaks cannot be counted first, the pool is as large as the most that an image can have.
             pool = ALL if may_inspect(data) else max(pool, layout.octaves[0].area // PIXELS_PER_PEAK)
         peaks = find_peaks(data, mask, layout, Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power))
-        used = slots_in_use(peaks.levels != UNUSED)
-        peaks = Peaks(*[field[:, :used] for field in peaks])
+        if may_inspect(data):
+            peaks = _first(peaks, slots_in_use(peaks.levels != UNUSED))
         if self.drop_duplicates:
-            peaks = without_duplicates(peaks, layout)
+            peaks = without_duplicates(data, peaks, layout)
         if self.spread and count is not None:
             peaks = spread_out(peaks, layout, count, mask, data)
-        return Peaks(*[field[:, :count] for field in peaks])
+        return peaks if count is None else _first(peaks, count)
 
-    def _orient(self, data: Tensor, layout: Layout, levels: Tensor, fits: Fits) -> tuple[Tensor, Orientations]:
-        """Circles ``(B,K,3)`` or affine frames in the image's pixels, and their angles."""
-        regions = torch.cat([fits.centres, fits.sigmas[..., None]], -1) * layout.pixel_sizes(levels, data)[..., None]
+    def _detect(self, data: Tensor, peaks: Peaks, layout: Layout) -> Detected:
         if self.affine:
-            upright = to_affine(F.pad(regions, (0, 1)))
-            regions = adapt_shapes(data, layout, upright, levels != UNUSED, _SHAPE_ITERATIONS, _SHAPE_WINDOW)
+            return self._detect_affine(data, peaks, layout)
         if self.upright:
-            return regions, Orientations(torch.zeros_like(fits.sigmas)[..., None], (levels != UNUSED)[..., None])
-        if self.affine:
-            return regions, affine_orientations(data, layout, regions, levels != UNUSED, self.max_orientations)
-        extent = window_extent(layout.largest_sigma, any_size=False)
-        histograms = orientation_histograms(data, levels, fits.centres, fits.sigmas, layout, extent)
-        return regions, dominant_angles(histograms, self.max_orientations)
+            centres, sigmas, heights = fit_peaks(data, peaks, layout)
+            found = _upright(sigmas, peaks.levels != UNUSED)
+        else:
+            centres, sigmas, heights, histograms = measure_peaks(data, peaks, layout)
+            found = dominant_angles(histograms, self.max_orientations)
+        filling = Filling(self._slots_for(found), self.scale_power, is_sorted=not self.spread)
+        return frames_of_peaks(centres, sigmas, heights, peaks.levels, found.angles, found.exists, layout, filling)
+
+    def _detect_affine(self, data: Tensor, peaks: Peaks, layout: Layout) -> Detected:
+        fits, is_used = fit_peaks(data, peaks, layout), peaks.levels != UNUSED
+        circles = to_affine(F.pad(circles_in_image(fits.centres, fits.sigmas, peaks.levels, layout), (0, 1)))
+        regions = adapt_shapes(data, layout, circles, is_used, _SHAPE_ITERATIONS, _SHAPE_WINDOW)
+        if self.upright:
+            found = _upright(fits.sigmas, is_used)
+        else:
+            found = affine_orientations(data, layout, regions, is_used, self.max_orientations)
+        scores = weigh_by_level(fits.scores, peaks.levels, layout, self.scale_power)
+        return strongest_first(regions, scores, peaks.levels, found.angles, found.exists, self._slots_for(found))
+
+    def _slots_for(self, found: Orientations) -> int:
+        return self.max_keypoints or (int(found.exists.sum((1, 2)).max()) if len(found.exists) else 0)

@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.frames import mean_scale, turned, zero_unused
+from torchdesc._base.frames import mean_scale, zero_unused
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
 from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
 from torchdesc._primitives.sampling import cut_patches
-from torchdesc._slots import Slots, close_slots, open_slots, take_slots
+from torchdesc._primitives.shared.arrangement import assign_slots, with_angles
+from torchdesc._primitives.shared.given_frames import largest_sigma, levels_for
+from torchdesc._slots import Slots, close_slots, open_slots
 
 # An affine frame is made round on a patch, where its sigma has this many pixels.
 _PATCH_SIGMA = 2.0
@@ -33,21 +34,6 @@ def affine_orientations(data: Tensor, layout: Layout, affine: Tensor, valid: Ten
         extent=_PATCH_EXTENT,
     )
     return dominant_angles(histograms.reshape(*valid.shape, histograms.shape[-1]), count)
-
-
-def _with_angles(regions: Tensor, angles: Tensor) -> Tensor:
-    return torch.cat([regions, angles[..., None]], -1) if regions.ndim == 3 else turned(regions, angles)
-
-
-def assign_slots(regions: Tensor, found: Orientations, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """A frame for each orientation of circles ``(B,K,3)`` or affine frames, in their order, as far as ``count`` goes.
-
-    Returns the frames, which of them exist, and the region that each came from.
-    """
-    order = stable_argsort(found.exists.flatten(1).int(), descending=True)[:, :count]
-    source, valid = order // found.angles.shape[-1], found.exists.flatten(1).gather(1, order)
-    regions, angles = take_slots(regions, source), found.angles.flatten(1).gather(1, order)
-    return zero_unused(_with_angles(regions, angles), valid), valid, source
 
 
 class OrientationEstimator(Configured):
@@ -85,8 +71,8 @@ class OrientationEstimator(Configured):
             torch.where(found.exists, found.angles, own[..., None]), found.exists | (is_first & slots.valid[..., None])
         )
         if count == 1:
-            return slots.with_frames(keypoints, _with_angles(regions, found.angles[..., 0]))
-        frames, valid, source = assign_slots(regions, found, count * own.shape[1])
+            return slots.with_frames(keypoints, with_angles(regions, found.angles[..., 0]))
+        frames, valid, source = assign_slots(regions, found.angles, found.exists, count * own.shape[1])
 
         def for_each_frame(values: Tensor) -> Tensor:
             values = values if keypoints.valid.ndim == 2 else values[None]
@@ -97,8 +83,8 @@ class OrientationEstimator(Configured):
         return Keypoints(frames, for_each_frame(keypoints.scores), used, keypoints.space, levels)
 
     def _round_orientations(self, slots: Slots) -> Orientations:
-        levels = slots.levels_for(slots.frames[..., 2].detach())
+        levels = levels_for(slots.frames[..., 2].detach(), slots.valid, slots.levels, slots.layout)
         circles = slots.frames[..., :3] / slots.layout.pixel_sizes(levels, slots.data)[..., None]
-        extent = window_extent(slots.largest_sigma, any_size=True)
+        extent = window_extent(largest_sigma(slots.layout, slots.levels is not None), any_size=True)
         histograms = orientation_histograms(slots.data, levels, circles[..., :2], circles[..., 2], slots.layout, extent)
         return dominant_angles(histograms, self.max_orientations)

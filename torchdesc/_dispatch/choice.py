@@ -65,14 +65,18 @@ def warn_once(cause: str, message: str) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def obstacle(backend: str, device: str) -> str | None:
-    """Why a back end cannot serve a type of device, if so."""
+def _import_backend(backend: str) -> Backend | str:
     if backend not in _loaded:
         try:
             _loaded[backend] = importlib.import_module(_PACKAGES[backend]).BACKEND
         except Exception as error:  # A broken or unsuitable installation may raise anything.
             _loaded[backend] = f"{backend.title()} cannot be imported ({error})"
-    loaded = _loaded[backend]
+    return _loaded[backend]
+
+
+def obstacle(backend: str, device: str) -> str | None:
+    """Why a back end cannot serve a type of device, if so."""
+    loaded = _import_backend(backend)
     if isinstance(loaded, str) or device in loaded.devices:
         return loaded if isinstance(loaded, str) else None
     hint = "; set TRITON_INTERPRET=1 before Python starts to interpret it" * (device == "cpu")
@@ -80,9 +84,9 @@ def obstacle(backend: str, device: str) -> str | None:
 
 
 def load_backend(name: str) -> Backend:
-    cause, loaded = obstacle(name, ""), _loaded[name]
+    loaded = _import_backend(name)
     if isinstance(loaded, str):
-        raise RuntimeError(cause)
+        raise RuntimeError(loaded)
     return loaded
 
 
@@ -111,7 +115,7 @@ def backend_for(primitive: str, data: Tensor) -> str | None:
 
 
 def is_on_host(data: Tensor) -> bool:
-    """Whether work on ``data`` runs now and on a CPU, where small pieces are fastest. The interpreter acts as a GPU."""
+    """Whether work on ``data`` runs now and on a CPU, where small pieces are fastest. Triton acts as on a GPU."""
     return data.is_cpu and not is_recording() and _choice.kernels != "triton"
 
 

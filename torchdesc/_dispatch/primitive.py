@@ -6,7 +6,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import needs_gradient
+from torchdesc._base.modes import is_unobserved, needs_gradient
 from torchdesc._base.torch_internals import tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.signature import Arguments, Signature
@@ -60,14 +60,23 @@ class Primitive(Generic[_Parameters, _Result]):
 
     def __call__(self, *args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
         arguments: Arguments = {**dict(zip(self.signature.names, args)), **kwargs}
+        backend = choice.backend_for(self.name, self.first_tensor(arguments))
+        if backend is None:
+            return self.definition(*args, **kwargs)
         values = self.signature.flatten(arguments)
-        backend = choice.backend_for(self.name, values[0])
-        if backend is None or needs_gradient(*[value for value, fixed in zip(values, self._fixed) if fixed]):
+        if is_unobserved(values):
+            # Nothing needs to see an operator, and going through one costs as much as a launch.
+            result = _as_returned(choice.load_backend(backend).run_forward(self, arguments, choice.insists()))
+        elif self._may_use_operator(backend, arguments, values):
+            result = self.operator(backend, choice.insists(), *values)
+        else:
             return self.definition(*args, **kwargs)
-        if not torch.compiler.is_compiling() and not choice.load_backend(backend).serves(self, arguments):
-            return self.definition(*args, **kwargs)
-        result = self.operator(backend, choice.insists(), *values)
         return result if self.signature.result_group is None else self.signature.result_group(*result)
+
+    def _may_use_operator(self, backend: str, arguments: Arguments, values: Sequence[Any]) -> bool:
+        if needs_gradient(*[value for value, fixed in zip(values, self._fixed) if fixed]):
+            return False
+        return torch.compiler.is_compiling() or choice.load_backend(backend).serves(self, arguments)
 
     def gradients(self, grads: Sequence[Tensor], arguments: Arguments, create_graph: bool = False) -> Arguments:
         """The definition's gradients by name. ``grads`` has one tensor for each result of a float type."""
@@ -92,7 +101,7 @@ class Primitive(Generic[_Parameters, _Result]):
         return arguments[self.signature.names[0]]
 
     def new_gradients(self, arguments: Arguments, zeroed: Sequence[str]) -> dict[str, Tensor]:
-        """For a kernel to fill, or to add to."""
+        """Allocate a gradient for each differentiable argument. Those named in ``zeroed`` start at zero."""
         return {
             name: (torch.zeros_like if name in zeroed else torch.empty_like)(arguments[name])
             for name in self.differentiable

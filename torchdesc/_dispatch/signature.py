@@ -25,6 +25,12 @@ def _is_group(annotation: Any) -> bool:
     return hasattr(annotation, "_fields")
 
 
+def _holds_tensors(annotation: Any) -> bool:
+    if _is_group(annotation):
+        return any(map(_holds_tensors, typing.get_type_hints(annotation).values()))
+    return annotation in (Tensor, Tensor | None)
+
+
 class Signature:
     """Arguments, and the result, may be ``NamedTuple`` groups of the types that a schema knows."""
 
@@ -40,6 +46,7 @@ class Signature:
             fields = typing.get_type_hints(kind) if _is_group(kind) else None
             flat |= {name: kind} if fields is None else {f"{name}_{field}": of for field, of in fields.items()}
         self.flat_names = tuple(flat)
+        self._with_tensors = [name for name, kind in annotations.items() if _holds_tensors(kind)]
         self.schema = ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in flat.items())
 
     def flatten(self, arguments: Arguments) -> list[Any]:
@@ -59,4 +66,12 @@ class Signature:
 
     def map(self, function: Callable[[Tensor], Any], arguments: Arguments) -> Arguments:
         """The arguments with ``function`` applied to each tensor."""
-        return self.restore([function(v) if isinstance(v, Tensor) else v for v in self.flatten(arguments)])
+        mapped = dict(arguments)
+        for name in self._with_tensors:
+            value = arguments[name]
+            if name in self._groups:
+                fields = [function(field) if isinstance(field, Tensor) else field for field in value]
+                mapped[name] = self._groups[name](*fields)
+            elif value is not None:
+                mapped[name] = function(value)
+        return mapped

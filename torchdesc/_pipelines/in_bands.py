@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import zero_unused
+from torchdesc._base.frames import take_slots, zero_unused
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Features
@@ -18,7 +18,6 @@ from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._primitives.orientation_histograms import REACH
 from torchdesc._primitives.peaks import DRIFT
 from torchdesc._primitives.pyramid import gaussian_pyramid
-from torchdesc._slots import take_slots
 
 BAND_PIXELS = 2**22
 

@@ -11,10 +11,9 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.frames import pad_slots
 from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import peak, safe_sqrt
 from torchdesc._base.results import Features, Matches
 from torchdesc._dispatch.choice import may_inspect
-from torchdesc._primitives.neighbours import nearest_neighbours
+from torchdesc._primitives.matches import find_matches, pair_distances
 
 _UNIT_SAMPLE = 16
 
@@ -34,7 +33,8 @@ def match(
 
     Args:
         first: :class:`Features`, or descriptors ``(B,K,D)`` or ``(K,D)``.
-        second: the same, with any number of slots.
+        second: the same, with any number of slots. If either is a single set, ``(K,D)`` or a batch of one, it meets
+            each image of the other's batch.
         ratio: keep a match only if it is nearer than this share of the second nearest, which must exist. None
             keeps all.
         mutual: keep a match only if it is the nearest in both directions.
@@ -48,45 +48,52 @@ def match(
     if ratio is not None:
         ratio = checks.number("ratio", ratio, high=1, positive=True)
     checks.flag("mutual", mutual)
-    a, b = _descriptors("first", first), _descriptors("second", second)
-    if a.shape[:-2] != b.shape[:-2] or a.shape[-1] != b.shape[-1] or a.device != b.device:
-        raise ValueError(
-            "first and second must agree in batch shape, descriptor length and device, "
-            f"got {tuple(a.shape)} on {a.device} and {tuple(b.shape)} on {b.device}"
-        )
-    _check_units(a, b)
-    shape, dtype = a.shape[:-1], tensors.precise_dtype(a)
-    inner = torch.float64 if torch.float64 in (a.dtype, b.dtype) else torch.float32
-    ours, theirs = (
-        _usable("first", first, a.to(inner), first_valid),
-        _usable("second", second, b.to(inner), second_valid),
+    ours, theirs, shape, dtype = paired_sets(first, second, first_valid, second_valid)
+    indices = find_matches(
+        ours.descriptors.detach(), theirs.descriptors.detach(), ours.valid, theirs.valid, ratio, mutual
     )
-    unit = _common_unit(ours, theirs)
-    a, b = ours.descriptors / unit, theirs.descriptors / unit
-    found = nearest_neighbours(a.detach(), b.detach(), ours.valid, theirs.valid)
-
-    def distance(partners: Tensor) -> Tensor:
-        rows = partners.clamp(min=0) + torch.arange(b.shape[0], device=b.device)[:, None] * b.shape[1]
-        gaps = a - b.flatten(0, 1).index_select(0, rows.flatten()).view_as(a)
-        return safe_sqrt((gaps * gaps).sum(-1))
-
-    distances, valid = distance(found.nearest), found.nearest >= 0
-    if ratio is not None:
-        valid = (found.runner_up >= 0) & (distances < ratio * distance(found.runner_up).detach())
-    if mutual:
-        valid = valid & (
-            found.backward.gather(1, found.nearest.clamp(min=0)) == torch.arange(a.shape[1], device=a.device)
-        )
-    fields = torch.where(valid, found.nearest, -1), torch.where(valid, distances * unit[..., 0], 0).to(dtype), valid
-    return Matches(*[field[:, : shape[-1]].reshape(shape) for field in fields])
+    return as_matches(indices, ours, theirs, shape, dtype)
 
 
-class _Set(NamedTuple):
-    """``(B,K,D)`` descriptors, zero where not ``valid``; and ``(B,K)``, the largest absolute value of each."""
+class DescriptorSet(NamedTuple):
+    """``(B,K,D)`` descriptors of float32 or float64, with at least one slot; and which may match, or None for all."""
 
     descriptors: Tensor
-    valid: Tensor
-    peaks: Tensor
+    valid: Tensor | None
+
+
+def paired_sets(
+    first: Features | Tensor, second: Features | Tensor, first_valid: Tensor | None, second_valid: Tensor | None
+) -> tuple[DescriptorSet, DescriptorSet, tuple[int, ...], torch.dtype]:
+    """The two checked sets, the shape of their matches, and the type of the distances."""
+    ours, theirs = _descriptors("first", first), _descriptors("second", second)
+    own_batch, other_batch = ours.shape[:-2], theirs.shape[:-2]
+    has_single_set = own_batch in ((), (1,)) or other_batch in ((), (1,))
+    if (
+        not (own_batch == other_batch or has_single_set)
+        or ours.shape[-1] != theirs.shape[-1]
+        or ours.device != theirs.device
+    ):
+        raise ValueError(
+            "first and second must agree in batch shape, descriptor length and device, unless one is a single set, "
+            f"got {tuple(ours.shape)} on {ours.device} and {tuple(theirs.shape)} on {theirs.device}"
+        )
+    _check_units(ours, theirs)
+    inner = torch.float64 if torch.float64 in (ours.dtype, theirs.dtype) else torch.float32
+    return (
+        _as_set("first", first, ours.to(inner), first_valid),
+        _as_set("second", second, theirs.to(inner), second_valid),
+        (*torch.broadcast_shapes(own_batch, other_batch), ours.shape[-2]),
+        tensors.precise_dtype(ours),
+    )
+
+
+def as_matches(
+    indices: Tensor, ours: DescriptorSet, theirs: DescriptorSet, shape: tuple[int, ...], dtype: torch.dtype
+) -> Matches:
+    """``(B,K)`` partners with their distances, in the caller's shape."""
+    fields = indices, pair_distances(ours.descriptors, theirs.descriptors, indices).to(dtype), indices >= 0
+    return Matches(*[field[:, : shape[-1]].reshape(shape) for field in fields])
 
 
 def _descriptors(name: str, features: Any) -> Tensor:
@@ -120,28 +127,22 @@ def _warn_of_byte_values(first: Tensor, second: Tensor) -> None:
         warnings.warn(
             f"first and second seem to differ in unit: their values reach {highest[0]:.3g} and {highest[1]:.3g}. "
             "OpenCV's float descriptors hold byte values; convert them with torchdesc.convert.from_opencv",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def _usable(name: str, features: Any, values: Tensor, valid: Tensor | None) -> _Set:
-    peaks, shape = peak(values, -1)[..., 0], tuple(values.shape[:-1])
-    usable = (peaks > 0) & (peaks < math.inf)
-    if isinstance(features, Features):
-        usable = usable & tensors.validity(f"{name}.valid", features.valid, shape)
-    if valid is not None:
-        usable = usable & tensors.validity(f"{name}_valid", valid, shape)
-    fields: tuple[Tensor, ...] = torch.where(usable[..., None], values, 0), usable, torch.where(usable, peaks, 1)
-    fields = tuple([field.reshape(math.prod(shape[:-1]), *field.shape[len(shape) - 1 :]) for field in fields])
-    # An empty set gets an unused slot, so that every index has something to point at.
-    return _Set(*[pad_slots(field, 1) if shape[-1] == 0 else field for field in fields])
-
-
-def _common_unit(first: _Set, second: _Set) -> Tensor:
-    """``(B,1,1)``: a power of two near the descriptors' typical size. In that unit, squares stay in range."""
-    peaks, valid = torch.cat([first.peaks, second.peaks], 1), torch.cat([first.valid, second.valid], 1)
-    exponents = torch.where(valid, peaks.log2(), 0).sum(1) / valid.sum(1).clamp(min=1)
-    return exponents.floor().exp2()[:, None, None]
+def _as_set(name: str, features: Any, descriptors: Tensor, given_valid: Tensor | None) -> DescriptorSet:
+    *batch, slots, length = descriptors.shape
+    valid = (
+        tensors.validity(f"{name}.valid", features.valid, (*batch, slots)) if isinstance(features, Features) else None
+    )
+    if given_valid is not None:
+        given_valid = tensors.validity(f"{name}_valid", given_valid, (*batch, slots))
+        valid = given_valid if valid is None else valid & given_valid
+    descriptors = descriptors.reshape(math.prod(batch), slots, length)
+    if slots == 0:  # An empty set gets a slot of zeros, so that every index has something to point at.
+        return DescriptorSet(pad_slots(descriptors, 1), None)
+    return DescriptorSet(descriptors, None if valid is None else valid.reshape(descriptors.shape[:2]))
 
 
 class Matcher(Configured):

@@ -1,10 +1,10 @@
-"""The normalisation that every SIFT descriptor gets."""
+"""The normalisations that descriptors get."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdesc._base.numerics import TINY, l1_normalize, safe_divide, safe_sqrt
+from torchdesc._base.numerics import TINY, l1_normalize, l2_normalize, safe_divide, safe_sqrt
 from torchdesc._dispatch.primitive import primitive
 
 # The ratio of the floor to a histogram's sum is capped, so that its square stays in range.
@@ -50,3 +50,9 @@ def normalize_sift(histograms: Tensor, normalization: Normalization) -> Tensor:
 
 def _unit_length(values: Tensor) -> Tensor:
     return values / (values * values).sum(1, keepdim=True).clamp(min=TINY).sqrt()
+
+
+@primitive(lambda values: values.new_empty(values.shape), differentiable=("values",))
+def normalize_rows(values: Tensor) -> Tensor:
+    """``(N,D)`` at unit length, whatever their unit. Rows of zeros stay zero."""
+    return l2_normalize(values)

@@ -1,5 +1,7 @@
 """Hard local binary patterns. A program labels a block of one cell's pixels, and stores or counts the labels."""
 
+from typing import Any
+
 import triton.language as tl
 from torch import Tensor
 
@@ -18,6 +20,7 @@ _BLOCK = 1024
 def _label(
     codes: Tile, ones: Tile, arcs: Tile, start: Tile, live: Tile, table: Pointer, points: Int, MAPPING: tl.constexpr
 ) -> Tile:
+    """From a code, its number of ones, its number of arcs of ones, and the bit at which the last arc starts."""
     if MAPPING == "none":
         labels = codes
     elif MAPPING == "ri":
@@ -52,6 +55,7 @@ def _patterns(
     BINS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """A bit is one where its sample could reach the centre in exact arithmetic. An arc starts at a one after a zero."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
     at, labelled, live = pixels_of(place, tl.program_id(0) % parts * BLOCK, height, width, margin, BLOCK)
     centre, pitch, zero = tl.load(images + at, live, 0.0), width + 2 * margin, tl.full((BLOCK,), 0, tl.int32)
@@ -70,14 +74,20 @@ def _patterns(
 def _launch(
     images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid, results: Tensor, bins: int
 ) -> None:
-    programs, sizes = cells.divide(images, ring, grid, _BLOCK)
+    division = cells.divide(images, ring, grid, _BLOCK)
     table = images if labelling.table is None else labelling.table
     pointers = images, images if weights is None else weights, *ring_tables(ring, images), table, results
     kind = {"MAPPING": labelling.mapping, "WEIGHTED": weights is not None, "BINS": padded(bins, 32) if bins else 0}
-    launch(_patterns, programs, *pointers, **sizes, bins=bins, **kind, BLOCK=_BLOCK)
+    launch(
+        _patterns, division.programs, *pointers, **division.sizes, points=ring.points, bins=bins, **kind, BLOCK=_BLOCK
+    )
 
 
-@BACKEND.forward(binary_labels, accepts=lambda images, **_: cells.is_small(images))
+def _variant(labelling: Labelling, ring: Ring, weights: Tensor | None = None, **_: Any) -> dict[str, Any]:
+    return {"ring": ring, "mapping": labelling.mapping, "weighted": weights is not None}
+
+
+@BACKEND.forward(binary_labels, lambda images, **_: cells.is_small(images), _variant)
 def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
     results = binary_labels.like(images, ring)
     _launch(images, None, ring, labelling, Grid(1, 1), results, 0)
@@ -85,10 +95,12 @@ def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
 
 
 @BACKEND.forward(
-    binary_histograms, accepts=lambda images, labelling, **_: cells.is_small(images) and labelling.bins <= 1024
+    binary_histograms,
+    accepts=lambda images, labelling, **_: cells.is_small(images) and labelling.bins <= cells.MAX_BINS,
+    variant=_variant,
 )
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
-    parts = cells.divide(images, ring, grid, _BLOCK)[1]["parts"]
+    parts = cells.divide(images, ring, grid, _BLOCK).parts
     counts = images.new_empty(len(images), grid.cells, parts, labelling.bins)
     _launch(images, weights, ring, labelling, grid, counts, labelling.bins)
     return counts.sum(2)

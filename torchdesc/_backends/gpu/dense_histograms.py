@@ -1,18 +1,23 @@
-"""Dense SIFT: gradients, pooling along the rows, and pooling along the columns with the normalisation.
+"""Dense SIFT: the pixels' votes, pooled along the rows, and then along the columns together with the normalisation.
+
+Along an axis, cell ``i`` of descriptor ``p`` is ``Σ taps[i, t] * values[p * stride + (i - 1) * cell + t + 1]``.
+Between the two passes lies ``pooled``, ``(N, height, blocks, cells * directions, BLOCK)``. It holds the columns in
+blocks, so that all that a program reads from one row is one aligned piece of memory.
 
 Backward, each pixel gathers from the cells that pooled it, so nothing is atomic.
 """
 
+import functools
 from typing import Any
 
-import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.normalization import MAX_LENGTH, normalized, settings_of
-from torchdesc._backends.gpu.shared.elementary import turns_of
+from torchdesc._backends.gpu.shared.dense_votes import direction_votes, image_gradient
+from torchdesc._backends.gpu.shared.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
 from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
+    WARP,
     Float,
     Int,
     Pointer,
@@ -21,58 +26,36 @@ from torchdesc._backends.gpu.shared.runtime import (
     helper,
     kernel,
     launch,
-    own_block,
     padded,
+    widened,
 )
-from torchdesc._backends.gpu.shared.windows import direction, read_gradient, split_bins, stencil, undirect
 from torchdesc._base.tables import constant
 from torchdesc._primitives.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.normalization import Normalization
 from torchdesc._primitives.sift_histograms import Bins
 
-_BLOCK = 1024
-_TILE = 4096
-_PLANES = 8
+_TILE = widened(4096, 2)
+_UNPOOLED_PLANES = 8
+_UNPOOLED_PIXELS = 512
 
 
 @helper
-def _run_of(height: Int, width: Int, BLOCK: tl.constexpr) -> tuple[Tile, ...]:
-    """A program's plane, and its run of that plane's pixels with their rows and columns."""
-    plane, pixel = own_block(height * width, BLOCK)
-    return plane, pixel, pixel // width, pixel % width, pixel < height * width
+def _own_row(rows: Int, columns: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile, Tile]:
+    """A program's image, its row, and its block of columns."""
+    across = tl.cdiv(columns, BLOCK)
+    line = tl.program_id(0) // across
+    return (line // rows).to(tl.int64), line % rows, tl.program_id(0) % across
 
 
-@kernel
-def _polar(
-    images: Pointer,
-    d_votes: Pointer,
-    first: Pointer,
-    second: Pointer,
-    height: Int,
-    width: Int,
-    directions: Int,
-    BACKWARD: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Each pixel's norm and position among the directions; backward, the derivatives of its two differences."""
-    image, pixel, y, x, live = _run_of(height, width, BLOCK)
-    area = height.to(tl.int64) * width
-    gx, gy = read_gradient(images + image * area, height, width, y, x, live)
-    gx, gy, norm = direction(gx, gy)
-    position = turns_of(gx, gy) * directions
-    if BACKWARD:
-        lower, upper, turn = split_bins(position, directions)
-        below = tl.load(d_votes + (image * directions + lower) * area + pixel, norm > 0, 0.0)
-        slope = tl.load(d_votes + (image * directions + upper) * area + pixel, norm > 0, 0.0) - below
-        norm, position = undirect(gx, gy, below + slope * turn, slope * directions)
-    tl.store(first + image * area + pixel, norm, live)
-    tl.store(second + image * area + pixel, position, live)
+@helper
+def _pooled_position(place: Tile, index: Tile, tap: Int, size: Int, cell: Int, stride: Int) -> Tile:
+    """What a tap of cell ``index`` reads. Votes beyond the border repeat those at it."""
+    return tl.minimum(tl.maximum(place * stride + (index - 1) * cell + tap + 1, 0), size - 1)
 
 
 @kernel
 def _pool_rows(
-    norms: Pointer,
-    positions: Pointer,
+    votes: Pointer,
     taps: Pointer,
     pooled: Pointer,
     height: Int,
@@ -80,62 +63,120 @@ def _pool_rows(
     columns: Int,
     cell: Int,
     stride: Int,
-    cells: Int,
-    directions: Int,
+    CELLS: tl.constexpr,
     DIRECTIONS: tl.constexpr,
+    CELL_TILE: tl.constexpr,
+    DIRECTION_TILE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program writes all directions of a run of ``pooled``, ``(N, cells, directions, height, columns)``."""
-    plane, place, y, column, live = _run_of(height, columns, BLOCK)
-    index, heading = (plane % cells).to(tl.int32), tl.arange(0, DIRECTIONS)[:, None]
-    row, sums = (plane // cells * height + y) * width, tl.full((DIRECTIONS, BLOCK), 0, tl.float32)
+    """A program writes one piece of ``pooled``: all cells and directions for a block of columns in one row."""
+    image, y, block = _own_row(height, columns, BLOCK)
+    index = tl.arange(0, CELL_TILE)[:, None, None]
+    heading = tl.arange(0, DIRECTION_TILE)[None, :, None]
+    lane = tl.arange(0, BLOCK)[None, None, :]
+    exists = (index < CELLS) & (heading < DIRECTIONS)
+    rows = votes + ((image * DIRECTIONS + heading) * height + y) * width
+    sums = tl.full((CELL_TILE, DIRECTION_TILE, BLOCK), 0, tl.float32)
     for tap in range(2 * cell - 1):
-        at = row + tl.minimum(tl.maximum(column * stride + ((index - 1) * cell + tap + 1), 0), width - 1)
-        weight = tl.load(norms + at, live, 0.0) * tl.load(taps + index * (2 * cell - 1) + tap)
-        lower, upper, turn = split_bins(tl.load(positions + at, live, 0.0), directions)
-        sums += tl.where(lower[None, :] == heading, (weight * (1 - turn))[None, :], 0.0)
-        sums += tl.where(upper[None, :] == heading, (weight * turn)[None, :], 0.0)
-    at = (plane * directions + heading) * height * columns + place[None, :]
-    tl.store(pooled + at, sums, live[None, :] & (heading < directions))
+        x = _pooled_position(tl.minimum(block * BLOCK + lane, columns - 1), index, tap, width, cell, stride)
+        sums += tl.load(rows + x, exists, 0.0) * tl.load(taps + index * (2 * cell - 1) + tap, index < CELLS, 0.0)
+    piece = pooled + tl.program_id(0).to(tl.int64) * (CELLS * DIRECTIONS * BLOCK)
+    tl.store(piece + ((index * DIRECTIONS + heading) * BLOCK + lane), sums, exists)
 
 
-@kernel
+@helper
 def _pool_columns(
     pooled: Pointer,
     taps: Pointer,
-    grad: Pointer,
-    output: Pointer,
     height: Int,
     rows: Int,
     columns: Int,
     cell: Int,
     stride: Int,
-    cells: Int,
-    directions: Int,
+    CELLS: tl.constexpr,
+    PLANES: tl.constexpr,
+    CELL_TILE: tl.constexpr,
+    PLANE_TILE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tuple[Tile, Tile, Tile]:
+    """The histograms of a program's block of one row, each in a column of the tile; their offsets; and which exist."""
+    image, row, block = _own_row(rows, columns, BLOCK)
+    index = tl.arange(0, CELL_TILE)[:, None, None]
+    plane = tl.arange(0, PLANE_TILE)[None, :, None]
+    lane = tl.arange(0, BLOCK)[None, None, :]
+    # The tile's spare planes read the last one, which keeps masks out of the loop. They are cleared afterwards.
+    in_piece = pooled + (tl.minimum(plane, PLANES - 1) * BLOCK + lane).to(tl.int64)
+    sums = tl.full((CELL_TILE, PLANE_TILE, BLOCK), 0, tl.float32)
+    for tap in range(2 * cell - 1):
+        y = _pooled_position(row, index, tap, height, cell, stride)
+        piece = (image * height + y) * tl.cdiv(columns, BLOCK) + block
+        weight = tl.load(taps + index * (2 * cell - 1) + tap, index < CELLS, 0.0)
+        sums += tl.load(in_piece + piece * (PLANES * BLOCK)) * weight
+    sums = tl.where(plane < PLANES, sums, 0.0)
+
+    value = tl.arange(0, CELL_TILE * PLANE_TILE)[:, None]
+    cell_row, in_row = value // PLANE_TILE, value % PLANE_TILE
+    column = block * BLOCK + tl.arange(0, BLOCK)[None, :]
+    first = (image * (CELLS * PLANES) * rows + row) * columns + column
+    offsets = first + (cell_row * PLANES + in_row).to(tl.int64) * (rows * columns)
+    live = (cell_row < CELLS) & (in_row < PLANES) & (column < columns)
+    return tl.reshape(sums, CELL_TILE * PLANE_TILE, BLOCK), offsets, live
+
+
+@kernel
+def _describe(
+    pooled: Pointer,
+    taps: Pointer,
+    descriptors: Pointer,
+    height: Int,
+    rows: Int,
+    columns: Int,
+    cell: Int,
+    stride: Int,
     least: Float,
     floor: Float,
     clip: Float,
-    ROOT: tl.constexpr,
-    BACKWARD: tl.constexpr,
-    LENGTH: tl.constexpr,
+    root: Int,
+    CELLS: tl.constexpr,
+    PLANES: tl.constexpr,
+    CELL_TILE: tl.constexpr,
+    PLANE_TILE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program writes a run of whole descriptors; backward, the gradients of their histograms."""
-    image, place, row, column, live = _run_of(rows, columns, BLOCK)
-    value, planes = tl.arange(0, LENGTH)[:, None], cells * directions
-    index, live = tl.minimum(value // planes, cells - 1), live[None, :] & (value < cells * planes)
-    source, sums = (
-        pooled + (image * planes + value % planes) * height * columns,
-        tl.full((LENGTH, BLOCK), 0, tl.float32),
+    """A program writes whole descriptors, so that it can normalise them before they reach memory."""
+    histograms, offsets, live = _pool_columns(
+        pooled, taps, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
     )
-    for tap in range(2 * cell - 1):
-        y = tl.minimum(tl.maximum(row[None, :] * stride + ((index - 1) * cell + tap + 1), 0), height - 1)
-        sums += tl.load(source + (y * columns + column[None, :]), live, 0.0) * tl.load(
-            taps + index * (2 * cell - 1) + tap
-        )
-    at = (image * cells * planes + value) * rows * columns + place[None, :]
-    given = tl.load(grad + at, live, 0.0) if BACKWARD else sums
-    tl.store(output + at, normalized(sums, given, least, floor, clip, ROOT, BACKWARD), live)
+    tl.store(descriptors + offsets, normalized(histograms, least, floor, clip, root), live)
+
+
+@kernel
+def _undescribe(
+    pooled: Pointer,
+    taps: Pointer,
+    grad: Pointer,
+    d_histograms: Pointer,
+    height: Int,
+    rows: Int,
+    columns: Int,
+    cell: Int,
+    stride: Int,
+    least: Float,
+    floor: Float,
+    clip: Float,
+    root: Int,
+    CELLS: tl.constexpr,
+    PLANES: tl.constexpr,
+    CELL_TILE: tl.constexpr,
+    PLANE_TILE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A program pools its histograms again, and takes the descriptors' gradients back through the normalisation."""
+    histograms, offsets, live = _pool_columns(
+        pooled, taps, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
+    )
+    given = tl.load(grad + offsets, live, 0.0)
+    tl.store(d_histograms + offsets, histogram_gradients(histograms, given, least, floor, clip, root), live)
 
 
 @kernel
@@ -152,139 +193,145 @@ def _unpool(
     cells: Int,
     DOWN: tl.constexpr,
     PLANES: tl.constexpr,
-    BLOCK: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    """A run of a few of ``(N, planes, height, width)`` from ``(N, cells, planes, ...)``, with one axis pooled."""
-    group, pixel, y, x, live = _run_of(height, width, BLOCK)
-    groups = (planes + PLANES - 1) // PLANES
-    image, plane = group // groups, group % groups * PLANES + tl.arange(0, PLANES)[:, None]
+    """The adjoint of one pass: ``(N, planes, height, width)`` from ``(N, cells, planes, ...)``, in which the rows
+    (``DOWN``) or the columns are ``count`` descriptors.
+
+    A program owns a rectangle of a few planes. The planes share their weights, and neighbours along the pooled axis
+    share most of what they read, so the rectangle is long in that direction.
+    """
+    down, across, groups = tl.cdiv(height, ROWS), tl.cdiv(width, COLUMNS), tl.cdiv(planes, PLANES)
+    group, rectangle = tl.program_id(0) // (down * across), tl.program_id(0) % (down * across)
+    image = (group // groups).to(tl.int64)
+    plane = group % groups * PLANES + tl.arange(0, PLANES)[:, None]
+    pixel = tl.arange(0, ROWS * COLUMNS)[None, :]
+    y, x = rectangle // across * ROWS + pixel // COLUMNS, rectangle % across * COLUMNS + pixel % COLUMNS
+    live = (y < height) & (x < width)
     if DOWN:
         position, last, offset, step, area = y, height - 1, x, width, count * width
     else:
         position, last, offset, step, area = x, width - 1, y * count, 1, count * height
-    per_cell, total = 2 * cell - 1, tl.full((PLANES, BLOCK), 0, tl.float32)
+    per_cell = 2 * cell - 1
+    # A pixel on an edge also stands for those beyond it, and has its own set of taps.
     edge = tl.where(position == 0, 1, 0) + tl.where(position == last, 2, 0)
+    total = tl.full((PLANES, ROWS * COLUMNS), 0, tl.float32)
     for index in range(cells):
-        source = grad + ((image * cells + index) * planes + plane) * area + offset[None, :]
-        ahead, own = position + (cell - 1 - index * cell), taps + (edge * cells + index) * per_cell
-        pooling = tl.maximum(ahead, 0) // stride
-        tap = ahead - pooling * stride
-        for _ in range((per_cell + stride - 1) // stride):
-            used = live & (pooling >= 0) & (pooling < count) & (tap >= 0) & (tap < per_cell)
-            values = tl.load(source + (pooling * step)[None, :], used[None, :] & (plane < planes), 0.0)
-            total += tl.load(own + tap, used, 0.0)[None, :] * values
-            pooling, tap = pooling - 1, tap + stride
-    tl.store(
-        target + (image * planes + plane) * height * width + pixel[None, :], total, live[None, :] & (plane < planes)
-    )
+        source = grad + ((image * cells + index) * planes + tl.minimum(plane, planes - 1)) * area
+        own_taps = taps + (edge * cells + index) * per_cell
+        # The last descriptor whose cell reaches this pixel, and the tap with which it does.
+        ahead = position + (cell - 1 - index * cell)
+        descriptor = tl.maximum(ahead, 0) // stride
+        tap = ahead - descriptor * stride
+        for _ in range(tl.cdiv(per_cell, stride)):
+            used = live & (descriptor >= 0) & (descriptor < count) & (tap >= 0) & (tap < per_cell)
+            total += tl.load(own_taps + tap, used, 0.0) * tl.load(source + (offset + descriptor * step), used, 0.0)
+            descriptor, tap = descriptor - 1, tap + stride
+    tl.store(target + (image * planes + plane) * height * width + (y * width + x), total, live & (plane < planes))
 
 
-@helper
-def _undo_difference(at: Pointer, step: Int, position: Tile, length: Int, live: Tile) -> Tile:
-    back, forth, factor = stencil(position, length)
-    before = tl.load(at - step, live & (back > 0), 0.0) * tl.where(position == 1, 1.0, 0.5)
-    after = tl.load(at + step, live & (forth > 0), 0.0) * tl.where(position == length - 2, 1.0, 0.5)
-    return before - after + tl.load(at, live, 0.0) * factor * (back - forth)
-
-
-@kernel
-def _undo_gradients(
-    d_gx: Pointer, d_gy: Pointer, d_images: Pointer, height: Int, width: Int, BLOCK: tl.constexpr
-) -> None:
-    image, pixel, y, x, live = _run_of(height, width, BLOCK)
-    at = image * height * width + pixel
-    total = _undo_difference(d_gx + at, 1, x, width, live) + _undo_difference(d_gy + at, width, y, height, live)
-    tl.store(d_images + at, total, live)
-
-
-def _tap_table(cell: int, bins: Bins, like: Tensor) -> Tensor:
+@functools.lru_cache(64)
+def _taps(cell: int, bins: Bins) -> tuple[float, ...]:
     """The taps for an inner pixel; then for the first, the last and the only one, which also stand for those beyond."""
-    taps = cell_taps(cell, bins)
-    spans = [
-        (first, last, own, tap)
-        for last in (False, True)
-        for first in (False, True)
-        for own in taps
-        for tap in range(len(own))
-    ]
-    return constant(
-        tuple(sum(own[0 if first else tap : None if last else tap + 1]) for first, last, own, tap in spans), like
+    return tuple(
+        sum(taps[0 if is_first else tap : None if is_last else tap + 1])
+        for is_last in (False, True)
+        for is_first in (False, True)
+        for taps in cell_taps(cell, bins)
+        for tap in range(len(taps))
     )
 
 
-def _to_polar(images: Tensor, d_votes: Tensor | None, bins: Bins) -> tuple[Tensor, Tensor]:
-    (count, height, width), results = images.shape, (torch.empty_like(images), torch.empty_like(images))
-    sizes = {"height": height, "width": width, "directions": bins.directions}
-    pointers = images, images if d_votes is None else d_votes, *results
-    launch(
-        _polar, count * blocks(height * width, _BLOCK), *pointers, **sizes, BACKWARD=d_votes is not None, BLOCK=_BLOCK
-    )
-    return results
-
-
-def _describe(
-    grad: Tensor | None, images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization
+def _pool(
+    function: Any, images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization, *others: Tensor
 ) -> Tensor:
-    (count, height, width), taps = images.shape, _tap_table(cell, bins, images)
-    rows, columns = (grid_length(side, cell, bins.cells, stride) for side in (height, width))
-    sizes = {
-        "height": height,
-        "columns": columns,
-        "cell": cell,
-        "stride": stride,
-        "cells": bins.cells,
-        "directions": bins.directions,
-    }
-    pooled, directions = (
-        images.new_empty(count, bins.cells, bins.directions, height, columns),
-        padded(bins.directions, 8),
-    )
-    programs = count * bins.cells * blocks(height * columns, _TILE // directions)
-    pointers = *_to_polar(images, None, bins), taps, pooled
-    launch(_pool_rows, programs, *pointers, **sizes, width=width, DIRECTIONS=directions, BLOCK=_TILE // directions)
+    """Pools the rows, and then launches a kernel that pools the columns. Returns what that writes."""
+    count, height, width = images.shape
+    rows, columns = [grid_length(side, cell, bins.cells, stride) for side in (height, width)]
+    planes, taps = bins.cells * bins.directions, constant(_taps(cell, bins), images)
+    block = min(_TILE // (padded(bins.cells) * padded(planes)), widened(WARP, 2))
+    across = blocks(columns, block)
+    shared = {"height": height, "columns": columns, "cell": cell, "stride": stride}
+    shared |= {"CELLS": bins.cells, "CELL_TILE": padded(bins.cells), "BLOCK": block}
 
-    output, length = images.new_empty(count, bins.length, rows, columns), padded(bins.length, 16)
-    block = _TILE // length // 2
-    settings = settings_of(normalization) | {"BACKWARD": grad is not None, "LENGTH": length, "BLOCK": block}
-    settings["num_warps"] = 8  # With four, the backward pass spills registers.
-    pointers = pooled, taps, output if grad is None else grad, output
-    launch(_pool_columns, count * blocks(rows * columns, block), *pointers, **sizes, rows=rows, **settings)
+    pooled = images.new_empty(count, height, across, planes, block)
+    launch(
+        _pool_rows,
+        count * height * across,
+        direction_votes(images, bins.directions),
+        taps,
+        pooled,
+        **shared,
+        width=width,
+        DIRECTIONS=bins.directions,
+        DIRECTION_TILE=padded(bins.directions),
+        enable_fp_fusion=True,
+    )
+    output = images.new_empty(count, bins.length, rows, columns)
+    launch(
+        function,
+        count * rows * across,
+        pooled,
+        taps,
+        *others,
+        output,
+        **shared,
+        **settings_of(normalization),
+        rows=rows,
+        PLANES=planes,
+        PLANE_TILE=padded(planes),
+    )
     return output
 
 
-@BACKEND.forward(dense_descriptors, accepts=lambda bins, stride, **_: bins.length <= MAX_LENGTH and stride < 2**16)
-def forward(**arguments: Any) -> Tensor:
-    return _describe(None, **arguments)
+def _unpooled(grad: Tensor, height: int, width: int, cell: int, stride: int, bins: Bins, down: bool) -> Tensor:
+    count, planes = len(grad), grad.shape[1] // bins.cells
+    target = grad.new_empty(count, planes, height, width)
+    columns = WARP if down else 4 * WARP
+    rows = _UNPOOLED_PIXELS // columns
+    launch(
+        _unpool,
+        count * blocks(planes, _UNPOOLED_PLANES) * blocks(height, rows) * blocks(width, columns),
+        grad,
+        constant(_taps(cell, bins), grad),
+        target,
+        planes=planes,
+        height=height,
+        width=width,
+        count=grad.shape[2 if down else 3],
+        cell=cell,
+        stride=stride,
+        cells=bins.cells,
+        DOWN=down,
+        PLANES=_UNPOOLED_PLANES,
+        ROWS=rows,
+        COLUMNS=columns,
+        num_warps=16,
+        enable_fp_fusion=True,
+    )
+    return target
+
+
+def _accepts(bins: Bins, stride: int, **_: Any) -> bool:
+    return bins.length <= MAX_LENGTH and stride < 2**16
+
+
+def _variant(bins: Bins, **_: Any) -> dict[str, Any]:
+    return {"cells": bins.cells, "directions": bins.directions}
+
+
+@BACKEND.forward(dense_descriptors, _accepts, _variant)
+def forward(images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Tensor:
+    return _pool(_describe, images, cell, stride, bins, normalization)
 
 
 @BACKEND.backward(dense_descriptors)
 def backward(
     grad: Tensor, images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization
 ) -> dict[str, Tensor]:
-    (count, height, width), (rows, columns) = images.shape, grad.shape[2:]
-
-    def unpool(grad: Tensor, planes: int, width: int, down: bool) -> Tensor:
-        target, pooling = (
-            grad.new_empty(count, planes, height, width),
-            {"cell": cell, "stride": stride, "cells": bins.cells},
-        )
-        sizes = {"planes": planes, "height": height, "width": width, "count": rows if down else columns}
-        programs, taps = (
-            count * blocks(planes, _PLANES) * blocks(height * width, _TILE // _PLANES),
-            _tap_table(cell, bins, grad),
-        )
-        launch(
-            _unpool, programs, grad, taps, target, **sizes, **pooling, DOWN=down, PLANES=_PLANES, BLOCK=_TILE // _PLANES
-        )
-        return target
-
-    d_pooled = unpool(
-        _describe(grad, images, cell, stride, bins, normalization), bins.cells * bins.directions, columns, True
-    )
-    d_gradients, d_images = (
-        _to_polar(images, unpool(d_pooled, bins.directions, width, False), bins),
-        torch.empty_like(images),
-    )
-    programs = count * blocks(height * width, _BLOCK)
-    launch(_undo_gradients, programs, *d_gradients, d_images, height=height, width=width, BLOCK=_BLOCK)
-    return {"images": d_images}
+    height, width = images.shape[1:]
+    d_histograms = _pool(_undescribe, images, cell, stride, bins, normalization, grad)
+    d_pooled = _unpooled(d_histograms, height, grad.shape[3], cell, stride, bins, down=True)
+    del d_histograms
+    return {"images": image_gradient(_unpooled(d_pooled, height, width, cell, stride, bins, down=False), images)}

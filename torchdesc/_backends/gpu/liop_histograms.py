@@ -1,4 +1,4 @@
-"""Hard LIOP. A program counts a block of one patch's pooled pixels."""
+"""Hard LIOP. A thread takes one pooled pixel of one patch."""
 
 from typing import Any
 
@@ -6,10 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu import ranks
-from torchdesc._backends.gpu.shared import cells
-from torchdesc._backends.gpu.shared.cells import store_counts
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.patch_samples import locate, read_samples
+from torchdesc._backends.gpu.shared.patch_samples import read_samples
 from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
@@ -19,11 +17,11 @@ from torchdesc._backends.gpu.shared.runtime import (
     kernel,
     launch,
     own_block,
-    padded,
+    widened,
 )
 from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
 
-_TILE = 1024
+_BLOCK = widened(128, 8)
 
 
 @kernel
@@ -33,12 +31,11 @@ def _histograms(
     corners: Pointer,
     rights: Pointer,
     downs: Pointer,
-    table: Pointer,
+    labels: Pointer,
     ranked: Pointer,
     counts: Pointer,
     side: Int,
     count: Int,
-    points: Int,
     bins: Int,
     regions: Int,
     threshold: Float,
@@ -46,51 +43,67 @@ def _histograms(
     POINTS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``ranked`` holds each patch's darkest pooled pixel, the first of each further region, and the brightest."""
+    """``counts[region, order] +=`` the number of pairs of neighbours that differ by more than the threshold.
+
+    The additions are atomic, but of small whole numbers, so their order does not change the sums.
+    ``ranked`` holds each patch's darkest pooled pixel, the first of each further region, and the brightest.
+    """
     number, index = own_block(count, BLOCK)
-    patch, marks, row = patches + number * side * side, ranked + number * (regions + 1), tl.arange(0, POINTS)[:, None]
-    exists = (row < points) & (index < count)[None, :]
-    samples = read_samples(
-        patch, locate(corners, rights, downs, row * count + index[None, :], exists, side), exists, side
-    )
+    patch, marks = patches + number * side * side, ranked + number * (regions + 1)
+    samples = read_samples(patch, (corners, rights, downs), index, count, side, POINTS)
     span = tl.load(patch + tl.load(marks + regions)) - tl.load(patch + tl.load(marks))
-    least, factorial = tl.where(relative > 0, span * threshold, threshold), points * 0 + 1
-    digits, weights = tl.full((POINTS, BLOCK), 0, tl.int32), tl.full((POINTS, BLOCK), 0, tl.float32)
-    for done in range(1, points):
-        point = points - 1 - done
-        sample, later = tl.sum(tl.where(row == point, samples, 0.0), 0, keep_dims=True), exists & (row > point)
-        digits += tl.where(later & (sample > samples), factorial, 0)
-        weights += (later & (tl.abs(sample - samples) > least)).to(tl.float32)
-        factorial *= done + 1
-    pattern, pixel = tl.load(table + tl.sum(digits, 0)).to(tl.int32), tl.load(pixels + index, index < count, 0)
+    least = tl.where(relative > 0, span * threshold, threshold)
+
+    # The order's lexicographic index has a digit for each sample: how many later samples it exceeds.
+    order, weight = tl.full((BLOCK,), 0, tl.int32), tl.full((BLOCK,), 0, tl.float32)
+    for first in tl.static_range(POINTS - 1):
+        order *= POINTS - first
+        for second in tl.static_range(first + 1, POINTS):
+            order += (samples[first] > samples[second]).to(tl.int32)
+            weight += (tl.abs(samples[first] - samples[second]) > least).to(tl.float32)
+    pattern = tl.load(labels + order).to(tl.int32)
+
+    pixel = tl.load(pixels + index, index < count, 0).to(tl.int32)
     key, region = ordered_bits(tl.load(patch + pixel)), tl.full((BLOCK,), 0, tl.int32)
     for border in range(1, regions):
-        first = tl.load(marks + border)
-        first_key = ordered_bits(tl.load(patch + first))
-        region += ((key > first_key) | ((key == first_key) & (pixel >= first))).to(tl.int32)
-    store_counts(
-        region * bins + pattern, tl.sum(weights, 0), (index < count) & (pattern < bins), counts, regions * bins, True, 1
-    )
+        mark = tl.load(marks + border).to(tl.int32)
+        mark_key = ordered_bits(tl.load(patch + mark))
+        region += ((key > mark_key) | ((key == mark_key) & (pixel >= mark))).to(tl.int32)
+    is_counted = (index < count) & (pattern < bins) & (weight > 0)
+    tl.atomic_add(counts + (number * regions + region) * bins + pattern, weight, is_counted, sem="relaxed")
 
 
-def _accepts(sampling: Sampling, bins: int, regions: int, **_: Any) -> bool:
-    return len(sampling.pixels) <= ranks.MAX_PIXELS and bins * regions <= cells.MAX_BINS
+def _accepts(sampling: Sampling, **_: Any) -> bool:
+    return len(sampling.pixels) <= ranks.MAX_PIXELS
 
 
-@BACKEND.forward(liop_histograms, accepts=_accepts)
+def _variant(sampling: Sampling, **_: Any) -> dict[str, Any]:
+    return {"neighbours": len(sampling.corners), "pooled": len(sampling.pixels)}
+
+
+@BACKEND.forward(liop_histograms, _accepts, _variant)
 def forward(
     patches: Tensor, sampling: Sampling, labels: Tensor, bins: int, regions: int, threshold: float, relative: bool
 ) -> Tensor:
     points, count = sampling.corners.shape
-    ranked = ranks.find_ranks(
-        patches, sampling.pixels, (*(region * (count // regions) for region in range(regions)), count - 1)
+    firsts = [region * (count // regions) for region in range(regions)]
+    ranked = ranks.find_ranks(patches, sampling.pixels, (*firsts, count - 1))
+    counts = patches.new_zeros(len(patches), regions, bins)
+    launch(
+        _histograms,
+        len(patches) * blocks(count, _BLOCK),
+        patches,
+        *sampling,
+        labels,
+        ranked,
+        counts,
+        side=patches.shape[-1],
+        count=count,
+        bins=bins,
+        regions=regions,
+        threshold=threshold,
+        relative=int(relative),
+        POINTS=points,
+        BLOCK=_BLOCK,
     )
-    tiling = {"POINTS": padded(points), "BLOCK": _TILE // padded(points)}
-    counts = patches.new_empty(len(patches), blocks(count, tiling["BLOCK"]), regions, bins)
-    sizes = {"side": patches.shape[-1], "count": count, "points": points, "bins": bins, "regions": regions}
-    pointers, settings = (
-        (patches, *sampling, labels, ranked, counts),
-        {"threshold": threshold, "relative": int(relative)},
-    )
-    launch(_histograms, len(patches) * counts.shape[1], *pointers, **sizes, **settings, **tiling)
-    return counts.sum(1)
+    return counts

@@ -1,4 +1,4 @@
-"""SIFT's normalisation of the columns of a tile, and its adjoint."""
+"""Normalisations. A program takes a few whole histograms, and reads and writes each once."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.elementary import INF, safe_divide
+from torchdesc._backends.gpu.shared.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
+from torchdesc._backends.gpu.shared.elementary import higher, safe_divide
 from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
@@ -15,117 +16,127 @@ from torchdesc._backends.gpu.shared.runtime import (
     Pointer,
     Tile,
     blocks,
-    fixed,
     helper,
     kernel,
     launch,
     padded,
+    widened,
 )
-from torchdesc._base.numerics import TINY
-from torchdesc._primitives.normalization import FAINTEST, Normalization, normalize_sift
+from torchdesc._primitives.normalization import Normalization, normalize_rows, normalize_sift
 
-MAX_LENGTH = 1024
-_TILE = 2048
-_TINY, _FAINTEST = fixed(TINY), fixed(FAINTEST)
+_TILE = widened(1024)
 
 
 @helper
-def _sum(values: Tile) -> Tile:
-    return tl.sum(values, 0, keep_dims=True)
-
-
-@helper
-def _length(values: Tile) -> Tile:
-    return tl.sqrt_rn(tl.maximum(_sum(values * values), _TINY))
-
-
-@helper
-def normalized(
-    histograms: Tile, grad: Tile, least: Float, floor: Float, clip: Float, ROOT: tl.constexpr, BACKWARD: tl.constexpr
-) -> Tile:
-    """The descriptors; or backward, from their ``grad``, that of the histograms."""
-    total = _sum(histograms)
-    inverse = safe_divide(tl.full((), 1, tl.float32), tl.where(total < least, 0.0, total))
-    first = _length(histograms * inverse)
-    unit = tl.div_rn(histograms * inverse, first)
-    clipped = tl.where(unit > clip, clip, unit)
-    if ROOT:
-        second = _sum(clipped)
-        shares = safe_divide(clipped, second)
-        result = tl.where(shares <= _TINY, 0.0, tl.sqrt_rn(shares))
-    else:
-        second = _length(clipped)
-        result = tl.div_rn(clipped, second)
-    above = tl.minimum(total / tl.where(floor > 0, floor, 1.0), _FAINTEST)
-    fading = 1 / tl.sqrt_rn(1 + above * above)
-    kept = tl.where(floor > 0, above * fading, 1.0)
-    if BACKWARD:
-        d_total = _sum(grad * result) * fading * fading * fading / tl.where(floor > 0, floor, INF)
-        d_result = grad * kept
-        if ROOT:
-            d_shares = tl.where(result > 0, d_result * 0.5 / result, 0.0)
-            d_clipped = safe_divide(d_shares - _sum(d_shares * shares), second)
-        else:
-            d_clipped = (d_result - result * _sum(d_result * result)) / second
-        d_unit = tl.where((unit > clip) | (inverse == 0), 0.0, d_clipped)
-        output = (d_unit - unit * _sum(d_unit * unit)) / first * inverse + d_total
-    else:
-        output = result * kept
-    return output
-
-
-def settings_of(normalization: Normalization) -> dict[str, Any]:
-    """No normalised value exceeds one, so a clip of two is none."""
-    least, floor, clip, root = normalization
-    return {"least": float(least), "floor": float(floor), "clip": 2.0 if clip is None else clip, "ROOT": root}
+def _own_values(total: Long, length: Int, LENGTH: tl.constexpr, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
+    """The offsets of a program's values, with a column for each histogram, and which of them exist."""
+    item = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[None, :]
+    index = tl.arange(0, LENGTH)[:, None]
+    return item * length + index, (item < total) & (index < length)
 
 
 @kernel
-def _normalize(
+def _forward(
     histograms: Pointer,
-    grad: Pointer,
-    output: Pointer,
+    descriptors: Pointer,
     total: Long,
     length: Int,
     least: Float,
     floor: Float,
     clip: Float,
-    ROOT: tl.constexpr,
-    BACKWARD: tl.constexpr,
+    root: Int,
     LENGTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program takes a block of whole histograms."""
-    item, index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[None, :], tl.arange(0, LENGTH)[:, None]
-    at, live = item * length + index, (item < total) & (index < length)
-    values = tl.load(histograms + at, live, 0.0)
-    given = tl.load(grad + at, live, 0.0) if BACKWARD else values
-    tl.store(output + at, normalized(values, given, least, floor, clip, ROOT, BACKWARD), live)
+    """See :mod:`descriptor_norms` for the formula."""
+    at, live = _own_values(total, length, LENGTH, BLOCK)
+    tl.store(descriptors + at, normalized(tl.load(histograms + at, live, 0.0), least, floor, clip, root), live)
 
 
-def _run(histograms: Tensor, grad: Tensor | None, normalization: Normalization) -> Tensor:
-    output, (total, length) = torch.empty_like(histograms), histograms.shape
-    tiling = {"BACKWARD": grad is not None, "LENGTH": padded(length), "BLOCK": _TILE // padded(length)}
-    pointers = histograms, histograms if grad is None else grad, output
-    launch(
-        _normalize,
-        blocks(total, tiling["BLOCK"]),
-        *pointers,
-        total=total,
-        length=length,
-        **settings_of(normalization),
-        **tiling,
-    )
+@kernel
+def _backward(
+    histograms: Pointer,
+    grad: Pointer,
+    d_histograms: Pointer,
+    total: Long,
+    length: Int,
+    least: Float,
+    floor: Float,
+    clip: Float,
+    root: Int,
+    LENGTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """The forward pass is repeated, which costs less than reading what it could have kept."""
+    at, live = _own_values(total, length, LENGTH, BLOCK)
+    values, given = tl.load(histograms + at, live, 0.0), tl.load(grad + at, live, 0.0)
+    tl.store(d_histograms + at, histogram_gradients(values, given, least, floor, clip, root), live)
+
+
+@helper
+def _unit_rows(values: Tile) -> tuple[Tile, Tile]:
+    """The values at unit length, and the factor that took them there. Dividing by the peak keeps squares in range."""
+    per_peak = safe_divide(tl.full((), 1, tl.float32), tl.max(tl.abs(values), 0, keep_dims=True))
+    scaled = values * per_peak
+    per_length = 1 / tl.sqrt_rn(higher(tl.sum(scaled * scaled, 0, keep_dims=True), 0.5))
+    return scaled * per_length, per_peak * per_length
+
+
+@kernel
+def _rows_forward(
+    values: Pointer, results: Pointer, total: Long, length: Int, LENGTH: tl.constexpr, BLOCK: tl.constexpr
+) -> None:
+    """``values / |values|₂``."""
+    at, live = _own_values(total, length, LENGTH, BLOCK)
+    unit, _factor = _unit_rows(tl.load(values + at, live, 0.0))
+    tl.store(results + at, unit, live)
+
+
+@kernel
+def _rows_backward(
+    values: Pointer,
+    grad: Pointer,
+    d_values: Pointer,
+    total: Long,
+    length: Int,
+    LENGTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """The part of the gradient along the result is removed."""
+    at, live = _own_values(total, length, LENGTH, BLOCK)
+    unit, factor = _unit_rows(tl.load(values + at, live, 0.0))
+    given = tl.load(grad + at, live, 0.0)
+    tl.store(d_values + at, (given - unit * tl.sum(given * unit, 0, keep_dims=True)) * factor, live)
+
+
+def _run(function: Any, values: Tensor, *others: Tensor, **settings: Any) -> Tensor:
+    output = torch.empty_like(values)
+    total, length = values.shape
+    block = _TILE // padded(length)
+    sizes = {"total": total, "length": length, "LENGTH": padded(length), "BLOCK": block}
+    launch(function, blocks(total, block), values, *others, output, **sizes, **settings)
     return output
 
 
-@BACKEND.forward(
-    normalize_sift, accepts=lambda histograms, **_: histograms.ndim == 2 and histograms.shape[1] <= MAX_LENGTH
-)
+def _accepts(histograms: Tensor, **_: Any) -> bool:
+    return histograms.ndim == 2 and histograms.shape[1] <= MAX_LENGTH
+
+
+@BACKEND.forward(normalize_sift, _accepts, variant=lambda histograms, **_: {"length": padded(histograms.shape[1])})
 def forward(histograms: Tensor, normalization: Normalization) -> Tensor:
-    return _run(histograms, None, normalization)
+    return _run(_forward, histograms, **settings_of(normalization))
 
 
 @BACKEND.backward(normalize_sift)
 def backward(grad: Tensor, histograms: Tensor, normalization: Normalization) -> dict[str, Tensor]:
-    return {"histograms": _run(histograms, grad, normalization)}
+    return {"histograms": _run(_backward, histograms, grad, **settings_of(normalization))}
+
+
+@BACKEND.forward(normalize_rows, lambda values: _accepts(values), lambda values: {"length": padded(values.shape[1])})
+def rows_forward(values: Tensor) -> Tensor:
+    return _run(_rows_forward, values)
+
+
+@BACKEND.backward(normalize_rows)
+def rows_backward(grad: Tensor, values: Tensor) -> dict[str, Tensor]:
+    return {"values": _run(_rows_backward, values, grad)}

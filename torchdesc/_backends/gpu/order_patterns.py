@@ -1,5 +1,7 @@
 """Hard order patterns. A program labels a block of one cell's pixels, and stores or counts the labels."""
 
+from typing import Any
+
 import triton.language as tl
 from torch import Tensor
 
@@ -59,10 +61,23 @@ def _patterns(
 def _launch(
     images: Tensor, weights: Tensor | None, ring: Ring, ordering: Ordering, grid: Grid, results: Tensor, bins: int
 ) -> None:
-    programs, sizes = cells.divide(images, ring, grid, _BLOCK)
+    division = cells.divide(images, ring, grid, _BLOCK)
     pointers = images, images if weights is None else weights, *ring_tables(ring, images), ordering.labels, results
     settings = {"bins": ordering.bins, "drop_ties": int(ordering.drop_ties), "WEIGHTED": weights is not None}
-    launch(_patterns, programs, *pointers, **sizes, **settings, BINS=bins, BLOCK=_BLOCK)
+    launch(
+        _patterns,
+        division.programs,
+        *pointers,
+        **division.sizes,
+        points=ring.points,
+        **settings,
+        BINS=bins,
+        BLOCK=_BLOCK,
+    )
+
+
+def _variant(ordering: Ordering, weights: Tensor | None, **_: Any) -> dict[str, Any]:
+    return {"order_bins": ordering.bins, "weighted": weights is not None}
 
 
 @BACKEND.forward(order_labels, accepts=lambda images, **_: cells.is_small(images))
@@ -73,11 +88,11 @@ def labels(images: Tensor, ring: Ring, ordering: Ordering) -> Tensor:
 
 
 @BACKEND.forward(
-    order_histograms, accepts=lambda images, ordering, **_: cells.is_small(images) and ordering.bins <= 1024
+    order_histograms,
+    accepts=lambda images, ordering, **_: cells.is_small(images) and ordering.bins <= cells.MAX_BINS,
+    variant=_variant,
 )
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, ordering: Ordering, grid: Grid) -> Tensor:
-    counts = images.new_empty(
-        len(images), grid.cells, cells.divide(images, ring, grid, _BLOCK)[1]["parts"], ordering.bins
-    )
+    counts = images.new_empty(len(images), grid.cells, cells.divide(images, ring, grid, _BLOCK).parts, ordering.bins)
     _launch(images, weights, ring, ordering, grid, counts, padded(ordering.bins, 32))
     return counts.sum(2)

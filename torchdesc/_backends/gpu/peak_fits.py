@@ -1,4 +1,4 @@
-"""The position, scale and height of peaks. A program fits a block of slots."""
+"""The position, scale and height of peaks. A thread fits the peak of one slot."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
+from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
 from torchdesc._backends.gpu.shared.quadratic import (
     add_along,
     add_mixed,
@@ -47,6 +47,7 @@ def _locate(
     length: Long,
     BLOCK: tl.constexpr,
 ) -> tuple[Tile, ...]:
+    """Each thread's slot, its level, row and column, its offset in the data, and its level's area and width."""
     slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live = slot < total
     level, y, x = tl.load(levels + slot, live, -1), tl.load(rows + slot, live, 0), tl.load(columns + slot, live, 0)
@@ -56,10 +57,9 @@ def _locate(
 
 @helper
 def _sigma(level: Tile, offset: Tile, base_sigma: Float, depth: Int) -> Tile:
-    return (
-        tl.exp2(tl.div_rn((tl.maximum(level, 0) % depth).to(tl.float32) + offset, (depth - 3).to(tl.float32)))
-        * base_sigma
-    )
+    """``base_sigma * 2 ** ((index + offset) / levels_per_octave)``, for the level's index in its octave."""
+    steps = (tl.maximum(level, 0) % depth).to(tl.float32) + offset
+    return base_sigma * tl.exp2(tl.div_rn(steps, (depth - 3).to(tl.float32)))
 
 
 @kernel
@@ -79,6 +79,7 @@ def _forward(
     base_sigma: Float,
     BLOCK: tl.constexpr,
 ) -> None:
+    """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
     slot, level, y, x, at, area, width = _locate(levels, rows, columns, table, slots, total, length, BLOCK)
     centre, slopes, hessian, size = read_derivatives(data + at, area, width, level >= 0)
     dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
@@ -114,22 +115,24 @@ def _backward(
     d_value = tl.load(d_scores + slot, used, 0.0) * ((value > 0).to(tl.float32) - (value < 0).to(tl.float32))
     d_level = tl.load(d_sigmas + slot, used, 0.0) * _sigma(level, ds, base_sigma, depth) * _LOG_2 / (depth - 3)
     d_offsets = tl.load(d_centres + 2 * slot, used, 0.0), tl.load(d_centres + 2 * slot + 1, used, 0.0), d_level
-    px, py, ps = solve(hessian, size, d_offsets)
+    pull_x, pull_y, pull_s = solve(hessian, size, d_offsets)
+    # The value adds ``d_value o`` to the slopes and ``d_value o oᵀ / 2`` to the Hessian.
     half = d_value * 0.5
-    px, py, ps, target = px + half * dx, py + half * dy, ps + half * ds, d_data + at
-    add_to_difference(target, area, d_value - 2 * (px * dx + py * dy + ps * ds), used)
-    add_along(target, 1, area, px + half * dx, px * dx, used)
-    add_along(target, width, area, py + half * dy, py * dy, used)
-    add_along(target, area, area, ps + half * ds, ps * ds, used)
-    add_mixed(target, width, 1, area, px * dy + py * dx, used)
-    add_mixed(target, area, 1, area, px * ds + ps * dx, used)
-    add_mixed(target, area, width, area, py * ds + ps * dy, used)
+    pull_x, pull_y, pull_s = pull_x + half * dx, pull_y + half * dy, pull_s + half * ds
+    target = d_data + at
+    add_to_difference(target, area, d_value - 2 * (pull_x * dx + pull_y * dy + pull_s * ds), used)
+    add_along(target, 1, area, pull_x + half * dx, pull_x * dx, used)
+    add_along(target, width, area, pull_y + half * dy, pull_y * dy, used)
+    add_along(target, area, area, pull_s + half * ds, pull_s * ds, used)
+    add_mixed(target, width, 1, area, pull_x * dy + pull_y * dx, used)
+    add_mixed(target, area, 1, area, pull_x * ds + pull_s * dx, used)
+    add_mixed(target, area, width, area, pull_y * ds + pull_s * dy, used)
 
 
 def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, *others: Tensor) -> None:
     total, slots = peaks.levels.numel(), peaks.levels.shape[1]
-    sizes = {"slots": slots, "total": total, "length": layout.length, "depth": layout.depth}
-    pointers = data, *peaks, layout.address_table(data), *others
+    sizes = {"slots": slots, "total": total, "length": data.shape[-1], "depth": layout.depth}
+    pointers = data, *peaks, address_table(layout, data), *others
     launch(function, blocks(total, _BLOCK), *pointers, **sizes, base_sigma=layout.base_sigma, BLOCK=_BLOCK)
 
 
@@ -140,8 +143,12 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
     return fits
 
 
+def add_gradient(d_data: Tensor, grads: Fits, data: Tensor, peaks: Peaks, layout: Layout) -> None:
+    _launch(_backward, data, peaks, layout, *grads, d_data)
+
+
 @BACKEND.backward(fit_peaks, deterministic=False)
 def backward(*grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Tensor]:
     d_data = torch.zeros_like(data)
-    _launch(_backward, data, peaks, layout, *grads, d_data)
+    add_gradient(d_data, Fits(*grads), data, peaks, layout)
     return {"data": d_data}

@@ -22,21 +22,19 @@ def _multiply(
     stretch: Int,
     SIDE: tl.constexpr,
 ) -> None:
-    down, across, parts = (rows + SIDE - 1) // SIDE, (columns + SIDE - 1) // SIDE, (inner + stretch - 1) // stretch
+    """``products[item, part] = left[item] @ right[item]``, over that part's stretch of the inner axis."""
+    down, across, parts = tl.cdiv(rows, SIDE), tl.cdiv(columns, SIDE), tl.cdiv(inner, stretch)
     program, lane = tl.program_id(0), tl.arange(0, SIDE)
-    row, column = program // across % down * SIDE + lane[:, None], program % across * SIDE + lane[None, :]
+    row = program // across % down * SIDE + lane[:, None]
+    column = program % across * SIDE + lane[None, :]
     job = (program // (down * across)).to(tl.int64)
-    item, start, sums = job // parts, job % parts * stretch, tl.full((SIDE, SIDE), 0, tl.float32)
+    item, start = job // parts, job % parts * stretch
+    sums = tl.full((SIDE, SIDE), 0, tl.float32)
     for first in range(start, tl.minimum(start + stretch, inner), SIDE):
-        index = first + lane
-        ours = tl.load(
-            left + (item * rows + row) * inner + index[None, :], (row < rows) & (index < inner)[None, :], 0.0
-        )
-        theirs = tl.load(
-            right + (item * inner + index[:, None]) * columns + column,
-            (index < inner)[:, None] & (column < columns),
-            0.0,
-        )
+        along, downwards = first + lane[None, :], first + lane[:, None]
+        ours = tl.load(left + (item * rows + row) * inner + along, (row < rows) & (along < inner), 0.0)
+        exists = (downwards < inner) & (column < columns)
+        theirs = tl.load(right + (item * inner + downwards) * columns + column, exists, 0.0)
         sums += tl.dot(ours, theirs, input_precision="ieee")
     tl.store(products + (job * rows + row) * columns + column, sums, (row < rows) & (column < columns))
 

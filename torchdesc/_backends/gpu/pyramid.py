@@ -1,4 +1,11 @@
-"""The Gaussian scale space and its adjoint: one launch for each level, which it reads and writes once."""
+"""The Gaussian scale space and its adjoint. Each level is read once and written once.
+
+A program blurs a tile in two passes. First each thread filters a run of rows in one column. The results go through the
+program's own piece of ``scratch``, and then each thread filters a run of columns in one row. A tile reads ``SPAN``
+columns, and owns all but ``radius`` of them on each side.
+
+Programs take several tiles in turn, so that ``scratch`` is small enough to stay in the cache.
+"""
 
 from typing import Any
 
@@ -6,230 +13,235 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.elementary import fma
+from torchdesc._backends.gpu.shared import blur_plans
+from torchdesc._backends.gpu.shared.blur_plans import MAX_RADIUS, Blur, Plan, span_for, widest_radius
+from torchdesc._backends.gpu.shared.doubling import double, undouble
 from torchdesc._backends.gpu.shared.levels import has_small_levels
+from torchdesc._backends.gpu.shared.line_filters import REPEATED, RUN, STORED, ZEROS, add_tails, filter_run
+from torchdesc._backends.gpu.shared.registers import stacked
 from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
+    WARP,
     Int,
     Long,
     Pointer,
     Tile,
+    Tiles,
     blocks,
+    fixed,
     helper,
     kernel,
     launch,
-    own_block,
 )
-from torchdesc._base.layout import Address, Layout
+from torchdesc._base.layout import Layout
 from torchdesc._base.tables import constant
 from torchdesc._primitives.pyramid import gaussian_pyramid
-from torchdesc._primitives.shared.filters import gaussian_taps
 
-_TILE = 4096
-_BLOCK = 2048
-_MAX_RADIUS = 96
-_NOWHERE = Address(0, 0, 0)
-
-
-@helper
-def _tile(height: Int, width: Int, radius: Int, ROWS: tl.constexpr, SPAN: tl.constexpr) -> tuple[Tile, ...]:
-    """A program's image, rows and columns. It reads ``SPAN`` columns, and writes all but ``radius`` on each side."""
-    own = SPAN - 2 * radius
-    across, down = (width + own - 1) // own, (height + ROWS - 1) // ROWS
-    program, lane = tl.program_id(0), tl.arange(0, SPAN)[None, :]
-    y = program // across % down * ROWS + tl.arange(0, ROWS)[:, None]
-    x = program % across * own + lane - radius
-    writes = (y < height) & (lane >= radius) & (lane < SPAN - radius) & (x < width)
-    return (program // (across * down)).to(tl.int64), y, x, writes
+# About as many programs as a large card runs at once.
+_PROGRAMS = 512
+_FIELDS = fixed(len(Blur._fields))
+_SOURCE, _TARGET, _OWN, _HEIGHT, _WIDTH, _HALF, _HALF_HEIGHT, _HALF_WIDTH, _TAPS, _RADIUS = map(
+    fixed, range(len(Blur._fields))
+)
 
 
 @helper
-def _shifted(tile: Tile, shift: Int, ROWS: tl.constexpr, SPAN: tl.constexpr) -> Tile:
-    return tl.gather(tile, tl.broadcast_to((tl.arange(0, SPAN)[None, :] + shift) & (SPAN - 1), ROWS, SPAN), 1)
+def _size(blur: Pointer, FIELD: tl.constexpr) -> Tile:
+    return tl.load(blur + FIELD).to(tl.int32)
+
+
+@helper
+def _column_runs(top: Int, left: Int, SPAN: tl.constexpr, STRIPS: tl.constexpr) -> tuple[Tile, Tile]:
+    """For the first pass, each thread's first row and its column. ``left`` is the first column that is read."""
+    thread = tl.arange(0, SPAN * STRIPS)
+    return top + thread // SPAN * RUN, left + thread % SPAN
+
+
+@helper
+def _row_runs(columns: Tiles, scratch: Pointer, top: Int, left: Int, radius: Int, SPAN: tl.constexpr) -> Tiles:
+    """Stores the first pass's results. Returns each thread's line in ``scratch``, its row and its first column.
+
+    A line is indexed by the level's columns, in steps of ``RUN``.
+    """
+    thread = tl.arange(0, columns[0].shape[0])
+    tl.store(scratch + thread[:, None] * RUN + tl.arange(0, RUN)[None, :], stacked(columns))
+    tl.debug_barrier()
+    strip = thread // SPAN
+    # Runs that would pass the tile's last own column move back, and repeat some of their neighbour's work.
+    first = left + tl.minimum(thread % SPAN // RUN * RUN, SPAN - 2 * radius - RUN)
+    line = scratch + (strip * SPAN - (left - radius)) * RUN + thread % RUN
+    return line, top + strip * RUN + thread % RUN, first
+
+
+@helper
+def _in_next_octave(blur: Pointer, y: Tile, x: Tile) -> tuple[Tile, Tile]:
+    """Which pixels also are pixels of the next octave's first level, and their offsets in that."""
+    height, width = _size(blur, _HALF_HEIGHT), _size(blur, _HALF_WIDTH)
+    is_even = ((y | x) & 1 == 0) & (y < 2 * height) & (x < 2 * width)
+    return is_even, (y >> 1) * width + (x >> 1)
 
 
 @kernel
 def _blur(
-    source: Pointer,
-    target: Pointer,
-    halved: Pointer,
-    taps: Pointer,
-    source_stride: Long,
-    row_stride: Long,
-    step: Int,
+    sources: Pointer,
+    data: Pointer,
+    table: Pointer,
+    all_taps: Pointer,
+    scratch: Pointer,
+    source_length: Long,
     length: Long,
-    height: Int,
-    width: Int,
-    half_height: Int,
-    half_width: Int,
-    radius: Int,
-    ROWS: tl.constexpr,
+    first_blur: Int,
+    stop_blur: Int,
+    per_image: Int,
     SPAN: tl.constexpr,
+    STRIPS: tl.constexpr,
 ) -> None:
-    """A program blurs a tile, adding the taps in the definition's order. Even pixels also start the next octave."""
-    image, y, x, writes = _tile(height, width, radius, ROWS, SPAN)
-    columns = source + image * source_stride + tl.minimum(tl.maximum(x, 0), width - 1) * step
-    down = tl.full((ROWS, SPAN), 0, tl.float32)
-    for tap in range(2 * radius + 1):
-        row = tl.minimum(tl.maximum(y + (tap - radius), 0), height - 1)
-        down = fma(tl.load(columns + row.to(tl.int64) * row_stride), tl.load(taps + tap), down)
-    both = tl.full((ROWS, SPAN), 0, tl.float32)
-    for tap in range(2 * radius + 1):
-        both = fma(_shifted(down, tap - radius, ROWS, SPAN), tl.load(taps + tap), both)
-    tl.store(target + image * length + (y * width + x), both, writes)
-    if half_height > 0:
-        even = writes & ((y | x) & 1 == 0) & (y < 2 * half_height) & (x < 2 * half_width)
-        tl.store(halved + image * length + ((y >> 1) * half_width + (x >> 1)), both, even)
+    """``target[y, x] = Σ taps[i] taps[j] source[y + i - radius, x + j - radius]``, with the edge pixels repeated."""
+    image = (tl.program_id(0) // per_image).to(tl.int64)
+    scratch += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
+    # The tiles of all the launch's blurs are dealt to the programs in one round.
+    tile = tl.program_id(0) % per_image
+    for row in range(first_blur, stop_blur):
+        blur = table + row * _FIELDS
+        height, width, radius = _size(blur, _HEIGHT), _size(blur, _WIDTH), _size(blur, _RADIUS)
+        source = sources + image * source_length + tl.load(blur + _SOURCE)
+        target = data + image * length + tl.load(blur + _TARGET)
+        half = tl.load(blur + _HALF)
+        taps = all_taps + tl.load(blur + _TAPS)
+        across = tl.cdiv(width, SPAN - 2 * radius)
+        tiles = across * tl.cdiv(height, RUN * STRIPS)
+        while tile < tiles:
+            top, left = tile // across * (RUN * STRIPS), tile % across * (SPAN - 2 * radius)
+            first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
+            column = tl.minimum(tl.maximum(column, 0), width - 1)
+            columns = filter_run(source + column, width, first_row, height, taps, radius, REPEATED)
+            line, own_row, first_column = _row_runs(columns, scratch, top, left, radius, SPAN)
+            blurred = stacked(filter_run(line, RUN, first_column, width, taps, radius, STORED))
+
+            y, x = own_row[:, None], first_column[:, None] + tl.arange(0, RUN)[None, :]
+            inside = (y < height) & (x < width)
+            tl.store(target + (y * width + x), blurred, inside)
+            if half >= 0:
+                is_even, offset = _in_next_octave(blur, y, x)
+                tl.store(data + image * length + half + offset, blurred, inside & is_even)
+            # The next tile overwrites the scratch, and may read the level that this one wrote.
+            tl.debug_barrier()
+            tile += per_image
+        tile -= tiles
 
 
 @kernel
 def _unblur(
+    sources: Pointer,
+    totals: Pointer,
+    table: Pointer,
+    all_taps: Pointer,
+    scratch: Pointer,
     grad: Pointer,
-    own: Pointer,
-    halved: Pointer,
-    target: Pointer,
-    taps: Pointer,
-    tails: Pointer,
-    grad_stride: Long,
+    source_length: Long,
     length: Long,
-    has_own: Int,
-    height: Int,
-    width: Int,
-    half_height: Int,
-    half_width: Int,
-    radius: Int,
-    ROWS: tl.constexpr,
+    grad_length: Long,
+    first_blur: Int,
+    stop_blur: Int,
+    per_image: Int,
     SPAN: tl.constexpr,
+    STRIPS: tl.constexpr,
 ) -> None:
-    """A tile of the blur's adjoint, plus the level's ``own`` gradient and that from the next octave.
+    """A level's total gradient is the sum of three parts: the adjoint blur of the next level's total, the gradient
+    that was given for the level itself, and the total of the next octave's first level, at the even pixels.
 
-    An edge pixel also gets the weight of all that was read beyond it, ``tails``.
+    The taps are symmetric, so the adjoint is the same filter with zeros beyond the edges, plus the edges' tails.
     """
-    image, y, x, writes = _tile(height, width, radius, ROWS, SPAN)
-    columns, inside = grad + image * grad_stride + x, (x >= 0) & (x < width)
-    edges = (y == 0).to(tl.float32) + (y == height - 1).to(tl.float32)
-    down = tl.full((ROWS, SPAN), 0, tl.float32)
-    for tap in range(2 * radius + 1):
-        row = y + (tap - radius)
-        values = tl.load(columns + row * width, inside & (row >= 0) & (row < height), 0.0)
-        down = tl.fma(values, tl.load(taps + tap) + edges * tl.load(tails + tap), down)
-    edges = (x == 0).to(tl.float32) + (x == width - 1).to(tl.float32)
-    both = tl.full((ROWS, SPAN), 0, tl.float32)
-    for tap in range(2 * radius + 1):
-        both = tl.fma(
-            _shifted(down, tap - radius, ROWS, SPAN), tl.load(taps + tap) + edges * tl.load(tails + tap), both
-        )
-    both += tl.load(own + image * length + (y * width + x), writes & (has_own > 0), 0.0)
-    if half_height > 0:
-        even = writes & ((y | x) & 1 == 0) & (y < 2 * half_height) & (x < 2 * half_width)
-        both += tl.load(halved + image * half_height * half_width + ((y >> 1) * half_width + (x >> 1)), even, 0.0)
-    tl.store(target + image * height * width + (y * width + x), both, writes)
+    image = (tl.program_id(0) // per_image).to(tl.int64)
+    scratch += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
+    tile = tl.program_id(0) % per_image
+    for row in range(first_blur, stop_blur):
+        blur = table + row * _FIELDS
+        height, width, radius = _size(blur, _HEIGHT), _size(blur, _WIDTH), _size(blur, _RADIUS)
+        source = sources + image * source_length + tl.load(blur + _SOURCE)
+        target = totals + image * length + tl.load(blur + _TARGET)
+        own, half = tl.load(blur + _OWN), tl.load(blur + _HALF)
+        taps = all_taps + tl.load(blur + _TAPS)
+        tails = taps + 2 * radius + 1
+        across = tl.cdiv(width, SPAN - 2 * radius)
+        tiles = across * tl.cdiv(height, RUN * STRIPS)
+        while tile < tiles:
+            top, left = tile // across * (RUN * STRIPS), tile % across * (SPAN - 2 * radius)
+            first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
+            # A column beside the level has no rows, and so reads as zeros.
+            rows = tl.where((column >= 0) & (column < width), height, 0)
+            columns = filter_run(source + column, width, first_row, rows, taps, radius, ZEROS)
+            if (top == 0) | (top + RUN * STRIPS >= height):
+                first_row = tl.where(rows > 0, first_row, height)
+                columns = add_tails(columns, source + column, width, first_row, height, tails, radius)
+            line, own_row, first_column = _row_runs(columns, scratch, top, left, radius, SPAN)
+            sums = filter_run(line, RUN, first_column, width, taps, radius, STORED)
+            if (left == 0) | (left + SPAN - 2 * radius >= width):
+                sums = add_tails(sums, line, RUN, first_column, width, tails, radius)
+
+            y, x = own_row[:, None], first_column[:, None] + tl.arange(0, RUN)[None, :]
+            inside = (y < height) & (x < width)
+            given = tl.load(grad + image * grad_length + own + (y * width + x), inside & (own >= 0), 0.0)
+            if half >= 0:
+                is_even, offset = _in_next_octave(blur, y, x)
+                given += tl.load(totals + image * length + half + offset, inside & is_even, 0.0)
+            tl.store(target + (y * width + x), stacked(sums) + given, inside)
+            tl.debug_barrier()
+            tile += per_image
+        tile -= tiles
 
 
-@kernel
-def _double(source: Pointer, target: Pointer, length: Long, height: Int, width: Int, BLOCK: tl.constexpr) -> None:
-    """A program writes a run of the doubled image's pixels."""
-    image, pixel = own_block(4 * height * width, BLOCK)
-    y, x, live = pixel // (2 * width), pixel % (2 * width), pixel < 4 * height * width
-    at = source + image * height * width + ((y >> 1) * width + (x >> 1))
-    right, below = (x < 2 * width - 2).to(tl.int32), (y < 2 * height - 2).to(tl.int32) * width
-    upper, lower = tl.load(at, live), tl.load(at + below, live)
-    upper = tl.where(x & 1 == 1, (upper + tl.load(at + right, live)) * 0.5, upper)
-    lower = tl.where(x & 1 == 1, (lower + tl.load(at + below + right, live)) * 0.5, lower)
-    tl.store(target + image * length + pixel, tl.where(y & 1 == 1, (upper + lower) * 0.5, upper), live)
-
-
-@helper
-def _share(position: Tile, step: tl.constexpr, length: Int) -> Tile:
-    """What a pixel gives to the doubled one ``step`` from its own."""
-    return tl.where((step == 0) | ((position == length - 1) & (step == 1)), 1.0, 0.5)
-
-
-@kernel
-def _undouble(grad: Pointer, target: Pointer, height: Int, width: Int, BLOCK: tl.constexpr) -> None:
-    """A program writes a run of the small image's pixels."""
-    image, pixel = own_block(height * width, BLOCK)
-    y, x, live = pixel // width, pixel % width, pixel < height * width
-    at, total = grad + image * height * width * 4 + (4 * y * width + 2 * x), tl.full((BLOCK,), 0, tl.float32)
-    for place in range(9):
-        down, right = place // 3 - 1, place % 3 - 1
-        value = tl.load(at + (down * 2 * width + right), live & (y + down >= 0) & (x + right >= 0), 0.0)
-        total += value * _share(y, down, height) * _share(x, right, width)
-    tl.store(target + image * height * width + pixel, total, live)
-
-
-def _tiling(images: int, level: Address, half: Address, taps: list[float]) -> tuple[int, dict[str, int]]:
-    radius = len(taps) // 2
-    span = 128 if radius <= 32 else 256
-    sizes = {"height": level.height, "width": level.width, "half_height": half.height, "half_width": half.width}
-    programs = images * blocks(level.height, _TILE // span) * blocks(level.width, span - 2 * radius)
-    return programs, sizes | {"radius": radius, "ROWS": _TILE // span, "SPAN": span}
+def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, *others: Tensor, **sizes: int) -> None:
+    """The plan's launches. The first reads ``source``, and the others what has been written into ``buffer``."""
+    images, strips = len(buffer), blur_plans.strips()
+    most = min(blocks(_PROGRAMS, images), max(step.programs for step in plan.launches))
+    scratch = buffer.new_empty(images * most, plan.span * strips * blur_plans.RUN)
+    pointers = buffer, constant(plan.table, buffer, torch.int64), constant(plan.taps, buffer), scratch, *others
+    sizes |= {"length": plan.length, "SPAN": plan.span, "STRIPS": strips, "num_warps": plan.span // WARP}
+    for step in plan.launches:
+        per_image = min(step.programs, most)
+        rows = {"first_blur": step.first, "stop_blur": step.stop, "per_image": per_image}
+        launch(function, images * per_image, source, *pointers, source_length=source.stride(0), **rows, **sizes)
+        source = buffer
 
 
 def _accepts(layout: Layout, first_blur: float, **_: Any) -> bool:
-    widest = max(step.sigma or 0 for step in layout.steps(first_blur)[: layout.depth])
-    return 4 * widest <= _MAX_RADIUS and has_small_levels(layout)
+    return widest_radius(layout, first_blur) <= MAX_RADIUS and has_small_levels(layout)
 
 
-def _halvings(layout: Layout) -> dict[int | None, Address]:
-    """For each level that starts an octave, where."""
-    levels = layout.levels
-    return {step.source: levels[step.target] for step in layout.steps(0.0) if step.sigma is None}
+def _variant(layout: Layout, first_blur: float, **_: Any) -> dict[str, Any]:
+    is_wide = span_for(widest_radius(layout, first_blur)) > span_for(0)
+    return {"doubled": layout.first_octave < 0, "wide_blur": is_wide}
 
 
-@BACKEND.forward(gaussian_pyramid, accepts=_accepts)
+def _subsampled(images: Tensor, layout: Layout) -> Tensor:
+    """A view of the pixels from which the first level of a halved image is made."""
+    every, first = 2**layout.first_octave, layout.octaves[0]
+    return images[:, : first.height * every : every, : first.width * every : every]
+
+
+@BACKEND.forward(gaussian_pyramid, accepts=_accepts, variant=_variant)
 def forward(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
-    data, levels, halvings = images.new_empty(len(images), layout.length), layout.levels, _halvings(layout)
-
-    def level(address: Address) -> Tensor:
-        return data[:, address.start : address.start + address.area].unflatten(1, (address.height, address.width))
-
-    for remaining in reversed(range(-layout.first_octave)):
-        count, height, width = images.shape
-        # The last waits in the second level until the first is made from it.
-        doubled = images.new_empty(count, 2 * height, 2 * width) if remaining else level(levels[1])
-        programs = count * blocks(4 * height * width, _BLOCK)
-        launch(_double, programs, images, doubled, length=doubled.stride(0), height=height, width=width, BLOCK=_BLOCK)
-        images = doubled
-    every = 2 ** max(layout.first_octave, 0)
-    for step in layout.steps(first_blur):
-        if step.sigma is not None:
-            source = images[:, ::every, ::every] if step.source is None else level(levels[step.source])
-            taps, half = gaussian_taps(step.sigma), halvings.get(step.target, _NOWHERE)
-            programs, tiling = _tiling(len(data), levels[step.target], half, taps)
-            pointers = source, level(levels[step.target]), data[:, half.start :], constant(tuple(taps), data)
-            strides = dict(zip(("source_stride", "row_stride", "step"), source.stride()))
-            launch(_blur, programs, *pointers, length=layout.length, **strides, **tiling)
+    plan = blur_plans.forward_plan(layout, first_blur)
+    if layout.first_octave > 0:
+        images = _subsampled(images, layout).contiguous()
+    for _ in range(-layout.first_octave):
+        images = double(images)
+    data = images.new_empty(len(images), plan.length)
+    _run(_blur, plan, images, data)
     return data
 
 
 @BACKEND.backward(gaussian_pyramid)
 def backward(grad: Tensor, images: Tensor, layout: Layout, first_blur: float) -> dict[str, Tensor]:
-    levels, halvings = layout.levels, _halvings(layout)
-    # The whole gradient of the level that is next in turn, and that of the coarser octave's first level.
-    total = coarser = grad[:, levels[-1].start :]
-    for step in reversed(layout.steps(first_blur)):
-        level = levels[step.target]
-        if step.sigma is None:
-            total, coarser = grad[:, levels[step.target - 1].start :], total
-            continue
-        taps, result = gaussian_taps(step.sigma), grad.new_empty(len(grad), level.height, level.width)
-        radius, own = len(taps) // 2, grad[:, levels[step.source or 0].start :]
-        tails = tuple([sum(taps[: radius - abs(tap - radius)]) for tap in range(len(taps))])
-        programs, tiling = _tiling(len(grad), level, halvings.get(step.source, _NOWHERE), taps)
-        pointers = total, own, coarser, result, constant(tuple(taps), grad), constant(tails, grad)
-        strides = {"grad_stride": total.stride(0), "length": layout.length}
-        launch(_unblur, programs, *pointers, has_own=int(step.source is not None), **strides, **tiling)
-        total = result
+    plan, first = blur_plans.backward_plan(layout, first_blur), layout.octaves[0]
+    totals = grad.new_empty(len(grad), plan.length)
+    _run(_unblur, plan, grad, totals, grad, grad_length=grad.shape[1])
+    d_resampled = totals[:, : first.area].unflatten(1, (first.height, first.width))
+    if layout.first_octave >= 0:
+        d_images = torch.zeros_like(images) if layout.first_octave else torch.empty_like(images)
+        _subsampled(d_images, layout).copy_(d_resampled)
+        return {"images": d_images}
     for _ in range(-layout.first_octave):
-        count, height, width = len(total), total.shape[1] // 2, total.shape[2] // 2
-        result = total.new_empty(count, height, width)
-        launch(
-            _undouble, count * blocks(height * width, _BLOCK), total, result, height=height, width=width, BLOCK=_BLOCK
-        )
-        total = result
-    if layout.first_octave <= 0:
-        return {"images": total}
-    result, every = torch.zeros_like(images), 2**layout.first_octave
-    result[:, ::every, ::every][:, : total.shape[1], : total.shape[2]] = total
-    return {"images": result}
+        d_resampled = undouble(d_resampled)
+    return {"images": d_resampled}

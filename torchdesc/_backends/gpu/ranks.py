@@ -1,15 +1,40 @@
-"""The pixels that have given ranks, without a sort. A program bisects for a few ranks of one patch."""
+"""The pixels that have given ranks, without a sort. One warp bisects for one rank of one patch."""
+
+from typing import Any
 
 import torch
 import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, blocks, kernel, launch, own_block, padded
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    WARP,
+    Int,
+    Pointer,
+    Tile,
+    Tiles,
+    blocks,
+    fixed,
+    helper,
+    kernel,
+    launch,
+    widened,
+)
 from torchdesc._base.tables import constant
 from torchdesc._primitives.ranks import pixels_at_ranks
 
 MAX_PIXELS = 4096
+_LANES = widened(4 * WARP)
+_LAST_KEY = fixed(0x7FFFFFFF)
+
+
+@helper
+def _count_up_to(keys: Tiles, limit: Tile) -> Tile:
+    counts = tl.full(keys[0].shape, 0, tl.int32)
+    for part in tl.static_range(len(keys)):
+        counts += (keys[part] <= limit).to(tl.int32)
+    return tl.sum(counts)
 
 
 @kernel
@@ -21,31 +46,61 @@ def _select(
     area: Int,
     count: Int,
     wanted: Int,
-    RANKS: tl.constexpr,
-    PIXELS: tl.constexpr,
+    PARTS: tl.constexpr,
+    LANES: tl.constexpr,
 ) -> None:
-    patch, which = own_block(wanted, RANKS)
-    which = which[:, None]
-    index, rank = tl.arange(0, PIXELS)[None, :], tl.load(ranks + which, which < wanted, 0)
-    values = tl.load(patches + patch * area + tl.load(pixels + index, index < count, 0))
-    keys = tl.where(index < count, ordered_bits(values), 0x7FFFFFFF)
-    # The highest key that at most ``rank`` others lie below, from its sign to its last bit.
-    key = tl.where(tl.sum((keys < 0).to(tl.int32), 1, keep_dims=True) <= rank, 0, -0x80000000)
-    for bit in range(31):
-        higher = key + (0x40000000 >> bit)
-        key = tl.where(tl.sum((keys < higher).to(tl.int32), 1, keep_dims=True) <= rank, higher, key)
-    among_equals = rank - tl.sum((keys < key).to(tl.int32), 1, keep_dims=True)
-    position = tl.sum((tl.cumsum((keys == key).to(tl.int32), 1) <= among_equals).to(tl.int32), 1, keep_dims=True)
-    tl.store(found + patch * wanted + which, tl.load(pixels + position), which < wanted)
+    """The patch stays in registers as integer keys. A range of keys is halved until it holds one pixel or value."""
+    patch = patches + (tl.program_id(0) // wanted).to(tl.int64) * area
+    rank = tl.load(ranks + tl.program_id(0) % wanted)
+    keys: Tiles = ()
+    lows, highs = tl.full((LANES,), _LAST_KEY, tl.int32), tl.full((LANES,), -_LAST_KEY, tl.int32)
+    for part in tl.static_range(PARTS):
+        index = part * LANES + tl.arange(0, LANES)
+        # Places beyond the end read the first pixel, and then get the last key, which leaves every rank as it is.
+        key = ordered_bits(tl.load(patch + tl.load(pixels + index, index < count, 0).to(tl.int32)))
+        keys += (tl.where(index < count, key, _LAST_KEY),)
+        lows, highs = tl.minimum(lows, keys[part]), tl.maximum(highs, tl.where(index < count, key, -_LAST_KEY))
+
+    # The wanted key lies from ``low`` to ``high``. ``below`` keys lie before that range, and ``reached`` up to its end.
+    low, high = tl.min(lows), tl.max(highs)
+    below, reached = rank * 0, rank * 0 + count
+    while (reached - below > 1) & (low < high):
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        up_to_middle = _count_up_to(keys, middle)
+        if up_to_middle > rank:
+            high, reached = middle, up_to_middle
+        else:
+            low, below = middle + 1, up_to_middle
+
+    # Equal keys rank by their index, so the pixels within the range are counted off in order.
+    for part in tl.static_range(PARTS):
+        is_within = ((keys[part] >= low) & (keys[part] <= high)).to(tl.int32)
+        within = tl.sum(is_within)
+        if (below <= rank) & (rank < below + within):
+            place = tl.sum((tl.cumsum(is_within, 0) <= rank - below).to(tl.int32))
+            tl.store(found + tl.program_id(0), tl.load(pixels + part * LANES + place))
+        below += within
 
 
-@BACKEND.forward(pixels_at_ranks, accepts=lambda pixels, **_: len(pixels) <= MAX_PIXELS)
+def _accepts(pixels: Tensor, **_: Any) -> bool:
+    return len(pixels) <= MAX_PIXELS
+
+
+@BACKEND.forward(pixels_at_ranks, _accepts, variant=lambda pixels, **_: {"pooled": len(pixels)})
 def find_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> Tensor:
-    found, span = pixels_at_ranks.like(patches, pixels, ranks), padded(len(pixels), 128)
-    together, sizes = (
-        min(MAX_PIXELS // span, 16),
-        {"area": patches.shape[-1] ** 2, "count": len(pixels), "wanted": len(ranks)},
+    found = pixels_at_ranks.like(patches, pixels, ranks)
+    launch(
+        _select,
+        found.numel(),
+        patches,
+        pixels,
+        constant(ranks, pixels, torch.int32),
+        found,
+        area=patches.shape[-1] ** 2,
+        count=len(pixels),
+        wanted=len(ranks),
+        PARTS=blocks(len(pixels), _LANES),
+        LANES=_LANES,
+        num_warps=1,
     )
-    pointers = patches, pixels, constant(ranks, pixels, torch.int32), found
-    launch(_select, len(patches) * blocks(len(ranks), together), *pointers, **sizes, RANKS=together, PIXELS=span)
     return found

@@ -1,6 +1,7 @@
-"""Trilinear histograms of gradients. A program takes one channel of a frame or a patch, a block of pixels at a time.
+"""Trilinear histograms of gradients. One warp takes one channel of a frame, or a patch.
 
-A histogram is the product of the pixels' weights for the cells and their weights for the directions: no atomics.
+A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-rate (u² + v²))``. The vote is shared linearly among
+the two nearest cells along each axis and the two nearest directions.
 """
 
 from typing import Any
@@ -9,8 +10,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, turns_of
-from torchdesc._backends.gpu.shared.levels import address_of, has_small_levels
+from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
+from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import (
     BACKEND,
     Float,
@@ -19,183 +20,261 @@ from torchdesc._backends.gpu.shared.runtime import (
     Pointer,
     Tile,
     Tiles,
+    blocks,
     helper,
     kernel,
     launch,
-    padded,
 )
+from torchdesc._backends.gpu.shared.trilinear import add_pixels, in_grid, pixel_gradients, store_cells
 from torchdesc._backends.gpu.shared.windows import (
+    ONE_WARP,
     add_gradient,
-    direction,
+    first_pixels,
+    next_pixels,
     read_gradient,
     span,
-    split_at_bins,
-    split_bins,
-    undirect,
 )
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.sift_histograms import Bins, frame_histograms, patch_histograms
 
-_TILE = 4096
+# The bins that a thread can keep in its registers. A larger histogram is divided among several programs.
+_REGISTERS = 128
 _MAX_CELLS = 8
 _MAX_DIRECTIONS = 32
 
 
 @helper
-def _tent(offset: Tile) -> Tile:
-    return tl.maximum(1 - tl.abs(offset), 0.0)
-
-
-@helper
-def _times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
-    a, b, c, d = matrix
-    return a * x + b * y, c * x + d * y
-
-
-@helper
-def _load_matrix(at: Pointer) -> tuple[Tile, ...]:
+def _load_matrix(at: Pointer) -> Tiles:
     return tl.load(at), tl.load(at + 1), tl.load(at + 2), tl.load(at + 3)
 
 
 @helper
-def _in_cell(
-    grad: Pointer, row: Tile, column: Tile, lower: Tile, upper: Tile, turn: Tile, cells: Int, directions: Int
-) -> tuple[Tile, Tile]:
-    """A cell's gradient at each pixel's direction, and its slope there."""
-    at, exists = (
-        grad + (row * cells + column) * directions,
-        (row >= 0) & (row < cells) & (column >= 0) & (column < cells),
-    )
-    below = tl.load(at + lower, exists, 0.0)
-    slope = tl.load(at + upper, exists, 0.0) - below
-    return below + slope * turn, slope
+def _times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
+    xx, xy, yx, yy = matrix
+    return xx * x + xy * y, yx * x + yy * y
 
 
 @helper
-def _interpolate(
-    grad: Pointer, u: Tile, v: Tile, lower: Tile, upper: Tile, turn: Tile, cells: Int, directions: Int
-) -> tuple[Tile, ...]:
-    """The histogram's gradient at each pixel's place in it, and its slopes along u, v and the direction."""
-    column, right = split_at_bins(u)
-    row, down = split_at_bins(v)
-    column, row = column.to(tl.int32), row.to(tl.int32)
-    a, a_slope = _in_cell(grad, row, column, lower, upper, turn, cells, directions)
-    b, b_slope = _in_cell(grad, row, column + 1, lower, upper, turn, cells, directions)
-    c, c_slope = _in_cell(grad, row + 1, column, lower, upper, turn, cells, directions)
-    d, d_slope = _in_cell(grad, row + 1, column + 1, lower, upper, turn, cells, directions)
-    top, bottom = a + (b - a) * right, c + (d - c) * right
-    slope = (a_slope + (b_slope - a_slope) * right) * (1 - down) + (c_slope + (d_slope - c_slope) * right) * down
-    return top + (bottom - top) * down, (b - a) * (1 - down) + (d - c) * down, bottom - top, slope
+def _transposed_times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
+    xx, xy, yx, yy = matrix
+    return xx * x + yx * y, xy * x + yy * y
+
+
+@helper
+def _add_outer_product(matrix: Tiles, first_x: Tile, first_y: Tile, x: Tile, y: Tile) -> Tiles:
+    xx, xy, yx, yy = matrix
+    return xx + first_x * x, xy + first_x * y, yx + first_y * x, yy + first_y * y
+
+
+@helper
+def _store_sums(at: Pointer, values: Tiles) -> None:
+    for index in tl.static_range(len(values)):
+        tl.store(at + index, tl.sum(values[index]))
+
+
+@helper
+def _bounding_box(
+    centre_x: Tile, centre_y: Tile, to_cells: Tiles, height: Int, width: Int, CELLS: tl.constexpr
+) -> Tiles:
+    """The top, left, rows and columns of the pixels that can reach a cell, without the level's border."""
+    xx, xy, yx, yy = to_cells
+    reach = (CELLS + 1) * 0.5 / tl.abs(xx * yy - xy * yx)
+    left, columns = span(centre_x, reach * (tl.abs(xy) + tl.abs(yy)) + 0.01, width, 1)
+    top, rows = span(centre_y, reach * (tl.abs(xx) + tl.abs(yx)) + 0.01, height, 1)
+    return top, left, rows, columns
 
 
 @kernel
-def _histograms(
+def _frames_forward(
     data: Pointer,
-    histograms: Pointer,
-    d_data: Pointer,
     levels: Pointer,
     table: Pointer,
     centres: Pointer,
     to_cells: Pointer,
     turns: Pointer,
-    d_frames: Pointer,
+    histograms: Pointer,
     slots: Int,
     channels: Int,
     length: Long,
-    side: Int,
-    cells: Int,
-    directions: Int,
+    parts: Int,
     rate: Float,
-    FRAMES: tl.constexpr,
-    BACKWARD: tl.constexpr,
     CELLS: tl.constexpr,
     DIRECTIONS: tl.constexpr,
-    BLOCK: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    LANES: tl.constexpr,
 ) -> None:
-    """Backward, ``histograms`` holds their gradient, and ``d_frames`` gets those of the centre and the two matrices."""
+    """A program owns ``ROWS`` by ``COLUMNS`` cells, by default all. Each thread keeps their bins in its registers."""
+    job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
+    slot = (job // channels).to(tl.int64)
+    start, height, width = address_of(table, tl.load(levels + slot))
+    level = data + (slot // slots * channels + job % channels) * length + start
+    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
+    placing, turning = _load_matrix(to_cells + 4 * slot), _load_matrix(turns + 4 * slot)
+    top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
+
+    sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
+    row, column = first_pixels(columns, LANES)
+    for _ in range(0, rows * columns, LANES):
+        y, x = top + row, left + column
+        u, v = _times(placing, x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y)
+        gx, gy = read_gradient(level, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
+        gx, gy = _times(turning, gx, gy)
+        sums = add_pixels(sums, gx, gy, u, v, rate, part, CELLS, ROWS, COLUMNS)
+        row, column = next_pixels(row, column, columns)
+    store_cells(histograms, job, sums, part, CELLS, ROWS, COLUMNS)
+
+
+@kernel
+def _frames_backward(
+    data: Pointer,
+    levels: Pointer,
+    table: Pointer,
+    centres: Pointer,
+    to_cells: Pointer,
+    turns: Pointer,
+    grad: Pointer,
+    d_data: Pointer,
+    d_centres: Pointer,
+    d_to_cells: Pointer,
+    d_turns: Pointer,
+    slots: Int,
+    channels: Int,
+    length: Long,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """Windows overlap, so pixels are added to atomically. The frame's gradients are written for each channel."""
     job = tl.program_id(0).to(tl.int64)
-    if FRAMES:
-        slot = job // channels
-        start, height, width = address_of(table, tl.load(levels + slot))
-        start += (slot // slots * channels + job % channels) * length
-        centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
-        a, b, c, d = _load_matrix(to_cells + 4 * slot)
-        turning, reach = _load_matrix(turns + 4 * slot), (cells + 1) * 0.5 / tl.abs(a * d - b * c)
-        left, columns = span(centre_x, reach * (tl.abs(b) + tl.abs(d)) + 0.01, width, 1)
-        top, rows = span(centre_y, reach * (tl.abs(a) + tl.abs(c)) + 0.01, height, 1)
-    else:
-        start, height, width, left, top, columns, rows = job * side * side, side, side, 0, 0, side, side
-        centre_x, centre_y, a = (side - 1) * 0.5, (side - 1) * 0.5, tl.div_rn(cells.to(tl.float32), side.to(tl.float32))
-        b, c, d, turning = 0.0, 0.0, a, (1.0, 0.0, 0.0, 1.0)
-    cell, heading = tl.arange(0, CELLS)[:, None], tl.arange(0, DIRECTIONS)[None, :]
-    own, middle = histograms + job * cells * cells * directions, (cells - 1) * 0.5
-    sums, zero = tl.full((CELLS, DIRECTIONS), 0, tl.float32), tl.full((BLOCK,), 0, tl.float32)
-    d_x, d_y, d_a, d_b, d_c, d_d, d_e, d_f, d_g, d_h = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
-    for first in range(0, rows * columns, BLOCK):
-        pixel = first + tl.arange(0, BLOCK)
-        y, x = top + pixel // columns, left + pixel % columns
+    slot = job // channels
+    start, height, width = address_of(table, tl.load(levels + slot))
+    start += (slot // slots * channels + job % channels) * length
+    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
+    placing, turning = _load_matrix(to_cells + 4 * slot), _load_matrix(turns + 4 * slot)
+    top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
+    own_grad = grad + job * (CELLS * CELLS * DIRECTIONS)
+
+    zero = tl.full((LANES,), 0, tl.float32)
+    d_placing, d_turning = repeated(zero, 4), repeated(zero, 4)
+    all_d_u, all_d_v = zero, zero
+    row, column = first_pixels(columns, LANES)
+    for _ in range(0, rows * columns, LANES):
+        y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
-        u, v = _times((a, b, c, d), dx, dy)
-        live = (pixel < rows * columns) & (tl.maximum(tl.abs(u), tl.abs(v)) < middle + (1 - 2 * BIN_TOLERANCE))
-        u, v = tl.where(live, u, 0.0), tl.where(live, v, 0.0)
-        gx, gy = read_gradient(data + start, height, width, y, x, live)
-        tx, ty = _times(turning, gx, gy)
-        tx, ty, norm = direction(tx, ty)
-        lower, upper, turn = split_bins(turns_of(tx, ty) * directions, directions)
-        exponent = (u * u + v * v) * rate
-        window = tl.exp(-tl.minimum(exponent, 40.0))
-        if BACKWARD:
-            value, along_u, along_v, slope = _interpolate(
-                own, u + middle, v + middle, lower, upper, turn, cells, directions
-            )
-            d_tx, d_ty = undirect(tx, ty, window * value, window * slope * directions)
-            d_tx, d_ty = tl.where(norm > 0, d_tx, 0.0), tl.where(norm > 0, d_ty, 0.0)
-            e, f, g, h = turning
-            add_gradient(d_data + start, height, width, y, x, e * d_tx + g * d_ty, f * d_tx + h * d_ty, norm > 0)
-            if FRAMES:
-                fading = tl.where(exponent <= 40, 2 * rate * value, 0.0)
-                d_u, d_v = norm * window * (along_u - fading * u), norm * window * (along_v - fading * v)
-                d_x, d_y = d_x - (a * d_u + c * d_v), d_y - (b * d_u + d * d_v)
-                d_a, d_b, d_c, d_d = d_a + d_u * dx, d_b + d_u * dy, d_c + d_v * dx, d_d + d_v * dy
-                d_e, d_f, d_g, d_h = d_e + d_tx * gx, d_f + d_tx * gy, d_g + d_ty * gx, d_h + d_ty * gy
-        else:
-            in_cells = _tent((u + middle)[None, :] - cell % cells) * _tent((v + middle)[None, :] - cell // cells)
-            above = norm * window * turn
-            votes = tl.where(lower[:, None] == heading, (norm * window - above)[:, None], 0.0)
-            votes += tl.where(upper[:, None] == heading, above[:, None], 0.0)
-            sums += tl.dot(in_cells, votes, input_precision="ieee")
-    if not BACKWARD:
-        tl.store(own + cell * directions + heading, sums, (cell < cells * cells) & (heading < directions))
-    elif FRAMES:
-        totals = d_x, d_y, d_a, d_b, d_c, d_d, d_e, d_f, d_g, d_h
-        for index in tl.static_range(10):
-            tl.store(d_frames + 10 * job + index, tl.sum(totals[index]))
+        u, v = _times(placing, dx, dy)
+        gx, gy = read_gradient(data + start, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
+        turned_x, turned_y = _times(turning, gx, gy)
+        votes, d_turned_x, d_turned_y, d_u, d_v = pixel_gradients(
+            own_grad, turned_x, turned_y, u, v, rate, CELLS, DIRECTIONS
+        )
+        d_gx, d_gy = _transposed_times(turning, d_turned_x, d_turned_y)
+        add_gradient(d_data + start, height, width, y, x, d_gx, d_gy, votes, INSIDE=True)
+        d_turning = _add_outer_product(d_turning, d_turned_x, d_turned_y, gx, gy)
+        d_placing = _add_outer_product(d_placing, d_u, d_v, dx, dy)
+        all_d_u, all_d_v = all_d_u + d_u, all_d_v + d_v
+        row, column = next_pixels(row, column, columns)
+    _store_sums(d_centres + 2 * job, _transposed_times(placing, -all_d_u, -all_d_v))
+    _store_sums(d_to_cells + 4 * job, d_placing)
+    _store_sums(d_turns + 4 * job, d_turning)
+
+
+@helper
+def _on_patch(position: Tile, side: Int, CELLS: tl.constexpr) -> Tile:
+    """A row's or a column's distance from the middle of the patch, in cells."""
+    return (position.to(tl.float32) - (side - 1) * 0.5) * tl.div_rn(tl.full((), CELLS, tl.float32), side.to(tl.float32))
+
+
+@kernel
+def _patches_forward(
+    patches: Pointer,
+    histograms: Pointer,
+    side: Int,
+    parts: Int,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """As :func:`_frames_forward`, for cells that span the patch."""
+    job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
+    patch = patches + job.to(tl.int64) * side * side
+    sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
+    y, x = first_pixels(side, LANES)
+    for _ in range(0, side * side, LANES):
+        gx, gy = read_gradient(patch, side, side, y, x, y < side)
+        sums = add_pixels(
+            sums, gx, gy, _on_patch(x, side, CELLS), _on_patch(y, side, CELLS), rate, part, CELLS, ROWS, COLUMNS
+        )
+        y, x = next_pixels(y, x, side)
+    store_cells(histograms, job, sums, part, CELLS, ROWS, COLUMNS)
+
+
+@kernel
+def _patches_backward(
+    patches: Pointer,
+    grad: Pointer,
+    d_patches: Pointer,
+    side: Int,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """A pixel adds to its four neighbours, which other threads of the program add to as well."""
+    job = tl.program_id(0).to(tl.int64)
+    start = job * side * side
+    own_grad = grad + job * (CELLS * CELLS * DIRECTIONS)
+    y, x = first_pixels(side, LANES)
+    for _ in range(0, side * side, LANES):
+        gx, gy = read_gradient(patches + start, side, side, y, x, y < side)
+        u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
+        votes, d_gx, d_gy, _d_u, _d_v = pixel_gradients(own_grad, gx, gy, u, v, rate, CELLS, DIRECTIONS)
+        add_gradient(d_patches + start, side, side, y, x, d_gx, d_gy, votes)
+        y, x = next_pixels(y, x, side)
 
 
 def _accepts(bins: Bins, layout: Layout | None = None, **_: Any) -> bool:
-    return (
-        bins.cells <= _MAX_CELLS and bins.directions <= _MAX_DIRECTIONS and (layout is None or has_small_levels(layout))
-    )
+    fits = bins.cells <= _MAX_CELLS and bins.directions <= _MAX_DIRECTIONS
+    return fits and (layout is None or has_small_levels(layout))
 
 
-def _launch(
-    data: Tensor, histograms: Tensor, d_data: Tensor | None, frames: list[Tensor], bins: Bins, **sizes: int
-) -> None:
-    cells, directions = padded(bins.cells**2, 16), padded(bins.directions, 8)
-    tiling = {"CELLS": cells, "DIRECTIONS": directions, "BLOCK": _TILE // max(cells, directions)}
-    if d_data is None:  # The product's operands would not fit the registers.
-        tiling["BLOCK"] //= 2
-    settings = {"cells": bins.cells, "directions": bins.directions, "rate": 0.5 / bins.window**2}
-    pointers = data, histograms, data if d_data is None else d_data, *(frames or [data] * 6)
-    kind = {"FRAMES": bool(frames), "BACKWARD": d_data is not None}
-    sizes = {"slots": 1, "channels": 1, "length": 0, "side": 0} | sizes
-    launch(_histograms, histograms.numel() // bins.length, *pointers, **sizes, **settings, **kind, **tiling)
+def _variant(bins: Bins, **_: Any) -> dict[str, Any]:
+    return {"cells": bins.cells, "directions": bins.directions}
 
 
-def _launch_on_frames(
-    histograms: Tensor,
-    d_data: Tensor | None,
-    d_frames: Tensor,
+def _settings(bins: Bins) -> dict[str, Any]:
+    return {"rate": 0.5 / bins.window**2, "CELLS": bins.cells, "DIRECTIONS": bins.directions, **ONE_WARP}
+
+
+def _parts(bins: Bins) -> dict[str, int]:
+    """The cells that fit one thread's registers, and how many such parts cover the grid."""
+    columns = min(bins.cells, _REGISTERS // bins.directions)
+    rows = min(bins.cells, _REGISTERS // (columns * bins.directions))
+    return {"parts": blocks(bins.cells, rows) * blocks(bins.cells, columns), "ROWS": rows, "COLUMNS": columns}
+
+
+def _sizes(data: Tensor, levels: Tensor) -> dict[str, int]:
+    return {"slots": levels.shape[1], "channels": data.shape[1], "length": data.shape[2]}
+
+
+@BACKEND.forward(frame_histograms, accepts=_accepts, variant=_variant)
+def frames_forward(
+    data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor, layout: Layout, bins: Bins, **_: Any
+) -> Tensor:
+    histograms, parts = frame_histograms.like(data, levels, bins), _parts(bins)
+    pointers = data, levels, address_table(layout, data), centres, to_cells, turns, histograms
+    programs = levels.numel() * data.shape[1] * parts["parts"]
+    launch(_frames_forward, programs, *pointers, **_sizes(data, levels), **parts, **_settings(bins))
+    return histograms
+
+
+@BACKEND.backward(frame_histograms, deterministic=False)
+def frames_backward(
+    grad: Tensor,
     data: Tensor,
     levels: Tensor,
     centres: Tensor,
@@ -204,41 +283,27 @@ def _launch_on_frames(
     layout: Layout,
     bins: Bins,
     **_: Any,
-) -> None:
-    frames = [levels, layout.address_table(data), centres, to_cells, turns, d_frames]
-    _launch(data, histograms, d_data, frames, bins, slots=levels.shape[1], channels=data.shape[1], length=layout.length)
-
-
-@BACKEND.forward(frame_histograms, accepts=_accepts)
-def frames_forward(**arguments: Any) -> Tensor:
-    histograms = frame_histograms.like(**arguments)
-    _launch_on_frames(histograms, None, histograms, **arguments)
-    return histograms
-
-
-@BACKEND.backward(frame_histograms, deterministic=False)
-def frames_backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
-    d_data, d_frames = torch.zeros_like(arguments["data"]), grad.new_empty(*grad.shape[:3], 10)
-    _launch_on_frames(grad, d_data, d_frames, **arguments)
-    # An operator's results may not share memory, as the slices of a single keypoint would.
-    centres, to_cells, turns = (part.clone() for part in d_frames.sum(2).split([2, 4, 4], -1))
-    return {
-        "data": d_data,
-        "centres": centres,
-        "to_cells": to_cells.unflatten(-1, (2, 2)),
-        "turns": turns.unflatten(-1, (2, 2)),
+) -> dict[str, Tensor]:
+    channels, d_data = data.shape[1], torch.zeros_like(data)
+    frames = {"centres": centres, "to_cells": to_cells, "turns": turns}
+    by_channel = {name: grad.new_empty(*levels.shape, channels, *value.shape[2:]) for name, value in frames.items()}
+    pointers = data, levels, address_table(layout, data), *frames.values(), grad, d_data, *by_channel.values()
+    launch(_frames_backward, levels.numel() * channels, *pointers, **_sizes(data, levels), **_settings(bins))
+    return {"data": d_data} | {
+        name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in by_channel.items()
     }
 
 
-@BACKEND.forward(patch_histograms, accepts=_accepts)
+@BACKEND.forward(patch_histograms, accepts=_accepts, variant=_variant)
 def patches_forward(patches: Tensor, bins: Bins) -> Tensor:
-    histograms = patch_histograms.like(patches, bins)
-    _launch(patches, histograms, None, [], bins, side=patches.shape[-1])
+    histograms, parts = patch_histograms.like(patches, bins), _parts(bins)
+    programs = len(patches) * parts["parts"]
+    launch(_patches_forward, programs, patches, histograms, side=patches.shape[-1], **parts, **_settings(bins))
     return histograms
 
 
 @BACKEND.backward(patch_histograms, deterministic=False)
 def patches_backward(grad: Tensor, patches: Tensor, bins: Bins) -> dict[str, Tensor]:
     d_patches = torch.zeros_like(patches)
-    _launch(patches, grad, d_patches, [], bins, side=patches.shape[-1])
+    launch(_patches_backward, len(patches), patches, grad, d_patches, side=patches.shape[-1], **_settings(bins))
     return {"patches": d_patches}

@@ -1,245 +1,173 @@
-"""Soft local binary patterns of any mapping, as a matrix product.
+"""Soft local binary patterns. One warp takes a part of one cell, and each thread a few pixels at a time.
 
-A code's probability is ``exp(-cost)``, where each bit costs ``softplus`` of its sample's difference on the wrong side.
-The costs of all codes at a block of pixels are the codes' bits times the pixels' costs. No term is negative, so nothing
-cancels. The uniform mappings list only the uniform codes, and give the rest to their last label.
+Bit ``j`` is one with the chance ``sigmoid(difference[j])``, and a code's chance is the product over its bits. So the
+gradient of a difference is ``zero[j] Σ g p - one[j] Σ g p``, where the first sum runs over the codes whose bit is one
+and the second over the others, with each code's chance ``p`` and gradient ``g``.
+
+The uniform mappings go through the uniform codes only, and give what is left of one to their last label.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared import cells
-from torchdesc._backends.gpu.shared.cells import pixels_of, place_of
-from torchdesc._backends.gpu.shared.elementary import clamp, fma, sigmoid
-from torchdesc._backends.gpu.shared.rings import CORNERS, corner_of, ring_tables
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Int,
-    Pointer,
-    Tile,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    padded,
+from torchdesc._backends.gpu.shared.binary_codes import (
+    all_codes,
+    all_codes_backward,
+    uniform_codes,
+    uniform_codes_backward,
 )
-from torchdesc._base.tables import constant
-from torchdesc._patterns import codes
+from torchdesc._backends.gpu.shared.cells import pixels_of, place_of
+from torchdesc._backends.gpu.shared.ring_stencils import add_to_pixels, read_differences
+from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tiles, helper, kernel
+from torchdesc._backends.gpu.shared.soft_labels import launch_on_pixels, new_map, new_sums, outlet, votes_of
 from torchdesc._patterns.circle import Ring
+from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.binary_patterns import Labelling
 from torchdesc._primitives.shared.cells import Grid
-from torchdesc._primitives.shared.orders import sum_into_bins
 from torchdesc._primitives.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
 
-_CODES = 32
-_TILE = 2048
-_PIXELS = 1024
+# With more points than this, going through all codes is slower than the definition's matrix product.
 _MAX_POINTS = 12
-_MAX_FOLDED = 64
-_SURE = fixed(80.0)
-
-
-class _Listing(NamedTuple):
-    """For each listed code its ones and then its zeros; and its label, followed by the last label."""
-
-    bits: np.ndarray
-    labels: np.ndarray
-
-
-@functools.cache
-def _listing(points: int, mapping: str) -> _Listing:
-    listed, labels = codes.listed_codes(points, mapping)
-    bits = np.zeros((blocks(len(listed), _CODES) * _CODES, 2, padded(points, 8)))
-    bits[: len(listed), 0, :points] = listed[:, None] >> np.arange(points) & 1
-    bits[: len(listed), 1, :points] = 1 - bits[: len(listed), 0, :points]
-    return _Listing(bits, np.append(labels, codes.count_bins(points, mapping) - 1))
+# How many samples a thread holds at once, over all its pixels.
+_SAMPLES_PER_THREAD = 32
 
 
 @helper
-def _differences(at: Pointer, live: Tile, corners: Pointer, shares: Pointer, point: Tile, pitch: Int) -> Tile:
-    """Samples by pixels. NaN gives a sure zero."""
-    centre, total = tl.load(at, live, 0.0), tl.full((point.shape[0], live.shape[1]), 0, tl.float32)
-    for corner in range(CORNERS):
-        share = tl.load(shares + CORNERS * point + corner)
-        value = tl.load(at + corner_of(corners, CORNERS * point + corner, pitch), live & (share > 0), 0.0) - centre
-        total = fma(tl.where(share > 0, value, 0.0), share, total)
-    return clamp(total, -_SURE, _SURE)
-
-
-@helper
-def _spread(
-    at: Pointer, live: Tile, corners: Pointer, shares: Pointer, point: Tile, pitch: Int, d_differences: Tile
-) -> None:
-    tl.atomic_add(at, -tl.sum(d_differences, 0, keep_dims=True), live, sem="relaxed")
-    for corner in range(CORNERS):
-        share, offset = tl.load(shares + CORNERS * point + corner), corner_of(corners, CORNERS * point + corner, pitch)
-        tl.atomic_add(at + offset, d_differences * share, live & (share > 0), sem="relaxed")
-
-
-@helper
-def _softplus(value: Tile) -> Tile:
-    return tl.maximum(value, 0.0) + tl.log(1 + tl.exp(-tl.abs(value)))
+def _bits(differences: Tiles) -> tuple[Tiles, Tiles]:
+    """The chances of a one and of a zero, each with all its digits. NaN gives a sure zero."""
+    ones: Tiles = ()
+    zeros: Tiles = ()
+    for point in tl.static_range(len(differences)):
+        difference = differences[point]
+        odds = tl.where(difference == difference, tl.exp(-tl.abs(difference)), 0.0)
+        likely = 1 / (1 + odds)
+        ones += (tl.where(difference >= 0, likely, odds * likely),)
+        zeros += (tl.where(difference >= 0, odds * likely, likely),)
+    return ones, zeros
 
 
 @kernel
-def _patterns(
+def _forward(
     images: Pointer,
     weights: Pointer,
-    corners: Pointer,
-    shares: Pointer,
-    bits: Pointer,
-    labels: Pointer,
+    table: Pointer,
     results: Pointer,
-    d_images: Pointer,
     height: Int,
     width: Int,
     margin: Int,
-    points: Int,
     grid_rows: Int,
     grid_columns: Int,
     parts: Int,
     pixels: Int,
-    listed: Int,
+    is_weighted: Int,
     bins: Int,
+    STENCIL: tl.constexpr,
+    MAPPING: tl.constexpr,
     MAP: tl.constexpr,
-    UNIFORM: tl.constexpr,
-    WEIGHTED: tl.constexpr,
-    BACKWARD: tl.constexpr,
-    FOLDED: tl.constexpr,
-    POINTS: tl.constexpr,
-    CODES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program takes ``pixels`` of one cell. ``results`` is the label map, or has a row of sums for each program,
-    with an entry for each listed code and one for the rest. Backward it is the gradient of the map or histograms."""
+    """Each label's chance times the pixel's weight goes into the map, or into the program's row of sums."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
     image, part, _top, _left, rows, columns = place
-    term, pitch, area = tl.arange(0, 2 * POINTS), width + 2 * margin, height.to(tl.int64) * width
-    point, sign = tl.minimum(term % POINTS, points - 1)[:, None], tl.where(term < POINTS, -1.0, 1.0)[:, None]
-    sums, cell = results + tl.program_id(0).to(tl.int64) * (listed + 1), (tl.program_id(0) // parts).to(tl.int64)
     for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
         at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
-        at, labelled, live = at[None, :], labelled[None, :], live[None, :]
-        votes = tl.load(weights + labelled, live, 0.0) if WEIGHTED else live.to(tl.float32)
-        own = results + labelled + image * (bins - 1) * area if MAP else results + cell * bins + 0 * at
-        plane = area if MAP else 1
-        wrong = _differences(images + at, live, corners, shares, point, pitch) * sign
-        costs, rest = _softplus(wrong), tl.full((1, BLOCK), 1, tl.float32)
-        d_costs, folded = tl.full((2 * POINTS, BLOCK), 0, tl.float32), tl.full((FOLDED, BLOCK), 0, tl.float32)
-        for start in range(0, listed, CODES):
-            code = start + tl.arange(0, CODES)[:, None]
-            matrix, label = (
-                tl.load(bits + code * (2 * POINTS) + term[None, :]),
-                tl.load(labels + code, code < listed, 0),
-            )
-            chances = tl.where(code < listed, tl.exp(-tl.dot(matrix, costs, input_precision="ieee")), 0.0)
-            if BACKWARD:
-                grad = tl.load(own + label * plane, live, 0.0) - (
-                    tl.load(own + (bins - 1) * plane, live, 0.0) if UNIFORM else 0.0
-                )
-                d_costs = tl.dot(tl.trans(matrix), -grad * votes * chances, d_costs, input_precision="ieee")
-            else:
-                rest -= tl.sum(chances, 0, keep_dims=True)
-                if not MAP:
-                    total = tl.load(sums + code, code < listed, 0.0) + tl.sum(chances * votes, 1, keep_dims=True)
-                    tl.debug_barrier()
-                    tl.store(sums + code, total, code < listed)
-                elif FOLDED > 1:
-                    marks = (tl.trans(label) == tl.arange(0, FOLDED)[:, None]).to(tl.float32)
-                    folded = tl.dot(marks, chances, folded, input_precision="ieee")
-                else:
-                    tl.store(own + label * plane, chances, live & (code < listed))
-        if BACKWARD:
-            d_wrong = tl.where(tl.abs(wrong) < _SURE, d_costs * sigmoid(wrong) * sign, 0.0)
-            sample = tl.minimum(tl.arange(0, POINTS), points - 1)[:, None]
-            _spread(
-                d_images + at, live, corners, shares, sample, pitch, tl.sum(tl.reshape(d_wrong, 2, POINTS, BLOCK), 0)
-            )
-        elif MAP:
-            if FOLDED > 1:
-                label = tl.arange(0, FOLDED)[:, None]
-                tl.store(own + label * plane, folded, live & (label < (bins - 1 if UNIFORM else bins)))
-            if UNIFORM:
-                tl.store(own + (bins - 1) * plane, tl.maximum(rest, 0.0), live)
+        ones, zeros = _bits(read_differences(images + at, live, width + 2 * margin, STENCIL))
+        votes = votes_of(weights, labelled, live, is_weighted)
+        to = outlet(results, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, bins, MAP)
+        if MAPPING == "u2" or MAPPING == "riu2":
+            uniform_codes(ones, zeros, votes, to, bins, MAPPING == "riu2", MAP)
         else:
-            if UNIFORM:
-                remainder = tl.load(sums + listed) + tl.sum(tl.maximum(rest, 0.0) * votes)
-                tl.debug_barrier()
-                tl.store(sums + listed, remainder)
-            tl.debug_barrier()  # The next block reads these sums.
+            all_codes(ones, zeros, votes, to, table, MAPPING == "ri", MAP)
+
+
+@kernel
+def _backward(
+    images: Pointer,
+    weights: Pointer,
+    table: Pointer,
+    grad: Pointer,
+    d_images: Pointer,
+    height: Int,
+    width: Int,
+    margin: Int,
+    grid_rows: Int,
+    grid_columns: Int,
+    parts: Int,
+    pixels: Int,
+    is_weighted: Int,
+    bins: Int,
+    STENCIL: tl.constexpr,
+    MAPPING: tl.constexpr,
+    MAP: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """The chances are computed again, so nothing of the size of pixels by labels is kept."""
+    place = place_of(height, width, grid_rows, grid_columns, parts)
+    image, part, _top, _left, rows, columns = place
+    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
+        at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
+        ones, zeros = _bits(read_differences(images + at, live, width + 2 * margin, STENCIL))
+        source = outlet(grad, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, bins, MAP)
+        if MAPPING == "u2" or MAPPING == "riu2":
+            with_one, with_zero = uniform_codes_backward(ones, zeros, source, bins, MAPPING == "riu2", MAP)
+        else:
+            with_one, with_zero = all_codes_backward(ones, zeros, source, table, MAPPING == "ri", MAP)
+        votes = votes_of(weights, labelled, live, is_weighted)
+        d_differences: Tiles = ()
+        for point in tl.static_range(len(ones)):
+            d_differences += (votes * (zeros[point] * with_one[point] - ones[point] * with_zero[point]),)
+        add_to_pixels(d_images + at, live, width + 2 * margin, d_differences, STENCIL)
 
 
 def _launch(
-    results: Tensor,
-    d_images: Tensor | None,
+    function: Any,
+    *others: Tensor,
     images: Tensor,
     ring: Ring,
     labelling: Labelling,
     weights: Tensor | None = None,
     grid: Grid | None = None,
 ) -> None:
-    """Without a grid, for the label map."""
-    listing, points = _listing(ring.points, labelling.mapping), padded(ring.points, 8)
-    programs, sizes = cells.divide(images, ring, grid or Grid(1, 1), _PIXELS)
-    tables = *ring_tables(ring, images), constant(listing.bits, images), constant(listing.labels, images, torch.int32)
-    pointers = (
-        images,
-        images if weights is None else weights,
-        *tables,
-        results,
-        images if d_images is None else d_images,
+    # Only a histogram's forward pass gains from more pixels for each thread: they share the sums over the warp.
+    per_thread = (
+        1
+        if grid is None or function is _backward
+        else min(1 << (_SAMPLES_PER_THREAD // ring.points).bit_length() - 1, 4)
     )
-    folds = grid is None and d_images is None and labelling.mapping in ("ri", "riu2")
-    kind = {
-        "MAP": grid is None,
-        "UNIFORM": labelling.mapping in codes.UNIFORM_MAPPINGS,
-        "WEIGHTED": weights is not None,
-    }
-    tiling = {
-        "FOLDED": padded(labelling.bins, 16) if folds else 1,
-        "POINTS": points,
-        "CODES": _CODES,
-        "BLOCK": max(_TILE // (2 * points) // (1 if d_images is None else 2), 16),
-    }
-    counts = {"pixels": _PIXELS, "listed": len(listing.labels) - 1, "bins": labelling.bins}
-    launch(_patterns, programs, *pointers, **sizes, **counts, **kind, BACKWARD=d_images is not None, **tiling)
+    table = images if labelling.table is None else labelling.table
+    settings = {"bins": labelling.bins, "MAPPING": labelling.mapping}
+    launch_on_pixels(function, images, weights, ring, grid, table, *others, per_thread=per_thread, **settings)
 
 
 def _accepts(images: Tensor, ring: Ring, labelling: Labelling, **_: Any) -> bool:
-    return cells.is_small(images) and (labelling.mapping in codes.UNIFORM_MAPPINGS or ring.points <= _MAX_POINTS)
+    return cells.is_small(images) and (labelling.mapping in UNIFORM_MAPPINGS or ring.points <= _MAX_POINTS)
 
 
-def _accepts_map(labelling: Labelling, **arguments: Any) -> bool:
-    return _accepts(labelling=labelling, **arguments) and (labelling.mapping != "ri" or labelling.bins <= _MAX_FOLDED)
+def _variant(ring: Ring, labelling: Labelling, **_: Any) -> dict[str, Any]:
+    return {"ring": ring, "mapping": labelling.mapping}
 
 
-@BACKEND.forward(soft_binary_labels, accepts=_accepts_map)
-def labels(**arguments: Any) -> Tensor:
-    results = soft_binary_labels.like(**arguments)
-    _launch(results, None, **arguments)
+@BACKEND.forward(soft_binary_labels, _accepts, _variant)
+def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
+    results = new_map(images, ring, labelling.bins, is_repeated=labelling.mapping == "ri")
+    _launch(_forward, results, images=images, ring=ring, labelling=labelling)
     return results
 
 
-@BACKEND.forward(soft_binary_histograms, accepts=_accepts)
+@BACKEND.forward(soft_binary_histograms, _accepts, _variant)
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
-    listed, parts = (
-        _listing(ring.points, labelling.mapping).labels,
-        cells.divide(images, ring, grid, _PIXELS)[1]["parts"],
-    )
-    sums = images.new_zeros(len(images), grid.cells, parts, len(listed))
-    _launch(sums, None, images, ring, labelling, weights, grid)
-    return sum_into_bins(sums.sum(2), constant(listed, images, torch.int64), labelling.bins)
+    sums = new_sums(images, ring, grid, labelling.bins)
+    _launch(_forward, sums, images=images, ring=ring, labelling=labelling, weights=weights, grid=grid)
+    return sums.sum(2)
 
 
 @BACKEND.backward(soft_binary_labels, deterministic=False)
 @BACKEND.backward(soft_binary_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     d_images = torch.zeros_like(arguments["images"])
-    _launch(grad, d_images, **arguments)
+    _launch(_backward, grad, d_images, **arguments)
     return {"images": d_images}

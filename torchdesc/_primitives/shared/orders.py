@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.tables import constant
-from torchdesc._patterns.orders import OrderTable
+from torchdesc._base.tables import Tables
+from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.products import matrix_product
 
 # Odds beyond exp(30) change nothing, and their powers in second derivatives would overflow.
@@ -24,9 +24,26 @@ class Draws(NamedTuple):
     ranks: Tensor
 
 
-def draws_on_device(table: OrderTable, like: Tensor) -> Draws:
-    parents, rivals = constant(table.parents, like, torch.int64), constant(table.rivals, like, torch.int64)
-    return Draws(parents, rivals, table.steps, constant(table.ranks, like, torch.int64))
+class DeviceOrders:
+    """The :func:`order_table` of these arguments, whose fields come on the device of a tensor."""
+
+    def __init__(self, points: int, patterns: str, **numbering: bool) -> None:
+        table = order_table(points, patterns, **numbering)
+        self.bins, self.steps = table.bins, table.steps
+        arrays = {name: getattr(table, name) for name in ("labels", "parents", "rivals", "ranks", "leaves")}
+        self._tables = Tables(f"orders {points} {patterns} {numbering}", **arrays)
+
+    def labels(self, like: Tensor) -> Tensor:
+        return self._tables.on_device("labels", like, torch.int64)
+
+    def leaves(self, like: Tensor) -> Tensor:
+        return self._tables.on_device("leaves", like, torch.int64)
+
+    def draws(self, like: Tensor) -> Draws:
+        parents, rivals, ranks = [
+            self._tables.on_device(name, like, torch.int64) for name in ("parents", "rivals", "ranks")
+        ]
+        return Draws(parents, rivals, self.steps, ranks)
 
 
 def pairs(points: int) -> list[tuple[int, int]]:

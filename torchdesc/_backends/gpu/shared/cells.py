@@ -1,5 +1,7 @@
 """Dividing the labelled pixels among programs, cell by cell, and counting labels without atomics."""
 
+from typing import NamedTuple
+
 import triton.language as tl
 from torch import Tensor
 
@@ -9,15 +11,13 @@ from torchdesc._backends.gpu.shared.runtime import (
     Tile,
     Tiles,
     blocks,
-    fixed,
     helper,
 )
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.shared.cells import Grid
 
-MAX_BINS = 8192
 # Up to here, ``tl.histogram`` keeps its counts in registers.
-_FEW_BINS = fixed(1024)
+MAX_BINS = 1024
 
 
 @helper
@@ -57,7 +57,7 @@ def store_counts(
 ) -> None:
     """Fill the program's own row of ``counts``."""
     own = counts + tl.program_id(0).to(tl.int64) * bins
-    if WEIGHTED or BINS > _FEW_BINS:
+    if WEIGHTED:  # Triton has no weighted histogram, so eight bins at a time are summed.
         for first in range(0, bins, 8):
             label = first + tl.arange(0, 8)
             sums = tl.sum(tl.where((labels[None, :] == label[:, None]) & live[None, :], weights[None, :], 0.0), 1)
@@ -86,12 +86,22 @@ def store_labels(
         store_counts(labels.to(tl.int32), votes, live, results, bins, WEIGHTED, BINS)
 
 
-def divide(images: Tensor, ring: Ring, grid: Grid, pixels: int) -> tuple[int, dict[str, int]]:
-    """The programs, if each takes up to ``pixels`` of one cell, and the sizes that they need."""
+class Division(NamedTuple):
+    """The number of programs, how many of them share a cell, and the arguments from which each finds its place."""
+
+    programs: int
+    parts: int
+    sizes: dict[str, int]
+
+
+def divide(images: Tensor, ring: Ring, grid: Grid, pixels: int) -> Division:
+    """Each program takes up to ``pixels`` of one cell."""
     height, width = images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin
     parts = blocks(blocks(height, grid.rows) * blocks(width, grid.columns), pixels)
-    sizes = {"height": height, "width": width, "margin": ring.margin, "points": ring.points, "parts": parts}
-    return len(images) * grid.cells * parts, sizes | {"grid_rows": grid.rows, "grid_columns": grid.columns}
+    sizes = {"height": height, "width": width, "margin": ring.margin, "parts": parts}
+    return Division(
+        len(images) * grid.cells * parts, parts, sizes | {"grid_rows": grid.rows, "grid_columns": grid.columns}
+    )
 
 
 def is_small(images: Tensor) -> bool:

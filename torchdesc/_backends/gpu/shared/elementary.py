@@ -36,6 +36,16 @@ def _fit_arctangent() -> list[Any]:
 _A0, _A1, _A2, _A3, _A4, _A5, _A6, _A7 = _fit_arctangent()
 
 
+def _in_three_floats(value: float) -> tuple[float, ...]:
+    """Three values of float32 whose sum has the precision of float64."""
+    first = float(np.float32(value))
+    second = float(np.float32(value - first))
+    return first, second, value - first - second
+
+
+_QUARTER_TURN = fixed(_in_three_floats(math.pi / 2))
+
+
 def _rounded_once(factor: Tile, other: Tile, addend: Tile) -> Tile:
     return (factor.to(tl.float64) * other.to(tl.float64) + addend.to(tl.float64)).to(tl.float32)
 
@@ -48,6 +58,18 @@ fma: Any = _rounded_once if INTERPRETED else tl.fma
 def clamp(value: Tile, low: Tile, high: Tile) -> Tile:
     """``low`` for NaN."""
     return tl.where(value > low, tl.where(value < high, value, high), low)
+
+
+@helper
+def higher(first: Tile, second: Tile) -> Tile:
+    """NaN if either is, as in ``torch.maximum``."""
+    return tl.maximum(first, second, propagate_nan=tl.PropagateNan.ALL)
+
+
+@helper
+def lower(first: Tile, second: Tile) -> Tile:
+    """NaN if either is, as in ``torch.minimum``."""
+    return tl.minimum(first, second, propagate_nan=tl.PropagateNan.ALL)
 
 
 @helper
@@ -81,6 +103,23 @@ def turns_of(x: Tile, y: Tile) -> Tile:
     turns = tl.where(steep, 0.25 - turns, turns)
     turns = tl.where(x < 0, 0.5 - turns, turns)
     return tl.where(y < 0, -turns, turns)
+
+
+@helper
+def cos_and_sin(angle: Tile) -> tuple[Tile, Tile]:
+    """Taylor series about the nearest quarter turn. A device's own fast sine is too coarse near zero."""
+    quarters = tl.floor(angle * (4 / TAU) + 0.5)
+    rest = angle
+    for part in tl.static_range(3):
+        rest = fma(quarters, tl.full((), -_QUARTER_TURN[part], tl.float32), rest)
+    # From about a million turns on, a float no longer tells the angle. The result must still be a rotation.
+    rest = clamp(rest, -1.0, 1.0)
+    square = rest * rest
+    sin = rest * (1 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040 - square * (1 / 362880)))))
+    cos = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720 - square * (1 / 40320 - square * (1 / 3628800)))))
+    quadrant = quarters.to(tl.int32)
+    cos, sin = tl.where(quadrant & 1 == 1, -sin, cos), tl.where(quadrant & 1 == 1, cos, sin)
+    return tl.where(quadrant & 2 == 2, -cos, cos), tl.where(quadrant & 2 == 2, -sin, sin)
 
 
 @helper

@@ -19,6 +19,7 @@ _SINGULAR = fixed(quadratic.SINGULAR)
 
 @helper
 def difference(at: Pointer, area: Tile, live: Tile) -> Tile:
+    """The difference of Gaussians: the next level's pixel, which lies ``area`` further on, less this level's."""
     return tl.load(at + area, live, 0.0) - tl.load(at, live, 0.0)
 
 
@@ -31,6 +32,7 @@ def _along(at: Pointer, step: Tile, area: Tile, live: Tile) -> tuple[Tile, Tile]
 
 @helper
 def _mixed(at: Pointer, first: Tile, second: Tile, area: Tile, live: Tile) -> Tile:
+    """The mixed second derivative along two steps."""
     _, rising = _along(at, first + second, area, live)
     _, falling = _along(at, first - second, area, live)
     return (rising - falling) * 0.25
@@ -56,6 +58,7 @@ def solve(hessian: Tiles, size: Tile, vector: Tiles) -> tuple[Tile, Tile, Tile]:
     xx, yy, ss, xy, xs, ys = hessian
     x, y, s = vector
     x, y, s = safe_divide(x, size), safe_divide(y, size), safe_divide(s, size)
+    # The entries of the adjugate.
     axx, ayy, ass = yy * ss - ys * ys, xx * ss - xs * xs, xx * yy - xy * xy
     axy, axs, ays = xs * ys - xy * ss, xy * ys - xs * yy, xy * xs - xx * ys
     determinant = xx * axx + xy * axy + xs * axs
@@ -74,17 +77,20 @@ def peak_of(centre: Tile, slopes: Tiles, hessian: Tiles, size: Tile) -> tuple[Ti
 
 @helper
 def add_to_difference(at: Pointer, area: Tile, value: Tile, live: Tile) -> None:
+    """The adjoint of :func:`difference`."""
     tl.atomic_add(at + area, value, live, sem="relaxed")
     tl.atomic_add(at, -value, live, sem="relaxed")
 
 
 @helper
 def add_along(at: Pointer, step: Tile, area: Tile, d_slope: Tile, d_sum: Tile, live: Tile) -> None:
+    """The adjoint of :func:`_along`."""
     add_to_difference(at + step, area, d_sum + d_slope * 0.5, live)
     add_to_difference(at - step, area, d_sum - d_slope * 0.5, live)
 
 
 @helper
 def add_mixed(at: Pointer, first: Tile, second: Tile, area: Tile, d_mixed: Tile, live: Tile) -> None:
+    """The adjoint of :func:`_mixed`."""
     add_along(at, first + second, area, 0.0, d_mixed * 0.25, live)
     add_along(at, first - second, area, 0.0, d_mixed * -0.25, live)

@@ -35,6 +35,8 @@ BACKEND = Backend(
 if not INTERPRETED:
     BACKEND.missing_tools = missing_tools
 
+WARP = 32
+_OPTIONS = {"enable_fp_fusion": False, "num_stages": 1}
 # The interpreter keeps its state in globals.
 _interpreter = threading.Lock()
 # Why a variant did not compile or fit. Triton itself would spend seconds on failing again in every call.
@@ -56,13 +58,17 @@ def helper(function: Callable[..., Any]) -> Any:
     return function if INTERPRETED else triton.jit(function)
 
 
-def fixed(value: float) -> Any:
+def fixed(value: Any) -> Any:
     """A global that kernels may read."""
     return value if INTERPRETED else tl.constexpr(value)
 
 
 def launch(function: Any, programs: int, *pointers: Tensor, **arguments: Any) -> None:
-    """Run on the first tensor's device and its current stream. Only what a kernel writes as ``fma`` is fused."""
+    """Run on the first tensor's device and its current stream.
+
+    By default only what a kernel writes as ``fma`` is fused, so that comparisons come out as in the definitions.
+    A kernel that decides nothing by a last bit passes ``enable_fp_fusion=True``.
+    """
     if programs == 0:
         return
     if _unusable and (cause := _unusable.get(_variant(function, pointers[0], arguments))):
@@ -87,7 +93,12 @@ def _launch(function: Any, programs: int, pointers: tuple[Tensor, ...], argument
             function[(programs,)](*pointers, **arguments)
         return
     with torch.cuda.device(pointers[0].get_device()):
-        function[(programs,)](*pointers, **arguments, enable_fp_fusion=False, num_stages=1)
+        function[(programs,)](*pointers, **_OPTIONS | arguments)
+
+
+def widened(lanes: int, factor: int = 32) -> int:
+    """The size of a tile. The interpreter takes as long for a large tile as for a small one, so it gets larger ones."""
+    return lanes * factor if INTERPRETED else lanes
 
 
 def blocks(count: int, block: int) -> int:

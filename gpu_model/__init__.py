@@ -1,0 +1,1 @@
+"""Runs compiled Triton kernels without a GPU, and models what they would cost on one. See docs/gpu-model.md."""

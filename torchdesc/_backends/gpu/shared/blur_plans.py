@@ -1,0 +1,176 @@
+"""Which blurs of a scale space share a launch. A plan is made once for each layout.
+
+A level needs only the level before it, and an octave can start before the previous one has ended. The blurs that can
+run at the same time form a wave, which is one launch. Consecutive waves that have only a few tiles share a launch too,
+in which one program for each image makes them in turn.
+"""
+
+import collections
+import functools
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdesc._backends.gpu.shared.levels import PLANS
+from torchdesc._backends.gpu.shared.runtime import blocks, widened
+from torchdesc._base.layout import Address, Layout
+from torchdesc._primitives.shared.filters import gaussian_taps
+
+# A thread filters this many neighbouring pixels at once.
+RUN = 16
+MAX_RADIUS = 96
+NOWHERE = -1
+# One program makes this many tiles in less time than the host needs for another launch.
+_FEW_TILES = 4
+
+
+class Blur(NamedTuple):
+    """A row of the kernels' table. Places are offsets into one image's buffer, or ``NOWHERE``.
+
+    Attributes:
+        source, target: where the level that is read starts, and the one that is written.
+        own: backward, where the gradient that was given for the target level starts.
+        height, width: of both levels.
+        half, half_height, half_width: the next octave's first level, if it is made from this one's even pixels.
+        taps: where the filter's ``2 * radius + 1`` weights start in the plan's taps. Its ``radius`` tails follow them.
+        radius: of the filter.
+    """
+
+    source: int
+    target: int
+    own: int
+    height: int
+    width: int
+    half: int
+    half_height: int
+    half_width: int
+    taps: int
+    radius: int
+
+
+class Launch(NamedTuple):
+    """The rows from ``first`` up to ``stop`` of the table, and the most programs that can work on one image."""
+
+    first: int
+    stop: int
+    programs: int
+
+
+class Plan(NamedTuple):
+    """``span`` is the number of columns that a tile reads, and ``length`` that of one image's buffer."""
+
+    table: np.ndarray
+    taps: np.ndarray
+    launches: tuple[Launch, ...]
+    span: int
+    length: int
+
+
+class _Filters(NamedTuple):
+    """``starts`` and ``radii`` have an entry for each level of an octave."""
+
+    taps: np.ndarray
+    starts: list[int]
+    radii: list[int]
+
+
+def strips() -> int:
+    """How many runs of rows a tile has."""
+    return widened(1, 16)
+
+
+@functools.lru_cache(PLANS)
+def _filters(layout: Layout, first_blur: float) -> _Filters:
+    """The k-th tail is the weight of all taps that reach beyond an edge from the pixel k steps inside it."""
+    values: list[float] = []
+    starts, radii = [], []
+    for step in layout.steps(first_blur)[: layout.depth]:
+        taps = gaussian_taps(step.sigma or 0.0)
+        radius = len(taps) // 2
+        starts.append(len(values))
+        radii.append(radius)
+        values += taps + [sum(taps[: radius - inside]) for inside in range(radius)]
+    return _Filters(np.array(values), starts, radii)
+
+
+def widest_radius(layout: Layout, first_blur: float) -> int:
+    return max(_filters(layout, first_blur).radii)
+
+
+def span_for(radius: int) -> int:
+    """At least half of the columns that a tile reads should be its own, where that is possible."""
+    return 128 if radius <= 32 else 256
+
+
+def _launches(waves: Iterable[list[Blur]], span: int) -> list[Launch]:
+    launches: list[Launch] = []
+    for wave in waves:
+        tiles = sum(blocks(blur.height, RUN * strips()) * blocks(blur.width, span - 2 * blur.radius) for blur in wave)
+        first = launches[-1].stop if launches else 0
+        launch = Launch(first, first + len(wave), 1 if tiles <= _FEW_TILES else tiles)
+        # The first launch reads another tensor than the rest, so it shares with none of them.
+        if len(launches) > 1 and launch.programs == launches[-1].programs == 1:
+            launch = launch._replace(first=launches.pop().first)
+        launches.append(launch)
+    return launches
+
+
+def _plan(by_wave: dict[int, list[Blur]], filters: _Filters, length: int) -> Plan:
+    waves = [by_wave[wave] for wave in sorted(by_wave)]
+    span = span_for(max(filters.radii))
+    table = np.array(list(itertools.chain(*waves)), np.int64)
+    return Plan(table, filters.taps, tuple(_launches(waves, span)), span, length)
+
+
+def _blur(
+    source: int, target: int, own: int, level: Address, half: Address | None, filters: _Filters, index: int
+) -> Blur:
+    """``index`` is the place in its octave of the level whose filter is applied."""
+    half = half or Address(NOWHERE, 0, 0)
+    return Blur(source, target, own, level.height, level.width, *half, filters.starts[index], filters.radii[index])
+
+
+@functools.lru_cache(PLANS)
+def forward_plan(layout: Layout, first_blur: float) -> Plan:
+    """The buffer is the scale space. The first row reads the resampled image, from the start of another tensor."""
+    filters, octaves = _filters(layout, first_blur), layout.octaves
+    waves = collections.defaultdict(list)
+    waves[0].append(_blur(0, 0, NOWHERE, octaves[0], None, filters, 0))
+    for number, (octave, following) in enumerate(itertools.zip_longest(octaves, octaves[1:])):
+        for index in range(1, layout.depth):
+            target = octave.start + index * octave.area
+            half = following if index == layout.levels_per_octave else None
+            blur = _blur(target - octave.area, target, NOWHERE, octave, half, filters, index)
+            waves[number * layout.levels_per_octave + index].append(blur)
+    return _plan(waves, filters, layout.length)
+
+
+@functools.lru_cache(PLANS)
+def backward_plan(layout: Layout, first_blur: float) -> Plan:
+    """The buffer holds the total gradients of two levels of each octave, which take turns as source and target.
+
+    The first wave reads each octave's last level from the given gradient. The last row leaves the gradient of the
+    resampled image at the start of the buffer.
+    """
+    filters, octaves, top = _filters(layout, first_blur), layout.octaves, layout.depth - 1
+    starts = [0, *itertools.accumulate(2 * octave.area for octave in octaves)]
+
+    def total(number: int, index: int) -> int:
+        return starts[number] + (index + 1) % 2 * octaves[number].area
+
+    waves = collections.defaultdict(list)
+    # The wave that completes the first level of the octave that was planned last.
+    completed = -1
+    for number, octave in reversed(list(enumerate(octaves))):
+        wave = -1
+        for index in range(top, -1 if number == 0 else 0, -1):
+            wave, half = wave + 1, None
+            if index - 1 == layout.levels_per_octave and number + 1 < len(octaves):
+                wave, half = max(wave, completed + 1), octaves[number + 1]._replace(start=total(number + 1, 0))
+            source = octave.start + index * octave.area if index == top else total(number, index)
+            own = octave.start + (index - 1) * octave.area if index else NOWHERE
+            waves[wave].append(_blur(source, total(number, index - 1), own, octave, half, filters, index))
+        completed = wave
+    return _plan(waves, filters, starts[-1])
