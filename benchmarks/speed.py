@@ -61,6 +61,9 @@ def _sift_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
     yield Case(
         "`SIFT`, with backward", "kornia, pyramid", trained, on_each(with_backward(lambda x: on_pyramid(x)[2]), images)
     )
+    for name, model in (("SIFT", sift), ("DSPSIFT", td.DSPSIFT())):
+        both = on_each(with_backward(lambda x, model=model: model(x).descriptors), images)
+        yield Case(f"`{name}`, forward alone", "itself, with backward", on_each(model, images), both)
     maps = nn.Sequential(sift.pyramid, td.DoGKeypointMap())
     yield Case(
         "`DoGKeypointMap`, with backward", "`SIFT`, with backward", on_each(with_backward(maps), images), trained

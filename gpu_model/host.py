@@ -15,7 +15,7 @@ class _Replay(Machine):
 
     def __init__(self) -> None:
         super().__init__(costs=False)
-        self.left: list[list[Tensor]] | None = None
+        self.left: list[list[torch.UntypedStorage]] | None = None
         self.position, self.spent = 0, 0.0
 
     def _launch(self, function: Any, compiled: Any, grid: Any, arguments: dict[str, Any]) -> None:
@@ -34,7 +34,8 @@ def host_cost(job: Job) -> float:
     """As a number of additions of two tensors of eight values; the least of many calls."""
     grads: dict[torch.Size, Tensor] = {}
     small, calls, additions = torch.rand(8), [], []
-    with _Replay() as machine:
+    machine = _Replay()
+    with machine:
         run(job, "triton", grads)
         machine.left = []
         for _ in range(100):

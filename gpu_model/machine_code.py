@@ -77,7 +77,9 @@ def machine_code(ptx: str) -> tuple[list[_MachineInstruction], list[int]]:
         name: [found[1] for found in re.findall(pattern, text) if found[1] != "NOP"]
         for name, text in zip(subroutines[::2], subroutines[1::2])
     }
-    machine, labels, line, stretch = [], {}, 0, 0
+    machine: list[_MachineInstruction] = []
+    labels: dict[str, int] = {}
+    line, stretch = 0, 0
     for text in kernel.splitlines():
         if text.endswith(":"):
             labels[text[:-1]] = stretch = len(machine)

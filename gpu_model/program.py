@@ -54,7 +54,8 @@ class Program:
         files = {number: Path(path) for number, path in re.findall(r'\.file\s+(\d+)\s+"([^"]*)"', ptx)}
         self.statements: list[Statement] = []
         self.labels: dict[str, int] = {}
-        start, origin, origins = ptx.index("{", ptx.index(".entry")), "", {}
+        origins: dict[str, str] = {}
+        start, origin = ptx.index("{", ptx.index(".entry")), ""
         body = ptx[start : ptx.index("\n}", ptx.rindex("ret;"))]
         for number, line in enumerate(body.split("\n"), ptx.count("\n", 0, start) + 1):
             line = line.split("//")[0].strip()
@@ -121,7 +122,7 @@ class Program:
 
     def _match_machine_code(self, ptx: str) -> None:
         """For each machine instruction: its pipe, the statement that it serves, and one that runs as often."""
-        machine, depths = machine_code(ptx)
+        machine, machine_depths = machine_code(ptx)
         own_depths = loop_depths(
             [
                 successors(index, guard >= 0, int(offset) if kind == BRANCH else None, kind == EXIT)
@@ -130,7 +131,7 @@ class Program:
         )
         lines = [statement.line for statement in self.statements]
         sources = np.searchsorted(lines, [instruction.line for instruction in machine]).clip(max=len(lines) - 1)
-        depths, anchors = np.array(depths), sources.copy()
+        depths, anchors = np.array(machine_depths), sources.copy()
         in_place = depths == np.array(own_depths)[sources]
         stretches = np.cumsum(np.diff(depths, prepend=0) != 0)
         for index in np.flatnonzero(~in_place):

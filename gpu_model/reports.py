@@ -37,7 +37,7 @@ def kernel_table(recorded: Sequence[Launch], card: Card) -> str:
     groups = collections.defaultdict(list)
     for launch in recorded:
         groups[launch.kernel, str(launch.constants)].append(launch)
-    rows = []
+    rows: list[list[Any]] = []
     for launches in groups.values():
         first, counts = launches[0], sum((launch.counts for launch in launches), collections.Counter())
         bounds = sum((collections.Counter(launch.bounds(card)) for launch in launches), collections.Counter())

@@ -100,7 +100,7 @@ print(int((td.match(first, first + 0.01).indices == torch.arange(500)).sum()))
 def test_a_kernel_that_cannot_be_compiled_warns_once_and_is_tried_once(monkeypatch, recwarn):
     broken, attempts, original = kernel(lambda *arrays: object()), [], numba.core.dispatcher.Dispatcher.compile
     monkeypatch.setattr(type(broken), "compile", lambda *given: attempts.append(1) or original(*given))
-    monkeypatch.setattr(kernels, "_find", broken)
+    monkeypatch.setattr(kernels, "_forward", broken)
     monkeypatch.setattr(choice, "_warned", set())
     histograms = torch.rand(2, 3, 36)
     for _ in range(3):

@@ -70,6 +70,10 @@ def _unusual_settings(dtype):
         td.LBPLabelMap(3, 1, "none", **both),
         td.OrderPatternHistogram(8, 2, "runs2", True),
         td.OrderPattern(8, 2, "runs2", True),
+        td.OrderPatternMap(5, 1.5, "runs2", True, ties="drop"),
+        td.OrderPatternHistogram(5, 1.5, binning="soft", ties="drop", grid=(2, 1)),
+        td.LBPHistogram(7, 2, "ri", **both),
+        td.LocalVariance(12, 2.5),
         td.DSPSIFT(40, blur=0.0),
         td.DSPSIFT(None, blur=0.0, levels_per_octave=1, upright=True),
         td.SIFT(7, first_octave=0, scale_power=-0.5, blur=0.8),
@@ -89,7 +93,8 @@ def _masks(dtype):
     images, mask = _photographs(dtype, 33, 47), torch.rand(3, 1, 33, 47, generator=torch.Generator().manual_seed(0))
     td.SIFT(9, first_octave=0)(images, mask > 0.5)
     td.LBPHistogram(grid=(3, 2), binning="straight_through")(images.requires_grad_(), mask)
-    td.OrderPatternHistogram(3, 1, grid=2)(images, mask)
+    td.OrderPatternHistogram(3, 1, grid=2, binning="straight_through")(images, mask)
+    td.LBPHistogram(3, 1, "none", grid=2, binning="soft")(images, mask)
 
 
 def _flat_and_bad_pixels(dtype):
@@ -101,6 +106,7 @@ def _flat_and_bad_pixels(dtype):
     modules = [td.SIFT(6, first_octave=0), td.SIFTDescriptor(), td.DenseSIFT(3, 2), td.LocalBinaryPattern()]
     modules += [td.LBPHistogram(**both), td.LBPLabelMap(**both), td.OrderPatternHistogram(4, 1.5, ties="drop")]
     modules += [td.OrderPattern(4, 1.5), nn.Sequential(td.GaussianPyramid(1, first_octave=0), td.DoGKeypointMap())]
+    modules += [td.OrderPatternMap(4, 1), td.LocalVariance(), td.LBPHistogram(mapping="riu2")]
     for module in [*modules, td.LIOPDescriptor(21, radius=2, **both)]:
         module(images)
 
@@ -110,6 +116,8 @@ def _ties(dtype):
     for module in (
         td.LIOPDescriptor(),
         td.LBPHistogram(16, 2),
+        td.LBPHistogram(mapping="riu2"),
+        td.OrderPatternMap(4, 1, ties="drop"),
         td.LocalBinaryPattern(),
         td.OrderPatternHistogram(4, 1.5),
     ):

@@ -119,7 +119,7 @@ class Backend:
         """The kernel's result, or None if the definition must serve."""
         if not self.serves(primitive, arguments):
             return None
-        device, cause = primitive.first_tensor(arguments).device, None
+        device = primitive.first_tensor(arguments).device
         try:
             fault = self.unequipped.get(device) or self._known_fault(primitive, direction, arguments)
             if fault is None:
@@ -127,10 +127,13 @@ class Backend:
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # A compiler or a driver may raise anything. The next call tries again.
-            fault, cause = self._note_missing_tools(device) or self_check.describe(error), error
+            missing = self._note_missing_tools(device)
+            if insist and not missing:
+                raise
+            fault = missing or self_check.describe(error)
         message = f"{self.name.title()} cannot run {primitive.name} {direction} on {device}: {fault}"
         if insist:
-            raise RuntimeError(message) from cause
+            raise RuntimeError(message)
         advice = "The slower definition serves every kernel that fails so; `torchdesc doctor` gives a report."
         warn_once(f"{self.name} on {device}: {fault.partition(':')[0]}", f"{message}\n{advice}")
         return None

@@ -11,7 +11,7 @@ from torchdesc._dispatch.primitive import PRIMITIVES
 from torchdesc._dispatch.signature import Arguments
 from torchdesc._patterns import codes
 from torchdesc._patterns.circle import Ring, make_ring, patch_neighbours
-from torchdesc._patterns.orders import order_table
+from torchdesc._patterns.orders import MAX_POINTS, order_table
 from torchdesc._primitives.binary_patterns import Labelling
 from torchdesc._primitives.dominant_angles import dominant_angles
 from torchdesc._primitives.liop_histograms import Sampling
@@ -28,6 +28,7 @@ from torchdesc._primitives.shared.filters import blur
 from torchdesc._primitives.shared.orders import DeviceOrders
 from torchdesc._primitives.shared.windows import Extent
 from torchdesc._primitives.sift_histograms import Bins
+from torchdesc._primitives.soft_order_patterns import SoftOrdering
 
 _NORMALIZATION = Normalization(least=0.0, floor=0.0, clip=0.2, root=True)
 _RING = make_ring(8, 1.0, "bilinear")
@@ -136,7 +137,18 @@ class Examples:
         ordering = Ordering(torch.tensor(order_table(6, "all").labels) % self.order_bins, self.order_bins, False)
         orders = pooling | {"ring": make_ring(6, margin, "bilinear"), "ordering": ordering}
         names = "binary_labels", "binary_histograms", "soft_binary_labels", "soft_binary_histograms"
-        return dict.fromkeys(names, binary) | dict.fromkeys(("order_labels", "order_histograms"), orders)
+        found = dict.fromkeys(names, binary) | dict.fromkeys(("order_labels", "order_histograms"), orders)
+        return found | {"ring_variances": pooling} | (self._soft_orders(pooling) if points <= MAX_POINTS else {})
+
+    def _soft_orders(self, pooling: Arguments) -> dict[str, Arguments]:
+        images, points = pooling["images"], self.ring.points
+        table = DeviceOrders(points, "all" if points <= 5 else "runs2", rotation_invariant=points > 4)
+        ordering = SoftOrdering(table.leaves(images), table.bins, drop_ties=points <= 4, has_rest=False)
+        orders = pooling | {"draws": table.draws(images), "ordering": ordering}
+        return {
+            "soft_order_histograms": orders,
+            "soft_order_labels": orders | {"ordering": ordering._replace(has_rest=True)},
+        }
 
     def _patches(self) -> dict[str, Arguments]:
         side = 41 if self.pooled <= 673 else 91

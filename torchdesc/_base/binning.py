@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.modes import may_need_gradient, needs_gradient
+from torchdesc._base.modes import is_recording, may_need_gradient, needs_gradient
 from torchdesc._base.module import Configured, Settings
+from torchdesc._base.torch_internals import is_transformed
 
 BINNINGS = ("hard", "soft", "straight_through")
 _COLDEST, _HOTTEST = 1e-12, 1e12
@@ -28,6 +29,25 @@ def _checked_temperature(value: Any, is_learned: bool) -> float:
         # A learned value at its limit may lie beyond it by a rounding.
         value = next((limit for limit in (_COLDEST, _HOTTEST) if math.isclose(value, limit, rel_tol=1e-5)), value)
     return checks.number("temperature", value, _COLDEST, _HOTTEST)
+
+
+class _StraightThrough(torch.autograd.Function):
+    """``exact`` comes in a list. A tensor that is returned as it came could not be changed in place later."""
+
+    @staticmethod
+    def forward(ctx: Any, relaxed: Tensor, exact: list[Tensor]) -> Tensor:
+        return exact[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad, None
+
+
+def _straight_through(exact: Tensor, relaxed: Tensor) -> Tensor:
+    """The value of ``exact`` with the gradient of ``relaxed``. Run eagerly, it makes no pass over either."""
+    if is_recording() or is_transformed():
+        return exact + (relaxed - relaxed.detach())
+    return _StraightThrough.apply(relaxed, [exact])
 
 
 class Binned(Configured):
@@ -99,8 +119,7 @@ class Binned(Configured):
             return exact
         if not may_need_gradient(values, self.temperature):
             return exact
-        relaxed = soft(values)
-        return exact.detach() + (relaxed - relaxed.detach())
+        return _straight_through(exact.detach(), soft(values))
 
     def _warn_of_lost_gradient(self, values: Tensor) -> None:
         if not torch.compiler.is_compiling() and needs_gradient(values) and not self._warned:

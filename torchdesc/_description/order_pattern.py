@@ -1,6 +1,5 @@
 """Order patterns at each pixel: labels, and soft label maps."""
 
-import torch
 from torch import Tensor
 
 from torchdesc._base import checks
@@ -11,11 +10,10 @@ from torchdesc._primitives.order_patterns import (
     Ordering,
     order_histograms,
     order_labels,
-    soft_order_histograms,
-    soft_order_labels,
 )
 from torchdesc._primitives.shared.cells import Grid
-from torchdesc._primitives.shared.orders import DeviceOrders, sum_into_bins
+from torchdesc._primitives.shared.orders import DeviceOrders
+from torchdesc._primitives.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
 
 
 class OrderOperator:
@@ -44,22 +42,19 @@ class OrderOperator:
     def labels(self, channels: Tensor) -> Tensor:
         return order_labels(channels, self.ring, self._ordering(channels))
 
+    def _soft_ordering(self, like: Tensor, has_rest: bool) -> SoftOrdering:
+        return SoftOrdering(self._orders.leaves(like), self.counted, self._drops_ties, has_rest)
+
     def soft_labels(self, channels: Tensor) -> Tensor:
-        draws, leaves = self._orders.draws(channels), self._orders.leaves(channels)
-        shares = soft_order_labels(channels, self.ring, draws, self._drops_ties, leaves, self.counted)
-        if self.bins == self.counted:
-            return shares
-        rest = 1 - shares.sum(1, keepdim=True)
-        # Rounding may leave the rest just below zero. Its value is corrected, and its derivative kept.
-        return torch.cat([shares, rest - rest.detach().clamp(max=0)], 1)
+        ordering = self._soft_ordering(channels, has_rest=self.bins > self.counted)
+        return soft_order_labels(channels, self.ring, self._orders.draws(channels), ordering)
 
     def histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
         return order_histograms(channels, weights, self.ring, self._ordering(channels), grid)
 
     def soft_histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
-        draws = self._orders.draws(channels)
-        leaves = soft_order_histograms(channels, weights, self.ring, draws, self._drops_ties, grid)
-        return sum_into_bins(leaves, self._orders.leaves(channels), self.counted)
+        ordering = self._soft_ordering(channels, has_rest=False)
+        return soft_order_histograms(channels, weights, self.ring, self._orders.draws(channels), ordering, grid)
 
 
 class OrderPattern(PatternLabels):

@@ -6,7 +6,7 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.module import Configured
 from torchdesc._description.pooling import PADDINGS, checked_ring, padded_channels
 from torchdesc._patterns.codes import MAX_POINTS
-from torchdesc._primitives.shared.rings import ring_variances
+from torchdesc._primitives.variances import ring_variances
 
 
 class LocalVariance(Configured):

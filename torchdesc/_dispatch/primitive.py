@@ -64,6 +64,7 @@ class Primitive(Generic[_Parameters, _Result]):
         if backend is None:
             return self.definition(*args, **kwargs)
         values = self.signature.flatten(arguments)
+        result: Any
         if is_unobserved(values):
             # Nothing needs to see an operator, and going through one costs as much as a launch.
             result = _as_returned(choice.load_backend(backend).run_forward(self, arguments, choice.insists()))

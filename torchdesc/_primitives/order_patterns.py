@@ -1,24 +1,19 @@
-"""The order of the samples on a ring around each pixel, hard and soft."""
+"""The order of the samples on a ring around each pixel."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.binary_patterns import labels_like
 from torchdesc._primitives.shared.cells import Grid, count_labels, sum_over_cells
 from torchdesc._primitives.shared.orders import (
-    Draws,
     label_orders,
-    order_probabilities,
     pairs,
-    pool_orders,
-    sum_into_bins,
 )
-from torchdesc._primitives.shared.rings import ring_differences, upper_bound
+from torchdesc._primitives.shared.rings import upper_bound
 
 
 class Ordering(NamedTuple):
@@ -70,35 +65,3 @@ def order_histograms(images: Tensor, weights: Tensor | None, ring: Ring, orderin
         return count_labels(labels, weights, ordering.bins + 1, images)[:, : ordering.bins]
 
     return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=ring.points)
-
-
-def _soft_samples(images: Tensor, ring: Ring, drop_ties: bool) -> tuple[Tensor, Tensor]:
-    """``(N,points,M)`` for the ``M`` labelled pixels, and ``(N,1,M)``, how much each counts."""
-    samples = ring_differences(images, ring).flatten(2).nan_to_num()
-    votes = torch.ones_like(samples[0])
-    for first, second in pairs(ring.points) if drop_ties else ():
-        votes = votes * (samples[first] - samples[second]).tanh().square()
-    return samples.transpose(0, 1), votes[:, None]
-
-
-def soft_order_labels(images: Tensor, ring: Ring, draws: Draws, drop_ties: bool, leaves: Tensor, bins: int) -> Tensor:
-    """``(N,bins,h,w)``: what each pixel adds to :func:`soft_order_histograms`, by the bins of the ``leaves``."""
-
-    def labels(images: Tensor) -> Tensor:
-        samples, votes = _soft_samples(images, ring, drop_ties)
-        shares = sum_into_bins(order_probabilities(samples, draws).permute(1, 2, 0), leaves, bins).mT * votes
-        return shares.unflatten(2, (images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin))
-
-    return map_items(labels, images, cost=images.shape[1] * images.shape[2] * draws.steps[-1])
-
-
-def soft_order_histograms(
-    images: Tensor, weights: Tensor | None, ring: Ring, draws: Draws, drop_ties: bool, grid: Grid
-) -> Tensor:
-    """``(N,cells,leaves)``: the expected count of each order. ``images`` come divided by the temperature."""
-
-    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
-        samples, votes = _soft_samples(images, ring, drop_ties)
-        return pool_orders(samples, votes if weights is None else votes * weights.flatten(1)[:, None], draws)[:, 0]
-
-    return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=draws.steps[-1] // 2)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdesc._base.layout import Layout
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.orientation_histograms import orientation_histograms, window_extent
-from torchdesc._primitives.peak_fits import Peaks, fit_peaks
+from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
 
 
 class Measures(NamedTuple):
@@ -20,7 +20,8 @@ class Measures(NamedTuple):
 
 
 def _like(data: Tensor, peaks: Peaks, **_: Any) -> Measures:
-    return Measures(*fit_peaks.like(data, peaks), orientation_histograms.like(data, peaks.levels))
+    fits: Fits = fit_peaks.like(data, peaks)
+    return Measures(*fits, orientation_histograms.like(data, peaks.levels))
 
 
 @primitive(_like, differentiable=("data",))

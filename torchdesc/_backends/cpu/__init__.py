@@ -11,6 +11,7 @@ from torchdesc._backends.cpu import (  # noqa: F401
     orientation_histograms,
     peak_fits,
     peak_maps,
+    peak_measures,
     peaks,
     pyramid,
     ranks,
@@ -18,6 +19,8 @@ from torchdesc._backends.cpu import (  # noqa: F401
     sift_histograms,
     soft_binary_patterns,
     soft_liop_histograms,
+    soft_order_patterns,
+    variances,
 )
 from torchdesc._backends.cpu.shared.runtime import BACKEND
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared import cells
-from torchdesc._backends.cpu.shared.lanes import equal_bits, fma, like, load, popcount
+from torchdesc._backends.cpu.shared.bit_planes import count_uniform, new_planes
+from torchdesc._backends.cpu.shared.lanes import fma, like, popcount
 from torchdesc._backends.cpu.shared.rings import (
     Bands,
     FlatRing,
@@ -27,7 +28,9 @@ _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
 _arc_label, _slack = helper(arc_label), helper(slack)
 # Neighbours often share a label. Counting them in turn in several copies keeps the additions independent.
 _COPIES = 4
-_VECTORS, _BYTES, _PIECE = 64, 64, 1024
+_VECTORS, _PIECE = 64, 1024
+# Planes of bits are small, and need long bands to fill their vectors.
+_PLANE_PIXELS = 2**14
 # A difference is at most twice the largest value; the rest is room for rounding.
 _DOUBT = 2.5
 
@@ -132,24 +135,6 @@ def _label(data: Array, bands: Bands, pattern: _Pattern, codes: Array, out: Arra
                 target[x] = source[x]
 
 
-@helper
-def _count_few(labels: Array, small: Array, bands: Bands, rows: int, bins: int, stride: int, counts: Array) -> None:
-    """A pass over the band for each bin, as bytes. Unlike a scatter, that vectorises."""
-    width, inner = bands.width, bands.width - 2 * bands.margin
-    for i in range(len(labels)):
-        small[i] = labels[i]
-    length = (len(labels) + _BYTES - 1) // _BYTES * _BYTES
-    for y in range(rows):
-        for i in range(y * width + inner, (y + 1) * width if y < rows - 1 else length):
-            small[np.uintp(i)] = bins
-    for label in range(bins):
-        total = np.intp(0)
-        for i in range(0, length, _BYTES):
-            some = load(small, i, _BYTES)
-            total += np.intp(popcount(equal_bits(some, like(label, some))))
-        counts[label * stride] += total
-
-
 @kernel
 def _count(
     data: Array,
@@ -157,7 +142,6 @@ def _count(
     bands: Bands,
     pattern: _Pattern,
     codes: Array,
-    small: Array,
     copies: int,
     sums: Array,
     first: int,
@@ -170,9 +154,6 @@ def _count(
         image, top, rows, start, length = locate_band(bands, job)
         run, counts = codes[: _whole_vectors(data, bands, start, length)], sums[image - origin]
         _label_run(data, start, pattern, run)
-        if pattern.mapping == _RIU2 and not len(weights):
-            _count_few(run, small, bands, rows, len(pattern.ring.offsets) + 2, copies, counts)
-            continue
         for y in range(rows):
             labels = codes[y * bands.width :]
             if len(weights):
@@ -202,9 +183,22 @@ def labels(images: Array, ring: Ring, labelling: Labelling) -> Array:
     return out
 
 
+def _uniform_histograms(images: Array, ring: Ring) -> Array:
+    bands, per_image = plan_bands(images, ring.margin, _PLANE_PIXELS)
+    inputs = images.reshape(-1), bands, flat_ring(images, ring)
+
+    def work(sums: Array, first: int, stop: int) -> None:
+        count_uniform(*inputs, new_planes(bands, ring.points), sums, first, stop)
+
+    # A pixel costs so little here that each thread should get a single task.
+    return sum_bands(work, len(images), per_image, ring.points + 2, bands.rows * bands.width * ring.points // 16)
+
+
 @BACKEND.forward(binary_histograms)
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
     parts, votes = cells.split(images, weights, grid, ring.margin)
+    if labelling.mapping == "riu2" and not len(votes):
+        return _uniform_histograms(parts, ring).astype(images.dtype).reshape(len(images), grid.cells, labelling.bins)
     (bands, per_image), bins = plan_bands(parts, ring.margin), labelling.bins
     inputs = parts.reshape(-1), votes, bands, _pattern(parts, ring, labelling)
     size, copies = bands.width * bands.rows, _COPIES if 8 * _COPIES * bins < bands.height * bands.width else 1
@@ -213,7 +207,6 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
         _count(
             *inputs,
             aligned_empty(size + _VECTORS, np.uint32),
-            np.empty(size + 2 * _VECTORS, np.uint8),
             copies,
             sums,
             first,

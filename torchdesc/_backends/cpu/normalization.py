@@ -98,19 +98,40 @@ def unnormalize(rows: Array, grads: Array, count: int, normalization: Normalizat
             grad[x] = (grad[x] - across[x] * (row[x] * scales[x])) * scales[x] + along[x]
 
 
+@helper
+def _to_columns(values: Array, count: int, rows: Array) -> None:
+    for x in range(count):
+        for index in range(len(rows)):
+            rows[index, x] = values[x, index]
+
+
 @kernel
 def _normalize(histograms: Array, normalization: Normalization, rows: Array, work: Array, out: Array) -> None:
     for first in range(0, len(histograms), _COLUMNS):
         count = min(len(histograms) - first, _COLUMNS)
-        given, results = histograms[first:], out[first:]
-        for x in range(count):
-            for index in range(len(rows)):
-                rows[index, x] = given[x, index]
+        results = out[first:]
+        _to_columns(histograms[first:], count, rows)
         measure(rows, count, normalization, work)
         for index in range(len(rows)):
             normalize_row(rows[index], work[_ALONG], count, normalization, work)
             for x in range(count):
                 results[x, index] = work[_ALONG, x]
+
+
+@kernel
+def _backward(
+    grad: Array, histograms: Array, normalization: Normalization, rows: Array, grads: Array, work: Array, out: Array
+) -> None:
+    for first in range(0, len(histograms), _COLUMNS):
+        count = min(len(histograms) - first, _COLUMNS)
+        results = out[first:]
+        _to_columns(histograms[first:], count, rows)
+        _to_columns(grad[first:], count, grads)
+        measure(rows, count, normalization, work)
+        unnormalize(rows, grads, count, normalization, work)
+        for x in range(count):
+            for index in range(len(rows)):
+                results[x, index] = grads[index, x]
 
 
 @BACKEND.forward(normalize_sift, accepts=lambda histograms, **_: histograms.ndim == 2)
@@ -123,3 +144,15 @@ def forward(histograms: Array, normalization: Normalization) -> Array:
 
     in_parallel(work, len(out), length)
     return out
+
+
+@BACKEND.backward(normalize_sift)
+def backward(grad: Array, histograms: Array, normalization: Normalization) -> dict[str, Array]:
+    out, length = np.empty_like(histograms), histograms.shape[1]
+
+    def work(first: int, stop: int) -> None:
+        scratch = [np.empty((rows, _COLUMNS), out.dtype) for rows in (length, length, SCRATCH_ROWS)]
+        _backward(grad[first:stop], histograms[first:stop], with_cap(normalization), *scratch, out[first:stop])
+
+    in_parallel(work, len(out), 2 * length)
+    return {"histograms": out}

@@ -24,6 +24,8 @@ from torchdesc._backends.gpu import (  # noqa: F401
     sift_histograms,
     soft_binary_patterns,
     soft_liop_histograms,
+    soft_order_patterns,
+    variances,
 )
 from torchdesc._backends.gpu.shared.runtime import BACKEND
 

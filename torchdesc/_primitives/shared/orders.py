@@ -24,6 +24,12 @@ class Draws(NamedTuple):
     ranks: Tensor
 
 
+def patterns_of(draws: Draws) -> tuple[int, str]:
+    """The number of points and the patterns that the draws were made for, from their shapes alone."""
+    leaves, points = draws.ranks.shape
+    return points, "all" if leaves == math.factorial(points) else "runs2"
+
+
 class DeviceOrders:
     """The :func:`order_table` of these arguments, whose fields come on the device of a tensor."""
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchdesc._dispatch.chunks import map_items
 from torchdesc._patterns.circle import CORNERS, Ring
 
 
@@ -37,16 +36,6 @@ def _weighted_sum(terms: list[tuple[Tensor, float]]) -> Tensor:
 def ring_differences(images: Tensor, ring: Ring) -> Tensor:
     """``(P,N,h,w)``: each sample minus the centre, for the interior of ``(N,H,W)``."""
     return torch.stack([_weighted_sum(_corners(images, ring, point)) for point in range(ring.points)])
-
-
-def ring_variances(images: Tensor, ring: Ring) -> Tensor:
-    """``(N,h,w)``: the mean squared deviation of the samples."""
-
-    def variances(images: Tensor) -> Tensor:
-        differences = ring_differences(images, ring)
-        return (differences - differences.mean(0)).square().mean(0)
-
-    return map_items(variances, images, cost=ring.points * images.shape[1] * images.shape[2])
 
 
 def upper_bound(images: Tensor, ring: Ring, point: int) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""``exp`` and ``atan2`` that vectorise in float32, to within a few roundings. float64 uses the C library's."""
+"""``exp``, ``tanh`` and ``atan2`` that vectorise in float32, to within a few roundings. float64 uses the C library."""
 
 import math
 from collections.abc import Callable
@@ -35,6 +35,21 @@ def decay(value: Any, limit: float = 40.0) -> Any:
 
 def atan2(y: Any, x: Any) -> Any:
     return math.atan2(y, x)
+
+
+def tanh(value: Any) -> Any:
+    return math.tanh(value)
+
+
+@overload(tanh, jit_options=_INLINE)
+def _tanh(value: Any) -> Any:
+    def single(value: Any) -> Any:
+        # Near zero the series keeps the digits that the quotient would lose.
+        square, small = value * value, decay(_F(2) * abs(value))
+        near = value * (_F(1) + square * (square * (_F(2 / 15) - square * _F(17 / 315)) - _F(1 / 3)))
+        return near if square < _F(0.02) else math.copysign((_F(1) - small) / (_F(1) + small), value)
+
+    return single if value == types.float32 else tanh
 
 
 @overload(decay, jit_options=_INLINE)

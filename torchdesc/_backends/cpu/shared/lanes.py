@@ -117,11 +117,11 @@ def greater_bits(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def equal_bits(typing: Any, left: Any, right: Any) -> Any:
-    """Likewise where two vectors of integers are equal."""
+def at_least_bits(typing: Any, left: Any, right: Any) -> Any:
+    """Likewise where ``left >= right``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.icmp_unsigned("==", *arguments), ir.IntType(left.count))
+        return builder.bitcast(builder.fcmp_ordered(">=", *arguments), ir.IntType(left.count))
 
     return getattr(types, f"uint{left.count}")(left, left), generate
 

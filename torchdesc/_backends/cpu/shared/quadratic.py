@@ -32,10 +32,9 @@ def read_cube(data: Array, at: int, area: int, width: int, cube: Array) -> None:
 
 
 @helper
-def fit_cube(d: Array) -> Fit:
-    """From the differences ``d[level, y, x]``, 3×3×3 in float64."""
+def _solve(d: Array, gx: float, gy: float, gs: float) -> Fit:
+    """The fit with the Hessian of the differences ``d``, and with these slopes."""
     centre = d[1, 1, 1]
-    gx, gy, gs = (d[1, 1, 2] - d[1, 1, 0]) / 2, (d[1, 2, 1] - d[1, 0, 1]) / 2, (d[2, 1, 1] - d[0, 1, 1]) / 2
     xx = d[1, 1, 2] + d[1, 1, 0] - 2 * centre
     yy = d[1, 2, 1] + d[1, 0, 1] - 2 * centre
     ss = d[2, 1, 1] + d[0, 1, 1] - 2 * centre
@@ -57,3 +56,42 @@ def fit_cube(d: Array) -> Fit:
     dy = (axy * gx + ayy * gy + ays * gs) * step
     ds = (axs * gx + ays * gy + ass * gs) * step
     return Fit(dx, dy, ds, centre + (gx * dx + gy * dy + gs * ds) / 2, xx + yy, ass, size)
+
+
+@helper
+def fit_cube(d: Array) -> Fit:
+    """From the differences ``d[level, y, x]``, 3×3×3 in float64."""
+    return _solve(d, (d[1, 1, 2] - d[1, 1, 0]) / 2, (d[1, 2, 1] - d[1, 0, 1]) / 2, (d[2, 1, 1] - d[0, 1, 1]) / 2)
+
+
+@helper
+def unfit_cube(d: Array, fit: Fit, d_x: float, d_y: float, d_s: float, d_value: float) -> None:
+    """Replaces the differences by their gradient, from that of the fit's offsets and value.
+
+    The offsets solve ``H o = -g``, so with ``H p = -d_o`` the slopes get ``p`` and the Hessian ``p oᵀ``. The value adds
+    ``d_value o`` to the slopes and ``d_value o oᵀ / 2`` to the Hessian.
+    """
+    pull, half = _solve(d, d_x, d_y, d_s), d_value / 2
+    px, py, ps = pull.dx + half * fit.dx, pull.dy + half * fit.dy, pull.ds + half * fit.ds
+    for s in range(-1, 2):
+        for v in range(-1, 2):
+            for u in range(-1, 2):
+                along_pull, along_offset = px * u + py * v + ps * s, fit.dx * u + fit.dy * v + fit.ds * s
+                straight = px * fit.dx * u * u + py * fit.dy * v * v + ps * fit.ds * s * s
+                axes = abs(u) + abs(v) + abs(s)
+                if axes == 1:
+                    d[s + 1, v + 1, u + 1] = straight + (along_pull + half * along_offset) / 2
+                else:
+                    d[s + 1, v + 1, u + 1] = (along_pull * along_offset - straight) / 4 if axes == 2 else 0
+    d[1, 1, 1] = d_value - 2 * (px * fit.dx + py * fit.dy + ps * fit.ds)
+
+
+@helper
+def add_cube(d_data: Array, at: int, area: int, width: int, d_cube: Array) -> None:
+    """The adjoint of :func:`read_cube`."""
+    for s in range(3):
+        for v in range(3):
+            for u in range(3):
+                index = at + (s - 1) * area + (v - 1) * width + u - 1
+                d_data[np.uintp(index + area)] += d_cube[s, v, u]
+                d_data[np.uintp(index)] -= d_cube[s, v, u]

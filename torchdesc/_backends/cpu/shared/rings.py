@@ -37,10 +37,10 @@ class FlatRing(NamedTuple):
     eps: float
 
 
-def plan_bands(images: Array, margin: int) -> tuple[Bands, int]:
+def plan_bands(images: Array, margin: int, pixels: int = _BAND_PIXELS) -> tuple[Bands, int]:
     """The layout, and the number of bands in an image."""
     _, height, width = images.shape
-    rows = min(max(_BAND_PIXELS // width, 1), height - 2 * margin)
+    rows = min(max(pixels // width, 1), height - 2 * margin)
     return Bands(height, width, margin, rows), -((2 * margin - height) // rows)
 
 

@@ -9,7 +9,6 @@ samples are arranged with those early draws first, and then one constant tree gi
 
 import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from torchdesc._backends.gpu.shared.registers import sum_of
 from torchdesc._backends.gpu.shared.runtime import Int, Pointer, Tiles, fixed, helper
 from torchdesc._base.tables import constant
 from torchdesc._patterns.orders import order_table
-from torchdesc._primitives.shared.orders import MAX_LOG_ODDS, Draws
+from torchdesc._primitives.shared.orders import MAX_LOG_ODDS, Draws, patterns_of
 
 _LAST_DRAWS = 4
 _FIXED_POINTS = fixed(_LAST_DRAWS)
@@ -79,8 +78,7 @@ def _groups(points: int, patterns: str) -> np.ndarray:
 
 def group_table(draws: Draws) -> Tensor:
     """For each group, the sample in each place of its arrangement, and then the leaf of each order or -1."""
-    leaves, points = draws.ranks.shape
-    return constant(_groups(points, "all" if leaves == math.factorial(points) else "runs2"), draws.ranks, torch.int32)
+    return constant(_groups(*patterns_of(draws)), draws.ranks, torch.int32)
 
 
 @helper
@@ -95,9 +93,9 @@ def group_row(table: Pointer, group: Int, TREE: tl.constexpr) -> tuple[Pointer, 
 def arranged(values: Tiles, arrangement: Pointer, BACK: tl.constexpr = False) -> Tiles:
     """The samples in a group's arrangement; or with ``BACK``, from there to their own places."""
     if len(values) <= _FIXED_POINTS:
-        moved = values
+        moved: Tiles = values
     else:
-        moved: Tiles = ()
+        moved = ()
         for target in tl.static_range(len(values)):
             value = values[0]
             for source in tl.static_range(1, len(values)):
