@@ -69,6 +69,10 @@ def _pictures(kind: str, count: int, height: int, width: int, options: Options) 
     return np.tile(tile, (count, -(-height // tile.shape[0]), -(-width // tile.shape[1])))[:, :height, :width].copy()
 
 
+def _ours(method: str, keypoints: int) -> td.SIFT:
+    return td.DSPSIFT(keypoints) if "DSPSIFT" in method else td.SIFT(keypoints, spread="spread" in method)
+
+
 def _job(method: str, pictures: np.ndarray, keypoints: int, device: str) -> Callable[[], Any]:
     if method == "OpenCV":
         return lambda: cv2.SIFT_create(keypoints).detectAndCompute(pictures[0], None)
@@ -77,7 +81,7 @@ def _job(method: str, pictures: np.ndarray, keypoints: int, device: str) -> Call
         # Freed chunks leave the process, so that the peak is that of the live tensors, as a device reports it.
         ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**20)
     images = to_tensor(pictures, device)
-    model = peers.kornia_sift("pyramid", device) if "kornia" in method else td.SIFT(keypoints)
+    model = peers.kornia_sift("pyramid", device) if "kornia" in method else _ours(method, keypoints)
 
     def describe(images: torch.Tensor) -> torch.Tensor:
         with td.use_kernels("tensor path" not in method):
@@ -122,6 +126,7 @@ def run_memory(options: Options) -> None:
     cases += [(f"{method}, with backward", small) for method in ("`SIFT`", "`SIFT`, tensor path", "kornia")]
     cases += [
         ("`SIFT`, tensor path, a GPU's chunks", (1, 480, 640)),
+        *[(method, (1, 2400, 3540)) for method in ("`SIFT`", "`SIFT(spread=True)`", "`DSPSIFT`")],
         *[(method, large) for method in ("`SIFT`", "OpenCV")],
     ]
 
@@ -129,7 +134,8 @@ def run_memory(options: Options) -> None:
         figures = _in_new_process(method, "photograph", shape, 2048, options)
         return [method, f"{shape[2]}×{shape[1]}", *(f"{figure:,.0f}" for figure in figures)]
 
-    print_table(["Method", "Image", "ms", "Added MB", "Whole process, MB"], (row(*case) for case in cases))
+    rows = (row(method, shape) for method, shape in cases if (options.only or "") in f"{method} {shape[2]}×{shape[1]}")
+    print_table(["Method", "Image", "ms", "Added MB", "Whole process, MB"], rows)
 
 
 def run_growth(options: Options) -> None:

@@ -153,12 +153,21 @@ def test_errors_name_the_fix(call, message):
         call()
 
 
-@pytest.mark.parametrize("settings", [{"max_keypoints": 300}, {"max_keypoints": None, "blur": 1.0, "scale_power": 0.5}])
-def test_a_large_image_in_bands_gives_the_features_of_one_pass(settings, monkeypatch):
-    image, mask, sift = (
+BANDED = [
+    td.SIFT(300),
+    td.SIFT(None, blur=1.0, scale_power=0.5),
+    td.SIFT(300, spread=True),
+    td.DSPSIFT(200, blur=0.5),
+    td.DSPSIFT(None, upright=True),
+    td.DSPSIFT(50, peak_threshold=9.0),
+]
+
+
+@pytest.mark.parametrize("sift", BANDED)
+def test_a_large_image_in_bands_gives_the_features_of_one_pass(sift, monkeypatch):
+    image, mask = (
         photo("gravel")[0, :, :, :90].repeat(1, 2, 1).cumsum(1).sin(),
         torch.rand(1024, 90) > 0.1,
-        td.SIFT(**settings),
     )
     expected, sizes = sift(image, mask), []
     monkeypatch.setattr(in_bands, "BAND_PIXELS", 1000)

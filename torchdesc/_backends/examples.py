@@ -31,7 +31,6 @@ from torchdesc._primitives.sift_histograms import Bins
 from torchdesc._primitives.soft_order_patterns import SoftOrdering
 
 _NORMALIZATION = Normalization(least=0.0, floor=0.0, clip=0.2, root=True)
-_RING = make_ring(8, 1.0, "bilinear")
 
 
 @dataclass
@@ -49,7 +48,7 @@ class Examples:
     cells: int = 4
     directions: int = 8
     length: int = 128
-    ring: Ring = _RING
+    ring: Ring | None = None
     mapping: str = "u2"
     weighted: bool = False
     order_bins: int = 720
@@ -127,11 +126,12 @@ class Examples:
         }
 
     def _rings(self) -> dict[str, Arguments]:
+        ring = self.ring or make_ring(8, 1.0, "bilinear")
         # Only the pixels that a wide ring reads would matter, so its image is not worth smoothing.
-        margin, points = self.ring.margin, self.ring.points
+        margin, points = ring.margin, ring.points
         images = 50 * self._image(margin=margin) if margin < 32 else 5 * self._random(1, 2 * margin + 4, 2 * margin + 5)
         weights = self._random(1, images.shape[1] - 2 * margin, images.shape[2] - 2 * margin) if self.weighted else None
-        pooling = {"images": images, "weights": weights, "grid": Grid(2, 1), "ring": self.ring}
+        pooling = {"images": images, "weights": weights, "grid": Grid(2, 1), "ring": ring}
         table = torch.tensor(codes.necklace_labels(points)) if self.mapping == "ri" else None
         binary = pooling | {"labelling": Labelling(self.mapping, codes.count_bins(points, self.mapping), table)}
         ordering = Ordering(torch.tensor(order_table(6, "all").labels) % self.order_bins, self.order_bins, False)
@@ -141,10 +141,11 @@ class Examples:
         return found | {"ring_variances": pooling} | (self._soft_orders(pooling) if points <= MAX_POINTS else {})
 
     def _soft_orders(self, pooling: Arguments) -> dict[str, Arguments]:
-        images, points = pooling["images"], self.ring.points
+        ring = self.ring or make_ring(4, 1.0, "bilinear")
+        images, points = pooling["images"], ring.points
         table = DeviceOrders(points, "all" if points <= 5 else "runs2", rotation_invariant=points > 4)
         ordering = SoftOrdering(table.leaves(images), table.bins, drop_ties=points <= 4, has_rest=False)
-        orders = pooling | {"draws": table.draws(images), "ordering": ordering}
+        orders = pooling | {"ring": ring, "draws": table.draws(images), "ordering": ordering}
         return {
             "soft_order_histograms": orders,
             "soft_order_labels": orders | {"ordering": ordering._replace(has_rest=True)},

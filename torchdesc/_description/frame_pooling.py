@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdesc._base.frames import shortest_axis, to_affine
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import safe_divide
-from torchdesc._primitives.cell_grids import MAX_STRETCH, place_cells
+from torchdesc._primitives.cell_grids import MAX_STRETCH, CellGrids, place_cells
 from torchdesc._primitives.pyramid import gaussian_pyramid
 from torchdesc._primitives.sampling import cut_patches
 from torchdesc._primitives.shared.given_frames import in_sizes, largest_sigma, made_harmless
@@ -31,12 +31,17 @@ class Histograms(NamedTuple):
     cell: Tensor | float
 
 
-def from_levels(slots: Slots, bins: Bins, magnification: float, sizes: tuple[float, ...]) -> Histograms:
+def grids_of(slots: Slots, bins: Bins, magnification: float, sizes: tuple[float, ...]) -> tuple[CellGrids, Extent]:
+    """The cells of each size of each frame, and how far they can reach on their levels."""
     own_levels = slots.levels if sizes == (1.0,) else None
     grids = place_cells(slots.frames, slots.valid, own_levels, slots.layout, sizes, magnification)
     stretch = MAX_STRETCH if slots.frames.shape[-1] == 3 else 1.0
     largest_cell = magnification * stretch * largest_sigma(slots.layout, own_levels is not None)
-    extent = Extent(math.sqrt(0.5) * (bins.cells + 1) * largest_cell, any_size=own_levels is None)
+    return grids, Extent(math.sqrt(0.5) * (bins.cells + 1) * largest_cell, any_size=own_levels is None)
+
+
+def from_levels(slots: Slots, bins: Bins, magnification: float, sizes: tuple[float, ...]) -> Histograms:
+    grids, extent = grids_of(slots, bins, magnification, sizes)
     votes = frame_histograms(
         slots.data, grids.levels, grids.centres, grids.to_cells, grids.turns, slots.layout, bins, extent
     )

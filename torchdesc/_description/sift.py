@@ -11,7 +11,7 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._conventions import BYTE_SCALE
-from torchdesc._description.frame_pooling import from_levels, from_patches, pool_sizes
+from torchdesc._description.frame_pooling import Histograms, from_levels, from_patches, pool_sizes
 from torchdesc._description.patches import check_patches
 from torchdesc._primitives.normalization import Normalization, normalize_sift
 from torchdesc._primitives.sift_histograms import Bins, patch_histograms
@@ -144,10 +144,14 @@ class SIFTDescriptor(GradientDescriptor):
         sizes = len(self.domain_sizes)
         tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length * sizes)
         pool = from_patches if self.even_blur else from_levels
-        histograms, cell = pool(leading_slots(keypoints), self._bins, self.magnification, self.domain_sizes)
+        histograms = pool(leading_slots(keypoints), self._bins, self.magnification, self.domain_sizes)
+        return close_slots(self._from_histograms(histograms, space.dtype), keypoints)
+
+    def _from_histograms(self, histograms: Histograms, dtype: torch.dtype) -> Tensor:
+        votes, sizes = histograms.votes, len(self.domain_sizes)
         if sizes > 1 or self.norm_threshold or self.norm_floor:
-            histograms = histograms / cell**2
+            votes = votes / histograms.cell**2
         if sizes > 1:
-            histograms = pool_sizes(histograms, sizes)
-        descriptors = normalize_sift(histograms.flatten(0, 2), self._normalization(1.0)).reshape(histograms.shape)
-        return close_slots(self._output(descriptors.flatten(-2), space.dtype), keypoints)
+            votes = pool_sizes(votes, sizes)
+        descriptors = normalize_sift(votes.flatten(0, 2), self._normalization(1.0)).reshape(votes.shape)
+        return self._output(descriptors.flatten(-2), dtype)

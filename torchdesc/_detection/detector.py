@@ -16,7 +16,7 @@ from torchdesc._detection.selection import spread_out
 from torchdesc._dispatch.choice import may_inspect, slots_in_use
 from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
 from torchdesc._primitives.duplicates import without_duplicates
-from torchdesc._primitives.peak_fits import Peaks, fit_peaks
+from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
 from torchdesc._primitives.peak_frames import Filling, circles_in_image, frames_of_peaks
 from torchdesc._primitives.peak_measures import measure_peaks
 from torchdesc._primitives.peaks import ALL, PIXELS_PER_PEAK, Search, find_peaks, weigh_by_level
@@ -97,20 +97,28 @@ class DoGDetector(Configured):
             mask = tensors.mask("mask", mask, (*batch, 1, space.height, space.width), data.device) != 0
             mask = mask.reshape(-1, space.height, space.width)
 
-        layout = space.layout
-        found = self._detect(data, self._peaks(data.detach()[:, 0], mask, layout), layout)
+        layout, values = space.layout, data.detach()[:, 0]
+        peaks = self._select(find_peaks(values, mask, layout, self._search_for(values, layout)), values, mask, layout)
+        if self.affine:
+            found = self._detect_affine(data, peaks, layout)
+        else:
+            found = self._fill_slots(*self._measure(data, peaks, layout), peaks.levels, layout)
         frames, scores, valid, levels = found if batch else [field[0] for field in found]
         return Keypoints(frames, scores, valid, space, levels)
 
-    def _peaks(self, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:
-        """In the order of their claim to a slot."""
+    def _search_for(self, data: Tensor, layout: Layout) -> Search:
+        """The peaks from which :meth:`_select` chooses."""
         count = self.max_keypoints
         pool = ALL if count is None else 2 * count + 16 if self.drop_duplicates else count
         if self.spread and count is not None:
             # Spreading chooses among all peaks, because the strongest alone would leave faint regions empty.
             # Where the peaks cannot be counted first, the pool is as large as the most that an image can have.
             pool = ALL if may_inspect(data) else max(pool, layout.octaves[0].area // PIXELS_PER_PEAK)
-        peaks = find_peaks(data, mask, layout, Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power))
+        return Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power)
+
+    def _select(self, peaks: Peaks, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:
+        """The peaks in the order of their claim to a slot."""
+        count = self.max_keypoints
         if may_inspect(data):
             peaks = _first(peaks, slots_in_use(peaks.levels != UNUSED))
         if self.drop_duplicates:
@@ -119,17 +127,20 @@ class DoGDetector(Configured):
             peaks = spread_out(peaks, layout, count, mask, data)
         return peaks if count is None else _first(peaks, count)
 
-    def _detect(self, data: Tensor, peaks: Peaks, layout: Layout) -> Detected:
-        if self.affine:
-            return self._detect_affine(data, peaks, layout)
+    def _measure(self, data: Tensor, peaks: Peaks, layout: Layout) -> tuple[Fits, Orientations]:
+        """The fits and the angles of round regions."""
         if self.upright:
-            centres, sigmas, heights = fit_peaks(data, peaks, layout)
-            found = _upright(sigmas, peaks.levels != UNUSED)
-        else:
-            centres, sigmas, heights, histograms = measure_peaks(data, peaks, layout)
-            found = dominant_angles(histograms, self.max_orientations)
+            fits = fit_peaks(data, peaks, layout)
+            return fits, _upright(fits.sigmas, peaks.levels != UNUSED)
+        centres, sigmas, scores, histograms = measure_peaks(data, peaks, layout)
+        return Fits(centres, sigmas, scores), dominant_angles(histograms, self.max_orientations)
+
+    def _fill_slots(self, fits: Fits, found: Orientations, levels: Tensor, layout: Layout) -> Detected:
+        """The frames of what :meth:`_measure` gave."""
         filling = Filling(self._slots_for(found), self.scale_power, is_sorted=not self.spread)
-        return frames_of_peaks(centres, sigmas, heights, peaks.levels, found.angles, found.exists, layout, filling)
+        return frames_of_peaks(
+            fits.centres, fits.sigmas, fits.scores, levels, found.angles, found.exists, layout, filling
+        )
 
     def _detect_affine(self, data: Tensor, peaks: Peaks, layout: Layout) -> Detected:
         fits, is_used = fit_peaks(data, peaks, layout), peaks.levels != UNUSED

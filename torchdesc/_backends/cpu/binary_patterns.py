@@ -14,6 +14,7 @@ from torchdesc._backends.cpu.shared.rings import (
     flat_ring,
     locate_band,
     plan_bands,
+    rounding_doubt,
     sum_bands,
 )
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, aligned_empty, helper, kernel
@@ -22,17 +23,14 @@ from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import MAPPINGS, arc_label
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.shared.cells import Grid
-from torchdesc._primitives.shared.rings import slack
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
-_arc_label, _slack = helper(arc_label), helper(slack)
+_arc_label = helper(arc_label)
 # Neighbours often share a label. Counting them in turn in several copies keeps the additions independent.
 _COPIES = 4
 _VECTORS, _PIECE = 64, 1024
 # Planes of bits are small, and need long bands to fill their vectors.
 _PLANE_PIXELS = 2**14
-# A difference is at most twice the largest value; the rest is room for rounding.
-_DOUBT = 2.5
 
 
 class _Pattern(NamedTuple):
@@ -85,25 +83,12 @@ def _label_uniform(codes: Array, points: int, rotation_invariant: bool) -> None:
             codes[i] = (arc if starts else np.int32(last - 1 if ones else 0)) if uniform else last
 
 
-@helper
-def _largest_magnitude(values: Array) -> np.float32:
-    """As a float32, and NaN if any is. Positive floats have the order of their bits."""
-    bits = np.int32(0)
-    for i in range(len(values)):
-        bits = max(bits, np.float32(abs(values[i])).view(np.int32))
-    return np.int32(bits).view(np.float32)
-
-
 @kernel
 def _label_run(data: Array, start: int, pattern: _Pattern, codes: Array) -> None:
     (offsets, shares, eps), mapping, table = pattern
     for i in range(len(codes)):
         codes[i] = 0
-    reach = 0
-    for point in range(len(offsets)):
-        for corner in range(offsets.shape[1]):
-            reach = max(reach, abs(offsets[point, corner]))
-    doubt = _DOUBT * _slack(eps) * eps * _largest_magnitude(data[start - reach : start + len(codes) + reach])
+    doubt = rounding_doubt(data, start, len(codes), pattern.ring)
     for done in range(0, len(codes), _PIECE):
         for point in range(len(offsets)):
             piece, bit = codes[done : done + _PIECE], np.uint32(1 << point)

@@ -6,9 +6,25 @@ import numpy as np
 
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import decay
-from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
-from torchdesc._backends.cpu.shared.windows import BIN, GX, GY, NORM, TURN, WINDOW, Jobs, Square, X, Y
+from torchdesc._backends.cpu.shared.windows import (
+    BIN,
+    BY_TURN,
+    D_GX,
+    D_GY,
+    GX,
+    GY,
+    LANES,
+    NORM,
+    TURN,
+    VALUE,
+    WINDOW,
+    Jobs,
+    Square,
+    X,
+    Y,
+)
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
@@ -41,7 +57,9 @@ def _cubic_atan2(y: float, x: float) -> tuple[float, float]:
     ratio = (abs(x) - abs(y)) / (abs(x) + abs(y))
     angle = like(np.pi / 4, x) + (like(CUBIC, x) * ratio * ratio - like(LINEAR, x)) * ratio
     angle = like(np.pi, x) - angle if x < 0 else angle
-    return -angle if y < 0 else angle, (LINEAR - 3 * CUBIC * ratio * ratio) * (1 + ratio * ratio)
+    return -angle if y < 0 else angle, (like(LINEAR, x) - like(3 * CUBIC, x) * ratio * ratio) * (
+        like(1, x) + ratio * ratio
+    )
 
 
 @helper
@@ -56,21 +74,51 @@ def _weigh(x: float, y: float, sigma: float, scratch: Array, count: int) -> None
         scratch[WINDOW + i] = decay(squared * rate)
 
 
+@helper
+def _fetch_next(data: Array, jobs: Jobs, sigmas: Array, chosen: Array, position: int) -> None:
+    job = chosen[min(position + 1, len(chosen) - 1)]
+    windows.fetch_window(data, windows.level_of(jobs, job), _square(jobs.x[job], jobs.y[job], sigmas[job]))
+
+
 @kernel
 def _forward(data: Array, jobs: Jobs, sigmas: Array, out: Array, scratch: Array, chosen: Array) -> None:
     """``out`` is ``(jobs, BINS, 2)``: the votes for each bin, and from it for the next."""
-    for job in chosen:
+    for position, job in enumerate(chosen):
+        _fetch_next(data, jobs, sigmas, chosen, position)
         circle = jobs.x[job], jobs.y[job], sigmas[job]
         level, square, votes = windows.level_of(jobs, job), _square(*circle), out[job]
         (y, end), x = windows.window_rows(level, square, ZERO), ZERO
         while y < end:
             y, x, count = windows.read_window(data, level, square, ZERO, y, x, end, scratch)
             _weigh(*circle, scratch, count)
-            for i in range(count):
-                weight, lower = scratch[NORM + i] * scratch[WINDOW + i], np.uintp(np.int32(scratch[BIN + i]))
-                upper = weight * scratch[TURN + i]
-                votes[lower, 0] += weight - upper
-                votes[lower, 1] += upper
+            windows.pad_rows(scratch, count)
+            # Neighbours often vote for the same bin, and would wait for each other. So four distant pixels take turns.
+            quarter = (count + 3) // 4
+            for first in range(np.uintp(quarter)):
+                for part in range(4):
+                    i = np.uintp(first + np.uintp(part * quarter))
+                    weight = scratch[np.uintp(NORM) + i] * scratch[np.uintp(WINDOW) + i]
+                    lower, upper = np.uintp(np.int32(scratch[np.uintp(BIN) + i])), weight * scratch[np.uintp(TURN) + i]
+                    votes[lower, 0] += weight - upper
+                    votes[lower, 1] += upper
+
+
+@helper
+def _pull_on_gradients(grad: Array, scratch: Array, count: int) -> None:
+    """Fills ``D_GX`` and ``D_GY``, and leaves the gradient of the logarithm of each pixel's weight in ``VALUE``."""
+    zero = like(0, grad[0])
+    for i in range(count):
+        lower = np.int32(scratch[BIN + i])
+        scratch[VALUE + i] = grad[np.uintp(lower)]
+        scratch[BY_TURN + i] = grad[np.uintp(lower + 1 if lower < BINS - 1 else 0)] - grad[np.uintp(lower)]
+    for i in range(count):
+        norm, window, gx, gy = scratch[NORM + i], scratch[WINDOW + i], scratch[GX + i], scratch[GY + i]
+        d_norm = window * fma(scratch[BY_TURN + i], scratch[TURN + i], scratch[VALUE + i])
+        d_angle = window * scratch[BY_TURN + i] * like(BINS / TAU, zero) * _cubic_atan2(gy, gx)[1]
+        cos, sin = gx / norm, gy / norm
+        scratch[D_GX + i] = d_norm * cos - d_angle * sin if norm > zero else zero
+        scratch[D_GY + i] = d_norm * sin + d_angle * cos if norm > zero else zero
+        scratch[VALUE + i] = d_norm * norm if norm > zero else zero
 
 
 @kernel
@@ -85,28 +133,34 @@ def _backward(
     scratch: Array,
     chosen: Array,
 ) -> None:
-    for job in chosen:
+    zero = like(0, load(scratch, NORM, LANES))
+    for position, job in enumerate(chosen):
+        for values in (data, d_data):
+            _fetch_next(values, jobs, sigmas, chosen, position)
         circle = jobs.x[job], jobs.y[job], sigmas[job]
         level, square = windows.level_of(jobs, job), _square(*circle)
         (y, end), x = windows.window_rows(level, square, ZERO), ZERO
-        sigma, d_x, d_y, d_sigma = sigmas[job], 0.0, 0.0, 0.0
+        d_x = d_y = d_log_sigma = zero
         while y < end:
             y, x, count = windows.read_window(data, level, square, ZERO, y, x, end, scratch)
             _weigh(*circle, scratch, count)
-            for i in range(count):
-                norm, lower = scratch[NORM + i], int(scratch[BIN + i])
-                if norm > 0:
-                    slope = grad[job, lower + 1 if lower < BINS - 1 else 0] - grad[job, lower]
-                    d_norm = scratch[WINDOW + i] * (grad[job, lower] + slope * scratch[TURN + i])
-                    gx, gy = scratch[GX + i], scratch[GY + i]
-                    d_angle = scratch[WINDOW + i] * slope * (BINS / TAU) * _cubic_atan2(gy, gx)[1]
-                    cos, sin = gx / norm, gy / norm
-                    d_gx, d_gy = d_norm * cos - d_angle * sin, d_norm * sin + d_angle * cos
-                    windows.add_gradient(d_data, level, scratch, i, d_gx, d_gy)
-                    dx, dy, pull = scratch[X + i] - square.x, scratch[Y + i] - square.y, d_norm * norm
-                    d_x, d_y, d_sigma = d_x + pull * dx, d_y + pull * dy, d_sigma + pull * (dx * dx + dy * dy)
-        rate = 1 / (WINDOW_SIGMAS * sigma) ** 2
-        d_centres[job, 0], d_centres[job, 1], d_sigmas[job] = d_x * rate, d_y * rate, d_sigma * rate / sigma
+            windows.pad_rows(scratch, count)
+            _pull_on_gradients(grad[job], scratch, count)
+            # The centre and the scale act only through the window's weight.
+            for i in range(0, count, LANES):
+                norm = load(scratch, NORM + i, LANES)
+                pull = if_greater(norm, zero, load(scratch, VALUE + i, LANES), zero)
+                dx = if_greater(norm, zero, load(scratch, X + i, LANES) - like(jobs.x[job], zero), zero)
+                dy = if_greater(norm, zero, load(scratch, Y + i, LANES) - like(jobs.y[job], zero), zero)
+                d_x, d_y, d_log_sigma = (
+                    fma(pull, dx, d_x),
+                    fma(pull, dy, d_y),
+                    fma(pull, fma(dx, dx, dy * dy), d_log_sigma),
+                )
+            windows.add_gradients(d_data, level, scratch, count)
+        rate = 1 / (WINDOW_SIGMAS * sigmas[job]) ** 2
+        d_centres[job, 0], d_centres[job, 1] = windows.sum_of(d_x, scratch) * rate, windows.sum_of(d_y, scratch) * rate
+        d_sigmas[job] = windows.sum_of(d_log_sigma, scratch) * rate / sigmas[job]
 
 
 @BACKEND.forward(orientation_histograms)

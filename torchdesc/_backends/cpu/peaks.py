@@ -163,6 +163,12 @@ def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], search
     return _joined(in_parallel(work, jobs, depth * min(width, _STRIP)))
 
 
+def _least_strengths(strengths: Array, images: Array, slots: int) -> Array:
+    """For each image, what a peak needs to be among its strongest."""
+    by_image = np.split(strengths[np.argsort(images, kind="stable")], np.bincount(images).cumsum()[:-1])
+    return np.array([np.partition(own, -slots)[-slots] if len(own) > slots else 0 for own in by_image])
+
+
 @BACKEND.forward(find_peaks)
 def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> tuple[Array, ...]:
     pieces = []
@@ -181,8 +187,8 @@ def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> 
     strengths = (
         found["score"].astype(data.dtype) * np.array(layout.blurs(search.scale_power), data.dtype)[found["level"]]
     )
-    if len(data) == 1 and search.slots != ALL and len(found) > search.slots:  # Sorting all would take milliseconds.
-        strong = np.flatnonzero(strengths >= np.partition(strengths, -search.slots)[-search.slots])
+    if search.slots != ALL and len(found) > len(data) * search.slots:  # Sorting all would take milliseconds.
+        strong = np.flatnonzero(strengths >= _least_strengths(strengths, found["image"], search.slots)[found["image"]])
         found, strengths = found[strong], strengths[strong]
     order = np.lexsort((found["candidate"], -strengths, found["image"]))
     images = found["image"][order]

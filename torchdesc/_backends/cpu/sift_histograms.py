@@ -11,10 +11,30 @@ import numpy as np
 
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2, bin_tolerance, decay, split_at_bins
-from torchdesc._backends.cpu.shared.lanes import fma, like, load, store
+from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load, store
 from torchdesc._backends.cpu.shared.patch_grid import pool_patches
-from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
-from torchdesc._backends.cpu.shared.windows import BIN, DOWN, GX, GY, NORM, RIGHT, TURN, WINDOW, Jobs, Square, X, Y
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.windows import (
+    BIN,
+    BY_DOWN,
+    BY_RIGHT,
+    BY_TURN,
+    D_GX,
+    D_GY,
+    DOWN,
+    GX,
+    GY,
+    LANES,
+    NORM,
+    RIGHT,
+    TURN,
+    VALUE,
+    WINDOW,
+    Jobs,
+    Square,
+    X,
+    Y,
+)
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
@@ -81,19 +101,28 @@ def _forward(
     # For each axis a corner's share is the fraction if it is the upper one, and one minus that if not.
     down, right, turn = load(signs, 0, 8), load(signs, 8, 8), load(signs, 16, 8)
     top, left, before = load(signs, 24, 8), load(signs, 32, 8), load(signs, 40, 8)
-    for job in chosen:
+    for position, job in enumerate(chosen):
         level, square = windows.level_of(jobs, job), _square(frames, job, shape.cells)
+        following = chosen[min(position + 1, len(chosen) - 1)]
+        windows.fetch_window(data, windows.level_of(jobs, following), _square(frames, following, shape.cells))
         (y, end), x = windows.window_rows(level, square, margin), ZERO
         for i in range(len(boxes)):
             boxes[i] = 0
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
             _weigh(frames, job, shape, scratch, count)
-            for i in range(count):
-                shares = fma(down, like(scratch[DOWN + i], top), top) * fma(right, like(scratch[RIGHT + i], top), left)
-                shares = shares * fma(turn, like(scratch[TURN + i], top), before)
-                box, weight = 8 * np.int32(scratch[BIN + i]), like(scratch[NORM + i] * scratch[WINDOW + i], top)
-                store(boxes, box, fma(shares, weight, load(boxes, box, 8)))
+            windows.pad_rows(scratch, count)
+            # Neighbours often vote for the same box, and would wait for each other. So four distant pixels take turns.
+            quarter = (count + 3) // 4
+            for first in range(np.uintp(quarter)):
+                for part in range(4):
+                    i = np.uintp(first + np.uintp(part * quarter))
+                    shares = fma(down, like(scratch[np.uintp(DOWN) + i], top), top)
+                    shares = shares * fma(right, like(scratch[np.uintp(RIGHT) + i], top), left)
+                    shares = shares * fma(turn, like(scratch[np.uintp(TURN) + i], top), before)
+                    weight = like(scratch[np.uintp(NORM) + i] * scratch[np.uintp(WINDOW) + i], top)
+                    box = 8 * np.int32(scratch[np.uintp(BIN) + i])
+                    store(boxes, box, fma(shares, weight, load(boxes, box, 8)))
         for index in range(len(places)):
             total = boxes[places[index, 0]]
             for corner in range(1, 8):
@@ -102,14 +131,69 @@ def _forward(
 
 
 @helper
-def _interpolate(box: Array, down: float, right: float, turn: float) -> tuple[float, float, float, float]:
-    """The trilinear value of eight corners, and its derivatives in the three fractions."""
-    t0, t1, t2, t3 = box[1] - box[0], box[3] - box[2], box[5] - box[4], box[7] - box[6]
-    c0, c1, c2, c3 = fma(t0, turn, box[0]), fma(t1, turn, box[2]), fma(t2, turn, box[4]), fma(t3, turn, box[6])
-    upper, lower = fma(c1 - c0, right, c0), fma(c3 - c2, right, c2)
-    t_upper, t_lower = fma(t1 - t0, right, t0), fma(t3 - t2, right, t2)
-    d_right = fma((c3 - c2) - (c1 - c0), down, c1 - c0)
-    return fma(lower - upper, down, upper), lower - upper, d_right, fma(t_lower - t_upper, down, t_upper)
+def _gather_slopes(boxes: Array, scratch: Array, count: int) -> None:
+    """For each pixel, the trilinear value of its box's eight corners, and the derivatives in the three fractions."""
+    for i in range(count):
+        box = boxes[np.uintp(8 * np.int32(scratch[BIN + i])) :]
+        down, right, turn = scratch[DOWN + i], scratch[RIGHT + i], scratch[TURN + i]
+        # The four cells' values at the pixel's direction, and their slopes along it.
+        t0, t1, t2, t3 = box[1] - box[0], box[3] - box[2], box[5] - box[4], box[7] - box[6]
+        c0, c1, c2, c3 = fma(t0, turn, box[0]), fma(t1, turn, box[2]), fma(t2, turn, box[4]), fma(t3, turn, box[6])
+        upper, lower = fma(c1 - c0, right, c0), fma(c3 - c2, right, c2)
+        t_upper, t_lower = fma(t1 - t0, right, t0), fma(t3 - t2, right, t2)
+        scratch[VALUE + i], scratch[BY_DOWN + i] = fma(lower - upper, down, upper), lower - upper
+        scratch[BY_RIGHT + i] = fma((c3 - c2) - (c1 - c0), down, c1 - c0)
+        scratch[BY_TURN + i] = fma(t_lower - t_upper, down, t_upper)
+
+
+@helper
+def _if_voting(scratch: Array, row: int, i: int) -> Any:
+    """A vector of a row, with zeros for the pixels that do not vote. Those may hold anything."""
+    norm = load(scratch, NORM + i, LANES)
+    return if_greater(norm, like(0, norm), load(scratch, row + i, LANES), like(0, norm))
+
+
+@helper
+def _pull_on_places(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, d_frames: _Frames) -> None:
+    """Through the pixels' places in cells, ``(u, v) = to_cells @ (pixel - centre)``."""
+    (ux, uy, vx, vy), zero = _entries(frames.to_cells[job]), like(0, load(scratch, NORM, LANES))
+    rate = like(1 / shape.window**2, zero)
+    all_du = all_dv = d_ux = d_uy = d_vx = d_vy = zero
+    for i in range(0, count, LANES):
+        dx = _if_voting(scratch, X, i) - like(frames.centres[job, 0], zero)
+        dy = _if_voting(scratch, Y, i) - like(frames.centres[job, 1], zero)
+        weight = load(scratch, NORM + i, LANES) * load(scratch, WINDOW + i, LANES)
+        fading = rate * _if_voting(scratch, VALUE, i)
+        du = weight * (_if_voting(scratch, BY_RIGHT, i) - fading * fma(like(ux, zero), dx, like(uy, zero) * dy))
+        dv = weight * (_if_voting(scratch, BY_DOWN, i) - fading * fma(like(vx, zero), dx, like(vy, zero) * dy))
+        all_du, d_ux, d_uy = all_du + du, fma(du, dx, d_ux), fma(du, dy, d_uy)
+        all_dv, d_vx, d_vy = all_dv + dv, fma(dv, dx, d_vx), fma(dv, dy, d_vy)
+    total_du, total_dv = windows.sum_of(all_du, scratch), windows.sum_of(all_dv, scratch)
+    d_frames.centres[job, 0] -= ux * total_du + vx * total_dv
+    d_frames.centres[job, 1] -= uy * total_du + vy * total_dv
+    for index, total in enumerate((d_ux, d_uy, d_vx, d_vy)):
+        d_frames.to_cells[job, index // 2, index % 2] += windows.sum_of(total, scratch)
+
+
+@helper
+def _pull_on_gradients(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, d_frames: _Frames) -> None:
+    """Through the norm and the direction of ``turns @ (gx, gy)``. Fills the rows ``D_GX`` and ``D_GY``."""
+    (xx, xy, yx, yy), zero = _entries(frames.turns[job]), like(0, load(scratch, NORM, LANES))
+    d_xx = d_xy = d_yx = d_yy = zero
+    for i in range(0, count, LANES):
+        gx, gy, norm = _if_voting(scratch, GX, i), _if_voting(scratch, GY, i), load(scratch, NORM + i, LANES)
+        turned_x, turned_y = fma(like(xx, zero), gx, like(xy, zero) * gy), fma(like(yx, zero), gx, like(yy, zero) * gy)
+        scale = if_greater(norm, zero, load(scratch, WINDOW + i, LANES) / norm, zero)
+        d_norm, d_angle = (
+            _if_voting(scratch, VALUE, i),
+            _if_voting(scratch, BY_TURN, i) * like(shape.directions / TAU, zero),
+        )
+        d_x, d_y = scale * (d_norm * turned_x - d_angle * turned_y), scale * fma(d_norm, turned_y, d_angle * turned_x)
+        store(scratch, D_GX + i, fma(like(xx, zero), d_x, like(yx, zero) * d_y))
+        store(scratch, D_GY + i, fma(like(xy, zero), d_x, like(yy, zero) * d_y))
+        d_xx, d_xy, d_yx, d_yy = fma(d_x, gx, d_xx), fma(d_x, gy, d_xy), fma(d_y, gx, d_yx), fma(d_y, gy, d_yy)
+    for index, total in enumerate((d_xx, d_xy, d_yx, d_yy)):
+        d_frames.turns[job, index // 2, index % 2] += windows.sum_of(total, scratch)
 
 
 @kernel
@@ -127,42 +211,23 @@ def _backward(
     scratch: Array,
     chosen: Array,
 ) -> None:
-    rate, per_radian = like(1 / shape.window**2, boxes[0]), like(shape.directions / TAU, boxes[0])
-    for job in chosen:
-        centre_x, centre_y = frames.centres[job, 0], frames.centres[job, 1]
-        d_u = d_ux = d_uy = d_v = d_vx = d_vy = d_a = d_b = d_c = d_d = like(0, rate)
+    for position, job in enumerate(chosen):
         level, square = windows.level_of(jobs, job), _square(frames, job, shape.cells)
+        following = chosen[min(position + 1, len(chosen) - 1)]
+        for values in (data, d_data):
+            windows.fetch_window(values, windows.level_of(jobs, following), _square(frames, following, shape.cells))
         (y, end), x = windows.window_rows(level, square, margin), ZERO
-        (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
         for index in range(len(places)):
             for corner in range(8):
                 boxes[places[index, corner]] = grad[job, index]
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
             _weigh(frames, job, shape, scratch, count)
-            for i in range(count):
-                norm, window = scratch[NORM + i], scratch[WINDOW + i]
-                if not norm > 0:
-                    continue
-                box = boxes[8 * int(scratch[BIN + i]) :]
-                value, d_down, d_right, d_turn = _interpolate(
-                    box, scratch[DOWN + i], scratch[RIGHT + i], scratch[TURN + i]
-                )
-                dx, dy, gx, gy = scratch[X + i] - centre_x, scratch[Y + i] - centre_y, scratch[GX + i], scratch[GY + i]
-                du = norm * window * (d_right - rate * value * (ux * dx + uy * dy))
-                dv = norm * window * (d_down - rate * value * (vx * dx + vy * dy))
-                turned_x, turned_y, scale = a * gx + b * gy, c * gx + d * gy, window / norm
-                d_x = scale * (value * turned_x - per_radian * d_turn * turned_y)
-                d_y = scale * (value * turned_y + per_radian * d_turn * turned_x)
-                windows.add_gradient(d_data, level, scratch, i, a * d_x + c * d_y, b * d_x + d * d_y)
-                d_u, d_ux, d_uy = d_u + du, d_ux + du * dx, d_uy + du * dy
-                d_v, d_vx, d_vy = d_v + dv, d_vx + dv * dx, d_vy + dv * dy
-                d_a, d_b, d_c, d_d = d_a + d_x * gx, d_b + d_x * gy, d_c + d_y * gx, d_d + d_y * gy
-        d_frames.centres[job, 0], d_frames.centres[job, 1] = -ux * d_u - vx * d_v, -uy * d_u - vy * d_v
-        for index, total in enumerate((d_ux, d_uy, d_vx, d_vy)):
-            d_frames.to_cells[job, index // 2, index % 2] = total
-        for index, total in enumerate((d_a, d_b, d_c, d_d)):
-            d_frames.turns[job, index // 2, index % 2] = total
+            windows.pad_rows(scratch, count)
+            _gather_slopes(boxes, scratch, count)
+            _pull_on_gradients(frames, job, shape, scratch, count, d_frames)
+            _pull_on_places(frames, job, shape, scratch, count, d_frames)
+            windows.add_gradients(d_data, level, scratch, count)
 
 
 @functools.lru_cache
@@ -175,7 +240,9 @@ def _places(shape: Bins) -> Array:
 
 
 def _scratch(data: Array, bins: Bins) -> tuple[Array, Array]:
-    return np.zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype), windows.new_scratch(data)
+    boxes = aligned_empty((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype)
+    boxes.fill(0)
+    return boxes, windows.new_scratch(data)
 
 
 def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:

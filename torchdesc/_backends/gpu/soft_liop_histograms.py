@@ -85,7 +85,7 @@ def _above(borders: Pointer, border: Int, regions: Int, centre: Tile, per_unit: 
     """How far and how surely each pixel lies above a border. All lie above border -1, and none above the last."""
     is_inner = (border >= 0) & (border < regions - 1)
     height = (centre - tl.load(borders + border, is_inner, 0.0)) * per_unit
-    return tl.where(is_inner, height, 0.0), tl.where(is_inner, sigmoid(height), (border < 0).to(tl.float32))
+    return tl.where(is_inner, height, 0.0), tl.where(is_inner, sigmoid(height), tl.where(border < 0, 1.0, 0.0))
 
 
 @kernel

@@ -68,6 +68,23 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Asks for the cache line of ``array[index]``, without waiting for it. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        # The three numbers stand for reading, the second level of the cache, and data.
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [builder.bitcast(builder.gep(data, [arguments[1]]), byte), word(0), word(2), word(1)],
+        )
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def like(typing: Any, value: Any, model: Any) -> Any:
     """The number ``value`` in the type of ``model``, a number or a vector. Bare literals would widen float32."""
 

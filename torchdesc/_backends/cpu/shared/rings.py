@@ -18,6 +18,9 @@ from torchdesc._primitives.shared.rings import slack
 
 _BAND_PIXELS = 4096
 _slack = helper(slack)
+# A difference is at most twice the largest value; the rest is room for rounding.
+_DOUBT = 2.5
+_INFINITY = 0x7F800000
 
 
 class Bands(NamedTuple):
@@ -62,6 +65,20 @@ def bounded_difference(corners: Any, centre: float, weights: Any, eps: float) ->
     difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
     spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
     return difference, fma(fma(spread, like(_slack(eps), wa), abs(centre)), like(eps, wa), difference)
+
+
+@helper
+def rounding_doubt(data: Array, start: int, length: int, ring: FlatRing) -> float:
+    """The most that the samples' spread can add to the bound of :func:`bounded_difference`, anywhere in a run."""
+    reach = 0
+    for point in range(len(ring.offsets)):
+        for corner in range(ring.offsets.shape[1]):
+            reach = max(reach, abs(ring.offsets[point, corner]))
+    # Positive floats have the order of their bits, with NaN last. That is taken for infinity.
+    values, bits = data[start - reach : start + length + reach], np.int32(0)
+    for i in range(len(values)):
+        bits = max(bits, np.float32(abs(values[i])).view(np.int32))
+    return _DOUBT * _slack(ring.eps) * ring.eps * np.int32(min(bits, _INFINITY)).view(np.float32)
 
 
 @helper

@@ -6,23 +6,38 @@ A window's image rows are short and ragged. Laid end to end they make long loops
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdesc._backends.cpu.shared.elementary import largest, split_at_bins
-from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, load, store
+from torchdesc._backends.cpu.shared.lanes import (
+    REGISTER,
+    fma,
+    greater_bits,
+    if_greater,
+    like,
+    load,
+    popcount,
+    prefetch,
+    store,
+)
 from torchdesc._backends.cpu.shared.memory import reused_empty
-from torchdesc._backends.cpu.shared.runtime import Array, helper
+from torchdesc._backends.cpu.shared.runtime import Array, aligned_empty, helper, kernel
 from torchdesc._base.layout import Address, Layout
 from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 
 # Scratch is one array of rows at constant offsets, from which the compiler can tell that they do not overlap.
-_LANES = REGISTER
+LANES = REGISTER
 _BATCH = 512
-_PITCH = _BATCH + 2 * _LANES
-X, Y, GX, GY, NORM, WINDOW, BIN, TURN, RIGHT, DOWN, _RAMP, _END = range(0, 12 * _PITCH, _PITCH)
+_PITCH = _BATCH + 2 * LANES
+X, Y, GX, GY, NORM, WINDOW, BIN, TURN, RIGHT, DOWN = range(0, 10 * _PITCH, _PITCH)
+# Backward: the histogram's gradient at each pixel's place, its slopes there, and the gradients of GX and GY.
+VALUE, BY_TURN, BY_RIGHT, BY_DOWN, D_GX, D_GY = range(10 * _PITCH, 16 * _PITCH, _PITCH)
+_RAMP, _SPARE, _END = range(16 * _PITCH, 16 * _PITCH + 3 * LANES, LANES)
+# The float32 values in a cache line, and the longest side of a window that is fetched ahead.
+_LINE, _FETCHED = 16, 128
 
 
 class Square(NamedTuple):
@@ -52,8 +67,9 @@ def level_of(jobs: Jobs, job: int) -> Address:
 
 
 def new_scratch(like: Array) -> Array:
-    scratch = np.zeros(_END, like.dtype)
-    scratch[_RAMP : _RAMP + _LANES] = np.arange(_LANES)
+    scratch = aligned_empty(_END, like.dtype)
+    scratch.fill(0)
+    scratch[_RAMP : _RAMP + LANES] = np.arange(LANES)
     return scratch
 
 
@@ -71,12 +87,21 @@ def window_rows(level: Address, square: Square, margin: int) -> tuple[int, int]:
     return (_clip(y - reach + 1, margin, last), _clip(y + reach + 1, margin, last)) if last > margin else (0, 0)
 
 
+@kernel
+def fetch_window(data: Array, level: Address, square: Square) -> None:
+    """Starts loading a window's bounding box. Its rows are too short and too far apart for the processor to foresee."""
+    top, stop = window_rows(level, square, 0)
+    reach = (abs(square.uy) + abs(square.vy)) / abs(square.ux * square.vy - square.uy * square.vx)
+    left, right = _clip(square.x - reach, 0, level.width), _clip(square.x + reach + 2, 0, level.width)
+    for y in range(top - 1, min(stop + 1, top + _FETCHED)):
+        for x in range(left, min(right, left + _FETCHED) + _LINE, _LINE):
+            prefetch(data, level.start + y * level.width + x)
+
+
 @helper
-def _between(slope: float, intercept: float) -> tuple[float, float]:
-    """The range of ``x`` where ``|slope * x + intercept| < 1``."""
-    if slope == 0:
-        return -math.inf, math.inf
-    return -intercept / slope - 1 / abs(slope), -intercept / slope + 1 / abs(slope)
+def _strip(along_x: float, along_y: float) -> tuple[float, float]:
+    """Where ``|along_x * x + along_y * y| < 1``: how far its middle moves from row to row, and half its width."""
+    return (0.0, math.inf) if along_x == 0 else (-along_y / along_x, 1 / abs(along_x))
 
 
 @helper
@@ -101,25 +126,27 @@ def read_window(
 ) -> tuple[int, int, int]:
     """Fill ``X``, ``Y``, ``GX`` and ``GY`` from pixel ``(y, x)`` on. Returns where to go on, and the count."""
     (start, height, width), (centre_x, centre_y, ux, uy, vx, vy) = level, square
-    ramp, count = load(scratch, _RAMP, _LANES), 0
+    ramp, count = load(scratch, _RAMP, LANES), 0
+    (u_drift, u_half), (v_drift, v_half) = _strip(ux, uy), _strip(vx, vy)
     while y < stop and count < _BATCH and width > 2 * margin:
-        u_range, v_range = _between(ux, uy * (y - centre_y)), _between(vx, vy * (y - centre_y))
-        first = max(x, _clip(centre_x + max(u_range[0], v_range[0]) + 1, margin, width - margin))
-        end = _clip(centre_x + min(u_range[1], v_range[1]) + 1, margin, width - margin)
+        u_middle, v_middle = u_drift * (y - centre_y), v_drift * (y - centre_y)
+        first = max(x, _clip(centre_x + max(u_middle - u_half, v_middle - v_half) + 1, margin, width - margin))
+        end = _clip(centre_x + min(u_middle + u_half, v_middle + v_half) + 1, margin, width - margin)
         length, at = max(min(end - first, _BATCH - count), 0), start + y * width + first
 
         # Whole vectors run past the end of the span, so this needs a row and a vector of data to spare.
-        if 0 < y < height - 1 and at + length + width + _LANES <= len(data):
-            for i in range(0, length, _LANES):
-                gx = load(data, at + i + 1, _LANES) - load(data, at + i - 1, _LANES)
-                gy = load(data, at + i + width, _LANES) - load(data, at + i - width, _LANES)
+        if 0 < y < height - 1 and at + length + width + LANES <= len(data):
+            for i in range(0, length, LANES):
+                gx = load(data, at + i + 1, LANES) - load(data, at + i - 1, LANES)
+                gy = load(data, at + i + width, LANES) - load(data, at + i - width, LANES)
                 store(scratch, X + count + i, ramp + like(first + i, ramp))
                 store(scratch, Y + count + i, like(y, ramp))
                 store(scratch, GX + count + i, gx * like(0.5, ramp))
                 store(scratch, GY + count + i, gy * like(0.5, ramp))
-            for i in range(0, length, max(length - 1, 1)):
-                if first + i == 0 or first + i == width - 1:
-                    _read_pixel(data, level, y, first + i, scratch, count + i)
+            if length > 0 and first == 0:
+                _read_pixel(data, level, y, first, scratch, count)
+            if length > 0 and first + length == width:
+                _read_pixel(data, level, y, width - 1, scratch, count + length - 1)
         else:
             for i in range(length):
                 _read_pixel(data, level, y, first + i, scratch, count + i)
@@ -129,23 +156,72 @@ def read_window(
 
 
 @helper
-def add_gradient(grad: Array, level: Address, scratch: Array, slot: int, dgx: float, dgy: float) -> None:
-    """The adjoint of reading one pixel's gradient."""
+def _add_pixel(grad: Array, level: Address, y: int, x: int, d_gx: float, d_gy: float) -> None:
     start, height, width = level
-    x, y = min(int(scratch[X + slot]), width - 1), min(int(scratch[Y + slot]), height - 1)
-    if 0 < x < width - 1 and 0 < y < height - 1:  # Unsigned indices need no test for wrapping around.
-        centre, one, pitch = np.uintp(start + y * width + x), np.uintp(1), np.uintp(width)
-        dgx, dgy = dgx * like(0.5, dgx), dgy * like(0.5, dgy)
-        grad[centre + one] += dgx
-        grad[centre - one] -= dgx
-        grad[centre + pitch] += dgy
-        grad[centre - pitch] -= dgy
-        return
     at, (left, right, across), (up, down, along) = start + y * width + x, _stencil(x, width), _stencil(y, height)
-    grad[at + right] += dgx * across
-    grad[at - left] -= dgx * across
-    grad[at + down * width] += dgy * along
-    grad[at - up * width] -= dgy * along
+    grad[at + right] += d_gx * across
+    grad[at - left] -= d_gx * across
+    grad[at + down * width] += d_gy * along
+    grad[at - up * width] -= d_gy * along
+
+
+@helper
+def _half_within(scratch: Array, row: int, first: int, length: int, ramp: Any) -> Any:
+    """Half of a vector of ``row`` from ``first`` on, and zero outside ``0 <= index < length``."""
+    index, zero = ramp + like(first, ramp), like(0, ramp)
+    values = if_greater(like(length, ramp), index, load(scratch, row + first, LANES) * like(0.5, ramp), zero)
+    return if_greater(zero, index, zero, values)
+
+
+@helper
+def _add(grad: Array, at: int, values: Any) -> None:
+    store(grad, at, load(grad, at, LANES) + values)
+
+
+@kernel
+def add_gradients(grad: Array, level: Address, scratch: Array, count: int) -> None:
+    """The adjoint of :func:`read_window`, from the rows ``D_GX`` and ``D_GY``."""
+    (start, height, width), ramp, done = level, load(scratch, _RAMP, LANES), 0
+    # The pixels of one image row lie together. A last vector of another row ends the search for their end.
+    store(scratch, Y + count, like(math.inf, ramp))
+    while done < count:
+        x, y, length = min(int(scratch[X + done]), width - 1), min(int(scratch[Y + done]), height - 1), 0
+        own_row, in_row = like(scratch[Y + done], ramp), LANES
+        while in_row == LANES:
+            later = np.intp(greater_bits(load(scratch, Y + done + length, LANES), own_row)) | 1 << LANES
+            in_row = popcount(~later & (later - 1))
+            length += in_row
+        # Whole vectors add zeros past the end of the span. They must stay in this level, which no other thread has.
+        if x > 0 and x + length < width and y > 0 and (y + 1) * width + x + length + LANES < height * width:
+            at = start + y * width + x
+            for i in range(0, length, LANES):
+                _add(grad, at + i - width, like(0, ramp) - _half_within(scratch, D_GY + done, i, length, ramp))
+            for i in range(0, length, LANES):
+                _add(grad, at + i + width, _half_within(scratch, D_GY + done, i, length, ramp))
+            for i in range(-1, length + 1, LANES):
+                before = _half_within(scratch, D_GX + done, i - 1, length, ramp)
+                _add(grad, at + i, before - _half_within(scratch, D_GX + done, i + 1, length, ramp))
+        else:
+            for i in range(length):
+                _add_pixel(grad, level, y, min(x + i, width - 1), scratch[D_GX + done + i], scratch[D_GY + done + i])
+        done += length
+
+
+@helper
+def pad_rows(scratch: Array, count: int) -> None:
+    """Gives the pixels of a last, partial vector no norm, so that they vote for nothing."""
+    for row in (NORM, WINDOW, BIN, TURN, RIGHT, DOWN):
+        store(scratch, row + count, like(0, load(scratch, _RAMP, LANES)))
+
+
+@helper
+def sum_of(lanes: Any, scratch: Array) -> float:
+    """Over the lanes of a vector. It passes through the scratch."""
+    store(scratch, _SPARE, lanes)
+    total = 0.0
+    for lane in range(LANES):
+        total += scratch[_SPARE + lane]
+    return total
 
 
 @helper

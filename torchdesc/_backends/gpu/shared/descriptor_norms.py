@@ -11,7 +11,7 @@ from typing import Any
 
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.elementary import safe_divide
+from torchdesc._backends.gpu.shared.elementary import INF, safe_divide
 from torchdesc._backends.gpu.shared.runtime import Float, Int, Tile, fixed, helper
 from torchdesc._base.numerics import TINY
 from torchdesc._primitives.normalization import FAINTEST, Normalization
@@ -56,7 +56,7 @@ def _root(shares: Tile) -> Tile:
 @helper
 def _fading(total: Tile, floor: Float) -> tuple[Tile, Tile]:
     """The factor by which a faint descriptor is scaled, and its derivative in the histogram's sum."""
-    per_floor = tl.where(floor > 0, 1 / floor, 0.0)
+    per_floor = 1 / tl.where(floor > 0, floor, INF)
     above = tl.minimum(total * per_floor, _FAINTEST)
     inverse = tl.rsqrt(1 + above * above)
     return tl.where(floor > 0, above * inverse, 1.0), inverse * inverse * inverse * per_floor
