@@ -11,7 +11,7 @@ from pathlib import Path
 import cv2
 import torch
 
-from benchmarks import colmap, gpu_work, layers, matching, protocols, resources, speed, textures
+from benchmarks import codebooks, colmap, gpu_work, layers, matchers, matching, protocols, resources, speed, textures
 from benchmarks.common import Options
 
 SECTIONS = {
@@ -23,6 +23,10 @@ SECTIONS = {
     "growth": resources.run_growth,
     "gpu-work": gpu_work.run,
     "matching": matching.run,
+    "matchers": matchers.run,
+    "matcher-speed": matchers.run_speed,
+    "steep": matchers.run_steep,
+    "codebooks": codebooks.run,
     "textures": textures.run,
     "protocols": protocols.run,
     "colmap": colmap.run,
@@ -30,7 +34,7 @@ SECTIONS = {
 
 # Fresh pages are dear, and we keep our large buffers between calls. With these, glibc keeps every peer's as well.
 _KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "1000000000", "MALLOC_TRIM_THRESHOLD_": "2000000000"}
-_TIMED = ("speed", "layers", "stages", "matching")
+_TIMED = ("speed", "layers", "stages", "matching", "matcher-speed")
 
 
 def _run_keeping_memory(section: str, arguments: argparse.Namespace) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import torchdesc as td
 from benchmarks import peers, scenes
 from benchmarks.common import Options, on_each, photographs, print_table, timings
-from benchmarks.scenes import Extractor, Found
+from benchmarks.scenes import Extractor
 from torchdesc._cli.extractor import DESCRIPTORS
 
 # The first of each pair led the choice of our settings.
@@ -26,10 +26,10 @@ class _Cell(NamedTuple):
     text: Callable[[], str]
 
 
-def _remembering(extract: Extractor) -> Extractor:
-    known: dict[bytes, Found] = {}
+def remembering(extract: Extractor) -> Extractor:
+    known: dict[bytes, td.Features] = {}
 
-    def once(picture: np.ndarray) -> Found:
+    def once(picture: np.ndarray) -> td.Features:
         key = picture.tobytes()
         known[key] = known[key] if key in known else extract(picture)
         return known[key]
@@ -86,10 +86,10 @@ def _methods(device: str) -> dict[str, dict[str, Extractor]]:
 
 def run(options: Options) -> None:
     def row(name: str, variants: dict[str, Extractor]) -> list[str]:
-        remembering = {note: _remembering(extract) for note, extract in variants.items()}
+        remembered = {note: remembering(extract) for note, extract in variants.items()}
         texts, winners = [], []
         for measure in _COLUMNS.values():
-            cells = {note: measure(extract, options) for note, extract in remembering.items()}
+            cells = {note: measure(extract, options) for note, extract in remembered.items()}
             winners.append(max(cells, key=lambda note, cells=cells: cells[note].correct))
             texts.append(cells[winners[-1]].text() + winners[-1])
         milliseconds = np.median(timings([on_each(variants[winners[0]], pictures)], options))

@@ -8,10 +8,25 @@ import numpy as np
 import pycolmap
 import torch
 
+import torchdesc as td
 from benchmarks.common import to_tensor
-from benchmarks.scenes import Extractor, Found
+from benchmarks.scenes import Extractor
 
 COUNT = 2048
+
+
+def _features(frames: Any, descriptors: Any) -> td.Features:
+    frames = torch.as_tensor(frames, dtype=torch.float32)
+    used = torch.ones(len(frames), dtype=torch.bool)
+    return td.Features(frames, used.float(), used, torch.as_tensor(descriptors))
+
+
+def adalam(first: td.Features, second: td.Features) -> td.Matches:
+    """kornia's ``match_adalam`` with its defaults. It takes the images' sizes from the keypoints, as we do."""
+    frames = [td.convert.to_kornia(features.frames[None]) for features in (first, second)]
+    _, pairs = kornia.feature.match_adalam(first.descriptors, second.descriptors, *frames)
+    indices = torch.full(first.valid.shape, -1).index_put((pairs[:, 0],), pairs[:, 1])
+    return td.Matches(indices, torch.zeros(indices.shape), indices >= 0)
 
 
 def kornia_sift(backend: str, device: str = "cpu", count: int = COUNT) -> Any:
@@ -28,10 +43,10 @@ def kornia_features(blur: float, device: str = "cpu") -> Extractor:
     model = kornia_sift("pyramid", device)
 
     @torch.no_grad()
-    def extract(picture: np.ndarray) -> Found:
+    def extract(picture: np.ndarray) -> td.Features:
         frames, responses, descriptors = (part.cpu() for part in model(to_tensor(_blurred(picture, blur), device)))
         used = responses.flatten() != 0
-        return Found(frames[0, used, :, 2].numpy(), descriptors[0, used])
+        return _features(td.convert.from_kornia(frames)[0, used], descriptors[0, used])
 
     return extract
 
@@ -40,10 +55,10 @@ def opencv_features(blur: float) -> Extractor:
     """RootSIFT, with the settings under which OpenCV matches best."""
     sift = cv2.SIFT_create(COUNT, contrastThreshold=0.005, enable_precise_upscale=True)
 
-    def extract(picture: np.ndarray) -> Found:
+    def extract(picture: np.ndarray) -> td.Features:
         keypoints, descriptors = sift.detectAndCompute(_blurred(picture, blur).round().astype(np.uint8), None)
         root = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1))
-        return Found(np.array([keypoint.pt for keypoint in keypoints[:COUNT]]), torch.from_numpy(root[:COUNT]))
+        return _features(td.convert.from_opencv(keypoints[:COUNT]).frames, root[:COUNT])
 
     return extract
 
@@ -56,10 +71,10 @@ def colmap_features(improved: bool) -> Extractor:
     options.sift.estimate_affine_shape = options.sift.domain_size_pooling = improved
     sift = pycolmap.FeatureExtractor.create(options, pycolmap.Device.cpu)
 
-    def extract(picture: np.ndarray) -> Found:
+    def extract(picture: np.ndarray) -> td.Features:
         keypoints, descriptors = sift.extract_from_uint8_array(picture)
         kept = np.argsort([-keypoint.compute_scale() for keypoint in keypoints], kind="stable")[:COUNT]
-        points = np.array([(keypoint.x - 0.5, keypoint.y - 0.5) for keypoint in keypoints])
-        return Found(points[kept], torch.from_numpy(np.asarray(descriptors.data)[kept] / np.float32(512)))
+        frames = np.array([[(key.a11, key.a12, key.x - 0.5), (key.a21, key.a22, key.y - 0.5)] for key in keypoints])
+        return _features(frames[kept], np.asarray(descriptors.data)[kept] / np.float32(512))
 
     return extract

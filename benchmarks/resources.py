@@ -56,7 +56,8 @@ def run_startup(options: Options) -> None:
         ("LBPHistogram()", "640, 800", False),
         ("LIOPDescriptor(binning='soft')", "41, 41", True),
     ]
-    print_table(["First call", "Cold cache, s", "Warm cache, s"], (row(*case) for case in cases))
+    rows = (row(model, size, backward) for model, size, backward in cases if (options.only or "") in model)
+    print_table(["First call", "Cold cache, s", "Warm cache, s"], rows)
 
 
 def _pictures(kind: str, count: int, height: int, width: int, options: Options) -> np.ndarray:

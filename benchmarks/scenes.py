@@ -1,4 +1,4 @@
-"""Scenes with known geometry, and what a set of features achieves on them. Matches are mutual, at ratio 0.8."""
+"""Scenes with known geometry, and what a set of features achieves on them."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import poselib
-from torch import Tensor, nn
+from torch import nn
 
 import torchdesc as td
 from benchmarks.common import read_grey, to_tensor
@@ -16,14 +16,9 @@ PLANAR_PIXELS, EPIPOLAR_PIXELS, POSE_DEGREES = 3.0, 1.0, 5.0
 TURNS_DEGREES = 15.0, 75.0
 
 
-class Found(NamedTuple):
-    """``(K,2)`` positions, with the first pixel's centre at (0, 0), and ``(K,D)`` descriptors, on the CPU."""
-
-    points: np.ndarray
-    descriptors: Tensor
-
-
-Extractor = Callable[[np.ndarray], Found]
+# One image's features, on the CPU and without unused slots.
+Extractor = Callable[[np.ndarray], td.Features]
+Matcher = Callable[[td.Features, td.Features], td.Matches]
 
 
 class Tally(NamedTuple):
@@ -51,31 +46,29 @@ def total(tallies: Sequence[Tally]) -> Tally:
 
 
 def extractor(model: nn.Module, device: str = "cpu") -> Extractor:
-    def extract(picture: np.ndarray) -> Found:
-        features = model.to(device)(to_tensor(picture, device)).unbind()[0]
-        points = features.frames[:, :2] if features.frames.ndim == 2 else features.frames[..., 2]
-        return Found(points.detach().cpu().numpy(), features.descriptors.detach().cpu())
-
-    return extract
+    return lambda picture: model.to(device)(to_tensor(picture, device)).detach().cpu().unbind()[0]
 
 
-def _matched(first: Found, second: Found) -> tuple[np.ndarray, np.ndarray]:
+def _matched(first: td.Features, second: td.Features, matcher: Matcher) -> tuple[np.ndarray, ...]:
     """Homogeneous points."""
-    matches = td.match(first.descriptors, second.descriptors)
-    ends = first.points[matches.valid.numpy()], second.points[matches.indices[matches.valid].numpy()]
+    matches = matcher(first, second)
+    ends = [points[matches.valid].numpy() for points in matches.points(first, second)]
     return tuple(np.column_stack([points, np.ones(len(points))]) for points in ends)
 
 
-def on_plane(first: Found, second: Found, homography: np.ndarray) -> Tally:
-    start, end = _matched(first, second)
+def on_plane(first: td.Features, second: td.Features, homography: np.ndarray, matcher: Matcher = td.match) -> Tally:
+    start, end = _matched(first, second, matcher)
     mapped = start @ homography.T
     return Tally(int((np.linalg.norm(mapped / mapped[:, 2:] - end, axis=1) <= PLANAR_PIXELS).sum()), len(start))
 
 
-def on_sequence(extract: Extractor, folder: Path, others: Sequence[int] = range(2, 7)) -> Tally:
+def on_sequence(
+    extract: Extractor, folder: Path, others: Sequence[int] = range(2, 7), matcher: Matcher = td.match
+) -> Tally:
     """An Oxford sequence's first image against the others."""
     first, *rest = (extract(read_grey(folder / f"img{index}.png")) for index in (1, *others))
-    return total([on_plane(first, other, np.loadtxt(folder / f"H1to{index}p")) for index, other in zip(others, rest)])
+    truths = [np.loadtxt(folder / f"H1to{index}p") for index in others]
+    return total([on_plane(first, other, truth, matcher) for other, truth in zip(rest, truths)])
 
 
 def _degrees(cosine: float) -> float:
@@ -93,7 +86,9 @@ def _pose_error(ends: Sequence[np.ndarray], cameras: Sequence[Camera], truth: Ca
     return max(turn, _degrees(pose.t @ truth.shift / lengths)) if lengths > 0 else 180.0
 
 
-def in_depth(extract: Extractor, folder: Path, seeds: int = 5) -> tuple[Tally, list[float]]:
+def in_depth(
+    extract: Extractor, folder: Path, seeds: int = 5, matcher: Matcher = td.match
+) -> tuple[Tally, list[float]]:
     """Matches near the true epipolar geometry, by Sampson's distance; and each pair's share of the pose AUC."""
     paths, tallies, areas = sorted(folder.glob("*.png")), [], []
     tables = [np.loadtxt(path.with_suffix(".txt")) for path in paths]
@@ -104,7 +99,7 @@ def in_depth(extract: Extractor, folder: Path, seeds: int = 5) -> tuple[Tally, l
             continue
         truth, (start, end) = (
             Camera(one.intrinsics, rotation, other.shift - rotation @ one.shift),
-            _matched(first, second),
+            _matched(first, second, matcher),
         )
         essential = np.cross(truth.shift, rotation.T).T
         fundamental = np.linalg.inv(other.intrinsics).T @ essential @ np.linalg.inv(one.intrinsics)

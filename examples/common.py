@@ -14,8 +14,9 @@ from PIL import Image
 from torch import Tensor
 
 
-def start(description: str | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
+def start(about: argparse.ArgumentParser | str | None) -> argparse.Namespace:
+    """``about`` is the example's description, or its parser if it has arguments of its own."""
+    parser = about if isinstance(about, argparse.ArgumentParser) else argparse.ArgumentParser(description=about)
     default = Path("out", f"{Path(sys.argv[0]).stem}.png")
     parser.add_argument("--plot", type=Path, default=default, help="where the picture goes (default: %(default)s)")
     parser.add_argument("--quick", action="store_true", help="a short run, which only shows that the code works")

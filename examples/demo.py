@@ -15,9 +15,10 @@ def main() -> None:
 
     sift = td.SIFT(max_keypoints=2048)
     first, second = sift(left), sift(right)
-    matches = td.match(first, second)
+    matches = td.match_guided(first, second)
 
-    (x, y), found = first.frames[:, :2].detach().T, second.frames[matches.indices, :2]
+    here, found = matches.points(first, second)
+    x, y = here.detach().T
     shift = disparity[y.round().long(), x.round().long()]
     known = matches.valid & shift.isfinite()
     correct = known & ((torch.stack([x - shift, y], dim=1) - found).norm(dim=1) <= 3)
@@ -32,7 +33,7 @@ def main() -> None:
     pair, pull = figure.subplots(1, 2, width_ratios=(2.02, 1))
     some = matches._replace(valid=known & (torch.arange(len(known)) % 8 == 0))
     td.plot.matches(left, right, first, second, some, correct=correct, ax=pair)
-    pair.set_title("Every eighth SIFT match: green where the ground truth confirms it")
+    pair.set_title("Every eighth guided SIFT match: green where the ground truth confirms it")
     pull.imshow(gradient.sqrt(), cmap="magma", vmax=float(gradient.sqrt().quantile(0.998)))
     pull.set_title("The gradient of all matches' distances")
     pull.set_axis_off()

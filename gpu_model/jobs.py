@@ -11,7 +11,7 @@ import torchdesc as td
 
 class Job(NamedTuple):
     layer: Callable[..., Any]
-    inputs: tuple[Tensor, ...]
+    inputs: tuple[Any, ...]
     backward: bool = False
 
 
@@ -32,6 +32,7 @@ def jobs(first: Tensor, second: Tensor) -> dict[str, Job]:
         "hard-lbp": Job(td.LBPHistogram(), (first,)),
         "soft-lbp-backward": Job(td.LBPHistogram(binning="soft"), (first,), True),
         "match": Job(td.match, tuple(td.SIFT(2048)(image).descriptors for image in (first, second))),
+        "match-guided": Job(td.match_guided, tuple(td.DSPSIFT(2048)(image) for image in (first, second))),
         "lbp-map-backward": Job(td.LBPLabelMap(mapping="riu2"), (maps,), True),
         "order-map-backward": Job(td.OrderPatternMap(4, 1), (maps,), True),
         "order-histogram-backward": Job(td.OrderPatternHistogram(4, 1, binning="soft"), (maps,), True),
@@ -51,7 +52,7 @@ def host_jobs() -> dict[str, Job]:
 
 def run(job: Job, kernels: str, grads: dict[torch.Size, Tensor]) -> list[Tensor]:
     """``grads`` keeps the random gradient of the last output, so that only the first run draws it."""
-    inputs = [value.detach().requires_grad_(job.backward) for value in job.inputs]
+    inputs = [value.detach().requires_grad_() if job.backward else value for value in job.inputs]
     with td.use_kernels(kernels):
         result = job.layer(*inputs)
         results = [result] if torch.is_tensor(result) else list(result)

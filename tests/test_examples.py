@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pytest
 from PIL import Image
 
-from tests.common import ROOT, python
+from tests.common import ROOT, picture, python
 
 
 class Example(NamedTuple):
@@ -27,6 +27,10 @@ whole = td.GaussianPyramid.forward
 td.GaussianPyramid.forward = lambda self, images: whole(self, images.detach() + 0 * images)
 """
 EXAMPLES = {
+    "baselines": Example(
+        lambda number: min(number(rf"{name} +(\S+)%") for name in ("LBP", "SIFT, VLAD", "LIOP, bag of words")) > 50,
+        "import torch; td.BagOfWords.forward = lambda self, found: torch.ones(len(found.valid), self.words)",
+    ),
     "demo": Example(
         lambda number: number(r"confirms (\d+)") > 700 and number(r"gradient at (\d+)%") > 50, LOSE_PYRAMID_GRADIENT
     ),
@@ -72,3 +76,13 @@ def test_a_shortened_run_shows_the_claim(name, tmp_path):
 @pytest.mark.slow
 def test_the_claim_fails_once_its_cause_is_broken(name, tmp_path):
     assert not claim_holds(name, tmp_path, EXAMPLES[name].breakage)
+
+
+def test_the_baselines_read_a_folder_of_classes_with_images_of_mixed_sizes(tmp_path):
+    for name in ("brick", "gravel"):
+        (tmp_path / "classes" / name).mkdir(parents=True)
+        for index in range(6):
+            crop = picture(name)[70 * index :, 60 * index :][: 90 + index, :100]
+            Image.fromarray(crop).save(tmp_path / f"classes/{name}/{index}.png")
+    output = python(str(ROOT / "examples/baselines.py"), "classes", "--quick", cwd=tmp_path, OMP_NUM_THREADS="1").stdout
+    assert "6 training and 6 test images of 2 classes" in output and output.count("100.0%") == 5

@@ -13,6 +13,7 @@ from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.order_histogram import OrderPatternHistogram
 from torchdesc._description.order_pattern import OrderPattern, OrderPatternMap
+from torchdesc._description.patch_network import PatchNetwork
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._description.variance import LocalVariance
@@ -22,8 +23,10 @@ from torchdesc._detection.keypoint_map import DoGKeypointMap
 from torchdesc._detection.orientation import OrientationEstimator
 from torchdesc._detection.pyramid import GaussianPyramid
 from torchdesc._dispatch.choice import use_kernels
+from torchdesc._encoding.encoders import VLAD, BagOfWords
 from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
+from torchdesc._pipelines.guided_matching import GuidedMatcher, match_guided
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
@@ -32,13 +35,16 @@ __all__ = [
     "DSPSIFT",
     "LIOP",
     "SIFT",
+    "VLAD",
     "AffineShape",
+    "BagOfWords",
     "DenseSIFT",
     "DescriptorLoss",
     "DoGDetector",
     "DoGKeypointMap",
     "Features",
     "GaussianPyramid",
+    "GuidedMatcher",
     "Keypoints",
     "LBPHistogram",
     "LBPLabelMap",
@@ -53,6 +59,7 @@ __all__ = [
     "OrderPatternMap",
     "OrientationEstimator",
     "PatchExtractor",
+    "PatchNetwork",
     "SIFTDescriptor",
     "ScaleSpace",
     "__version__",
@@ -60,6 +67,7 @@ __all__ = [
     "distances",
     "io",
     "match",
+    "match_guided",
     "permutations",
     "use_kernels",
 ]

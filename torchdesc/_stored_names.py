@@ -3,6 +3,8 @@
 import sys
 import types
 
+import torch
+
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._pipelines.extractors import LIOP, SIFT
 
@@ -26,3 +28,4 @@ def register() -> None:
     """Unpickling imports the package before it looks for one of its modules, and so finds these."""
     for path, names in _MOVED.items():
         vars(sys.modules.setdefault(path, types.ModuleType(path))).update(names)
+    torch.serialization.add_safe_globals([(ScaleSpace, "torchdesc._base.types.ScaleSpace")])

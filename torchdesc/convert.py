@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import check_frames, to_affine, to_similarity
+from torchdesc._base.help import documented
 from torchdesc._base.numerics import wrap_angle
 from torchdesc._base.results import Features, one_image
 from torchdesc._conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
@@ -22,6 +23,11 @@ from torchdesc._conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
 __all__ = ["from_kornia", "from_opencv", "to_colmap", "to_kornia", "to_lightglue", "to_opencv"]
 
 _OPENCV_SIGMA, _OPENCV_LAYERS = 1.6, 3
+_ARGUMENTS = {
+    "features": "the :class:`Features` of one image, or a batch of one.",
+    "root": "whether the descriptors on this package's side are RootSIFT, as those of :class:`SIFT` are.",
+    "radius": "half the side of the patch that a local affine frame spans, in sigmas. kornia calls it ``mr_size``.",
+}
 
 
 def _opencv_octave(sigma: float) -> int:
@@ -31,6 +37,7 @@ def _opencv_octave(sigma: float) -> int:
     return octave & 255 | max(step - _OPENCV_LAYERS * octave, 0) << 8
 
 
+@documented(_ARGUMENTS)
 def to_opencv(features: Features, *, root: bool = True) -> tuple[list[Any], np.ndarray]:
     """One image's SIFT features as ``cv2.SIFT.detectAndCompute`` returns them: keypoints, and ``(K,128)`` float32."""
     import cv2
@@ -43,10 +50,15 @@ def to_opencv(features: Features, *, root: bool = True) -> tuple[list[Any], np.n
     return keypoints, to_lowe_bytes(features.descriptors, root).float().numpy()
 
 
+@documented(_ARGUMENTS)
 def from_opencv(keypoints: Sequence[Any], descriptors: np.ndarray | None = None, *, root: bool = True) -> Features:
     """OpenCV's keypoints, in their order, and its SIFT descriptors as one image's :class:`Features`.
 
     Without descriptors, theirs have length zero. A keypoint without an angle is upright.
+
+    Args:
+        keypoints: ``K`` of OpenCV's ``KeyPoint``.
+        descriptors: its SIFT descriptors, ``(K,128)``, or None.
     """
     if not isinstance(keypoints, (Sequence, np.ndarray)) or not all(hasattr(key, "pt") for key in keypoints):
         raise TypeError(f"keypoints must be a sequence of cv2.KeyPoint, got {keypoints!r:.80}")
@@ -67,10 +79,12 @@ def _rescaled(affine: Tensor, factor: float) -> Tensor:
     return torch.cat([affine[..., :2] * factor, affine[..., 2:]], dim=-1)
 
 
+@documented(_ARGUMENTS)
 def to_kornia(frames: Tensor, radius: float = 6.0) -> Tensor:
-    """Frames ``(B,K,4)`` or ``(B,K,2,3)`` as kornia's local affine frames, ``(B,K,2,3)``. Differentiable.
+    """Frames as kornia's local affine frames, ``(B,K,2,3)``. The conversion is differentiable.
 
-    These span a patch of ``radius`` sigmas to each side, which kornia's detectors call ``mr_size``.
+    Args:
+        frames: ``(B,K,4)`` or ``(B,K,2,3)``.
 
     >>> to_kornia(torch.tensor([[[30.0, 20.0, 2.0, 0.0]]])).abs()
     tensor([[[[12.,  0., 30.],
@@ -80,13 +94,19 @@ def to_kornia(frames: Tensor, radius: float = 6.0) -> Tensor:
     return _rescaled(to_affine(frames), checks.number("radius", radius, positive=True))
 
 
+@documented(_ARGUMENTS)
 def from_kornia(lafs: Tensor, radius: float = 6.0) -> Tensor:
-    """The inverse of :func:`to_kornia`: affine frames ``(B,K,2,3)`` for :meth:`Keypoints.from_frames`."""
+    """The inverse of :func:`to_kornia`: affine frames ``(B,K,2,3)`` for :meth:`Keypoints.from_frames`.
+
+    Args:
+        lafs: kornia's local affine frames, ``(B,K,2,3)``.
+    """
     if tensors.tensor("lafs", lafs).shape[-2:] != (2, 3):
         raise ValueError(f"lafs must have shape (B, K, 2, 3), got {tuple(lafs.shape)}")
     return _rescaled(lafs, 1 / checks.number("radius", radius, positive=True))
 
 
+@documented(_ARGUMENTS)
 def to_colmap(features: Features, *, root: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """One image's SIFT features as COLMAP stores them: ``(K,4)`` float32, and RootSIFT as ``(K,128)`` bytes.
 
@@ -100,11 +120,15 @@ def to_colmap(features: Features, *, root: bool = True) -> tuple[np.ndarray, np.
     return frames.numpy(), to_lowe_bytes(features.descriptors, root, as_root=True).numpy()
 
 
+@documented(_ARGUMENTS)
 def to_lightglue(features: Features, image_size: Sequence[int], *, root: bool = True) -> dict[str, Tensor]:
-    """The dictionary that LightGlue's SIFT matcher takes for one side, in COLMAP's conventions. Differentiable.
+    """The dictionary that LightGlue's SIFT matcher takes for one side, in COLMAP's conventions.
 
-    ``image_size`` is ``(height, width)``. LightGlue knows no unused slots, so they are dropped, and the images of
-    a batch must have equally many features.
+    LightGlue knows no unused slots, so they are dropped. The conversion is differentiable.
+
+    Args:
+        features: :class:`Features` of one image, or of a batch whose images have equally many.
+        image_size: the images' ``(height, width)`` in pixels.
     """
     if not isinstance(features, Features):
         raise TypeError(f"features must be Features, got {type(features).__name__}")

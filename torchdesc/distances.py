@@ -10,10 +10,18 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._base.numerics import safe_divide
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
 
 __all__ = ["chi_square", "intersection", "log_likelihood"]
+_ARGUMENTS = {
+    "first": "histograms ``(...,D)``, or ``(...,N,D)`` with ``all_pairs``.",
+    "second": "histograms that broadcast with them, or ``(...,M,D)`` with ``all_pairs``.",
+    "all_pairs": "whether to compare each of the first with each of the second, which gives ``(...,N,M)`` in"
+    " bounded memory. Otherwise the result is ``(...)``.",
+    "floor": "what is added to the model's bins, so that an empty one costs a finite amount.",
+}
 
 
 def _sum_over_bins(term: Callable[[Tensor, Tensor], Tensor], first: Tensor, second: Tensor, all_pairs: bool) -> Tensor:
@@ -44,6 +52,7 @@ def _sum_over_bins(term: Callable[[Tensor, Tensor], Tensor], first: Tensor, seco
     return join(blocks, -2).to(dtype)
 
 
+@documented(_ARGUMENTS)
 def chi_square(first: Tensor, second: Tensor, *, all_pairs: bool = False) -> Tensor:
     """``Σ (a - b)² / (a + b)``, where bins that are empty in both add nothing.
 
@@ -53,11 +62,13 @@ def chi_square(first: Tensor, second: Tensor, *, all_pairs: bool = False) -> Ten
     return _sum_over_bins(lambda a, b: safe_divide(a - b, a + b) * (a - b), first, second, all_pairs)
 
 
+@documented(_ARGUMENTS)
 def intersection(first: Tensor, second: Tensor, *, all_pairs: bool = False) -> Tensor:
     """``(Σa + Σb) / 2 - Σ min(a, b)``: for histograms that sum to one, one minus their intersection."""
     return _sum_over_bins(lambda a, b: (a - b).abs() / 2, first, second, all_pairs)
 
 
+@documented(_ARGUMENTS)
 def log_likelihood(first: Tensor, second: Tensor, *, all_pairs: bool = False, floor: float = 1e-8) -> Tensor:
     """``-Σ a · log(b + floor)``: how badly the model ``second`` explains the sample ``first``."""
     floor = checks.number("floor", floor, low=1e-18)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.help import documented
 from torchdesc._base.numerics import stable_argsort
 from torchdesc._patterns import codes, orders
 
@@ -42,6 +43,16 @@ __all__ = [
 # 20! is the last factorial that fits int64; 9! rows are the most that are listed.
 _MAX_INDEXED = 20
 _MAX_LISTED = 9
+_ARGUMENTS = {
+    "points": "the number of samples on the circle.",
+    "permutations": "root permutations ``(...,n)``: the samples' ranks, or the samples themselves.",
+    "code": "an integer whose bit ``p`` belongs to sample ``p``; or a tensor of such, where the result is for each.",
+    "index": "lexicographic indices ``(...)``, counted from 0.",
+    "circular": "whether a stretch may wrap around from the last sample to the first.",
+    "centre": "the centres' values, ``(...)``.",
+    "samples": "the values around each centre, ``(...,n)``.",
+    "units": "unit permutations ``(...,n+1)``: the centre's rank, and then the samples'.",
+}
 
 
 def _permutations(values: Any, most: int = codes.MAX_POINTS) -> Tensor:
@@ -74,11 +85,13 @@ def _ranks(values: Tensor) -> Tensor:
     return stable_argsort(values).argsort(-1)
 
 
+@documented(_ARGUMENTS)
 def all_permutations(points: int) -> Tensor:
     """``(points!, points)`` in lexicographic order, for up to 9 points."""
     return torch.from_numpy(orders.all_permutations(checks.integer("points", points, 2, _MAX_LISTED)))
 
 
+@documented(_ARGUMENTS)
 def permutation_to_index(permutations: Tensor | Sequence[Any]) -> Tensor:
     """``(...,n)`` to the lexicographic index, from 0.
 
@@ -88,6 +101,7 @@ def permutation_to_index(permutations: Tensor | Sequence[Any]) -> Tensor:
     return orders.lexicographic_index(_permutations(permutations, _MAX_INDEXED))
 
 
+@documented(_ARGUMENTS)
 def index_to_permutation(index: Tensor | int | Sequence[Any], points: int) -> Tensor:
     """The inverse of :func:`permutation_to_index`, ``(...,points)``."""
     whole = _below("index", index, math.factorial(checks.integer("points", points, 2, _MAX_INDEXED)))[..., None]
@@ -98,6 +112,7 @@ def index_to_permutation(index: Tensor | int | Sequence[Any], points: int) -> Te
     return ranks
 
 
+@documented(_ARGUMENTS)
 def circular_runs(permutations: Tensor | Sequence[Any]) -> Tensor:
     """How many rising and falling stretches there are around the circle: an even number, at least 2.
 
@@ -107,6 +122,7 @@ def circular_runs(permutations: Tensor | Sequence[Any]) -> Tensor:
     return orders.circular_runs(_permutations(permutations))
 
 
+@documented(_ARGUMENTS)
 def longest_monotonic_run(permutations: Tensor | Sequence[Any], circular: bool = True) -> Tensor:
     """The number of samples in the longest rising or falling stretch, which may wrap around if ``circular``."""
     rises = orders.circular_rises(_permutations(permutations))
@@ -118,6 +134,7 @@ def longest_monotonic_run(permutations: Tensor | Sequence[Any], circular: bool =
     return longest
 
 
+@documented(_ARGUMENTS)
 def child_codes(permutations: Tensor | Sequence[Any]) -> Tensor:
     """``(...,n+1)``: the codes that a root permutation gives as the centre rises from below all samples to above.
 
@@ -129,6 +146,7 @@ def child_codes(permutations: Tensor | Sequence[Any]) -> Tensor:
     return ((ranks[..., None, :] >= levels[:, None]).long() << levels[:-1]).sum(-1)
 
 
+@documented(_ARGUMENTS)
 def root_permutations(code: int, points: int) -> Tensor:
     """``(k!·(points-k)!, points)``: all that have this code, of ``k`` ones, as a child, in lexicographic order."""
     bits = _bits(checks.integer("code", int(code) if isinstance(code, Tensor) else code, 0), points).bool()
@@ -151,6 +169,7 @@ def _units(values: Any) -> Tensor:
     return units
 
 
+@documented(_ARGUMENTS)
 def unit_permutation(centre: Tensor | float | Sequence[Any], samples: Tensor | Sequence[Any]) -> Tensor:
     """``(...,n+1)``: the ranks of centres ``(...)`` and their samples ``(...,n)``.
 
@@ -163,11 +182,13 @@ def unit_permutation(centre: Tensor | float | Sequence[Any], samples: Tensor | S
     return _ranks(torch.cat([middle.to(ring.device).expand(ring.shape[:-1])[..., None], ring], -1))
 
 
+@documented(_ARGUMENTS)
 def unit_to_root(units: Tensor | Sequence[Any]) -> Tensor:
     """``(...,n)``: the samples' ranks without the centre."""
     return _ranks(_units(units)[..., 1:])
 
 
+@documented(_ARGUMENTS)
 def unit_to_code(units: Tensor | Sequence[Any]) -> Tensor:
     """``(...)``: the code that each unit permutation gives."""
     ranks = _units(units)
@@ -175,6 +196,7 @@ def unit_to_code(units: Tensor | Sequence[Any]) -> Tensor:
     return (bits.long() << torch.arange(bits.shape[-1], device=bits.device)).sum(-1)
 
 
+@documented(_ARGUMENTS)
 def child_units(permutations: Tensor | Sequence[Any]) -> Tensor:
     """``(...,n+1,n+1)``: the unit permutations of a root permutation, in the order of :func:`child_codes`."""
     ranks = _ranks(_permutations(permutations))[..., None, :]
@@ -182,12 +204,14 @@ def child_units(permutations: Tensor | Sequence[Any]) -> Tensor:
     return torch.cat([centres.expand(*ranks.shape[:-2], -1, 1), ranks + (ranks >= centres)], -1)
 
 
+@documented(_ARGUMENTS)
 def unit_permutations(code: int, points: int) -> Tensor:
     """``(k!·(points-k)!, points+1)``: all that give this code, in the order of :func:`root_permutations`."""
     roots, zeros = root_permutations(code, points), points - int(code).bit_count()
     return torch.cat([torch.full_like(roots[:, :1], zeros), roots + (roots >= zeros)], 1)
 
 
+@documented(_ARGUMENTS)
 def code_descriptor(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
     """The smaller of each code's counts of ones and of zeros, on which alone its a priori probability depends.
 
@@ -198,6 +222,7 @@ def code_descriptor(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
     return torch.minimum(ones, points - ones)
 
 
+@documented(_ARGUMENTS)
 def is_uniform(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
     """Whether each code changes between 0 and 1 at most twice around the circle."""
     bits = _bits(code, points)
@@ -208,6 +233,7 @@ def _probability(ones: int, points: int) -> Fraction:
     return Fraction(1, (points + 1) * math.comb(points, ones))
 
 
+@documented(_ARGUMENTS)
 def code_probability(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
     """``k!·(points-k)! / (points+1)!`` in float64: the chance of a code of ``k`` ones on independent noise."""
     ones = _bits(code, points).sum(-1)
@@ -215,6 +241,7 @@ def code_probability(code: Tensor | int | Sequence[Any], points: int) -> Tensor:
     return torch.tensor(table, dtype=torch.float64, device=ones.device)[ones]
 
 
+@documented(_ARGUMENTS)
 def uniform_probability(points: int) -> float:
     """The chance that a code is uniform, on independent noise without interpolation.
 
@@ -225,6 +252,7 @@ def uniform_probability(points: int) -> float:
     return float(2 * _probability(0, points) + sum(points * _probability(ones, points) for ones in range(1, points)))
 
 
+@documented(_ARGUMENTS)
 def two_run_probability(points: int) -> float:
     """``points · 2^(points-2) / points!``: the chance of two circular runs, on independent noise.
 

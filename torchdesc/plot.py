@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import check_frames, is_usable, to_affine
+from torchdesc._base.help import documented
 from torchdesc._base.results import Features, Keypoints, Matches
 from torchdesc._base.scale_space import ScaleSpace, check_space
 
@@ -25,6 +26,10 @@ except ImportError as error:
     raise ImportError("torchdesc.plot needs Matplotlib: pip install matplotlib") from error
 
 __all__ = ["frames", "histogram", "label_map", "matches", "scale_space", "sift_descriptor"]
+_ARGUMENTS = {
+    "image": "one image, ``(C,H,W)``, or a batch of one.",
+    "ax": "the Matplotlib axes to draw into, which are returned. None makes a new figure.",
+}
 
 
 def _axes(ax: Axes | None, width: float = 8, height: float = 6) -> Axes:
@@ -70,6 +75,7 @@ def _affine(name: str, frames: Features | Keypoints | Tensor) -> Tensor:
     return torch.where(used[:, None, None], to_affine(values), 0)
 
 
+@documented(_ARGUMENTS)
 def frames(
     image: Tensor,
     frames: Features | Keypoints | Tensor,
@@ -78,7 +84,13 @@ def frames(
     color: Any = "gold",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each frame as a circle or ellipse of ``radius`` sigmas, with a line along its angle."""
+    """Each frame as a circle or ellipse of ``radius`` sigmas, with a line along its angle.
+
+    Args:
+        frames: one image's :class:`Features` or :class:`Keypoints`, or its frames ``(K,4)`` or ``(K,2,3)``.
+        radius: the size of each outline, in sigmas of its frame.
+        color: any Matplotlib colour.
+    """
     affine, ax = _affine("frames", frames), _axes(ax)
     _show(ax, "image", image)
     turn = torch.linspace(0, 2 * math.pi, 33, dtype=torch.float32)
@@ -89,6 +101,7 @@ def frames(
     return ax
 
 
+@documented(_ARGUMENTS)
 def matches(
     first_image: Tensor,
     second_image: Tensor,
@@ -99,7 +112,16 @@ def matches(
     correct: Tensor | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two images side by side, a line for each match. With ``correct``, a bool for each slot, the others are red."""
+    """Two images side by side, a line for each match. With ``correct``, a bool for each slot, the others are red.
+
+    Args:
+        first_image: the image on the left, ``(C,H,W)``.
+        second_image: the image on the right.
+        first: the :class:`Features` of the first image.
+        second: those of the second.
+        matches: the :class:`Matches` between them.
+        correct: ``(K,)`` bools. If given, these matches are green and the others red.
+    """
     if not isinstance(matches, Matches):
         raise TypeError(f"matches must be Matches, as match() returns, got {type(matches).__name__}")
     valid, partners = _single("matches", matches.valid, 1), _single("matches", matches.indices, 1)
@@ -118,10 +140,17 @@ def matches(
     return ax
 
 
+@documented(_ARGUMENTS)
 def sift_descriptor(
     descriptor: Tensor, patch: Tensor | None = None, *, spatial_bins: int = 4, ax: Axes | None = None
 ) -> Axes:
-    """One descriptor's grid, over its ``patch`` if given. In each cell, spokes point from dark to bright."""
+    """One descriptor's grid, over its ``patch`` if given. In each cell, spokes point from dark to bright.
+
+    Args:
+        descriptor: one descriptor, ``(D,)``.
+        patch: the patch ``(C,P,P)`` to draw it over, or None.
+        spatial_bins: the number of cells along each side.
+    """
     values, cells = _single("descriptor", descriptor, 1).float(), checks.integer("spatial_bins", spatial_bins, 1)
     if len(values) == 0 or len(values) % cells**2:
         raise ValueError(f"descriptor must have a multiple of spatial_bins² = {cells**2} values, got {len(values)}")
@@ -142,8 +171,14 @@ def sift_descriptor(
     return ax
 
 
+@documented(_ARGUMENTS)
 def scale_space(space: ScaleSpace, *, dog: bool = False, ax: Axes | None = None) -> Axes:
-    """A row for each octave, each level labelled with its sigma; with ``dog``, their differences."""
+    """A row for each octave, each level labelled with its sigma; with ``dog``, their differences.
+
+    Args:
+        space: the :class:`ScaleSpace` of one grey image.
+        dog: whether to show the differences of neighbouring levels.
+    """
     check_space(space)
     octaves = [_single("space", octave, 3).float() for octave in (space.dog if dog else space.octaves)]
     across, down = 1.03 * space.width, 1.03 * space.height
@@ -162,8 +197,14 @@ def scale_space(space: ScaleSpace, *, dog: bool = False, ax: Axes | None = None)
     return ax
 
 
+@documented(_ARGUMENTS)
 def label_map(labels: Tensor, bins: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """Labels from :class:`LocalBinaryPattern`, or the likeliest ones of one channel's :class:`LBPLabelMap`."""
+    """Labels from :class:`LocalBinaryPattern`, or the likeliest ones of one channel's :class:`LBPLabelMap`.
+
+    Args:
+        labels: one channel's labels ``(H,W)``, or its soft map ``(bins,H,W)``.
+        bins: the number of labels, which sets the colours. None takes it from the data.
+    """
     if tensors.tensor("labels", labels).is_floating_point():
         bins, labels = len(_single("labels", labels, 3)), labels.argmax(-3)
     values = _single("labels", labels, 2)
@@ -175,8 +216,14 @@ def label_map(labels: Tensor, bins: int | None = None, *, ax: Axes | None = None
     return ax
 
 
+@documented(_ARGUMENTS)
 def histogram(values: Tensor, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """One histogram or descriptor, bin by bin. Draw several into one ``ax``, each with a ``label``, to compare them."""
+    """One histogram or descriptor, bin by bin. Draw several into one ``ax``, each with a ``label``, to compare them.
+
+    Args:
+        values: the ``(D,)`` values.
+        label: their name in the legend, or None.
+    """
     heights, ax = _single("values", values, 1).float().numpy(), _axes(ax, 8, 3)
     ax.stairs(heights, np.arange(len(heights) + 1) - 0.5, fill=True, alpha=0.6, label=label)
     ax.set(xlabel="bin", xlim=(-0.5, len(heights) - 0.5))

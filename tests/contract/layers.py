@@ -65,6 +65,23 @@ def _matches(images, dense, matcher):
     return matcher(first, second).distances
 
 
+def _encoded(images, dense, encoder):
+    return encoder(dense(images).flatten(-2).transpose(-1, -2))
+
+
+def with_centres(encoder):
+    """Seeded centres of about the size of a descriptor's values."""
+    values = torch.rand(
+        encoder.centres.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu"
+    )
+    encoder.centres.data.copy_(values * 1.5 / encoder.length**0.5)
+    return encoder
+
+
+def _encoder(kind, **binning):
+    return Layer(_encoded, td.DenseSIFT(4, 8, 2, 3, padding="tiles"), with_centres(kind(3, 12, **binning)))
+
+
 def _pyramid():
     return td.GaussianPyramid(num_octaves=2, levels_per_octave=2, base_sigma=1.2)
 
@@ -91,6 +108,8 @@ SMOOTH = {
     "DescriptorLoss": lambda: Layer(
         _loss, td.DescriptorLoss(td.DenseSIFT(3, stride=3, padding="same"), reduction="none")
     ),
+    "PatchNetwork": lambda: td.PatchNetwork(nn.Sequential(nn.Tanh(), nn.Flatten()), SIDE),
+    "VLAD": lambda: _encoder(td.VLAD, binning="soft", temperature=0.2),
     "LocalVariance": lambda: td.LocalVariance(6, 1.5, "same"),
     "Matcher": lambda: Layer(_matches, td.DenseSIFT(2, stride=4), td.Matcher(ratio=0.99)),
 }
@@ -105,6 +124,7 @@ BINNED = {
     ),
     "OrderPatternMap": lambda **binning: td.OrderPatternMap(4, 1.5, "runs2", True, **binning),
     "DoGKeypointMap": lambda **binning: Layer(_maps, _pyramid(), td.DoGKeypointMap(**binning)),
+    "BagOfWords": lambda **binning: _encoder(td.BagOfWords, **binning),
     "LIOP": lambda **binning: _pipeline(td.LIOP, patch_size=15, radius=3, patch_radius=3, **binning),
 }
 _MODES = {

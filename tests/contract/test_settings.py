@@ -11,7 +11,7 @@ from torch.utils import _pytree as pytree
 
 import torchdesc as td
 from tests.common import weighted_sum
-from tests.contract.layers import BINNED, LAYERS, SIDE, assert_same, batch, every_differentiable_layer
+from tests.contract.layers import BINNED, LAYERS, SIDE, assert_same, batch, every_differentiable_layer, with_centres
 
 # For each name, values to try in turn until the constructor accepts one that is not the present one.
 OTHER_VALUES = {
@@ -30,12 +30,14 @@ OTHER_VALUES = {
     "grid": [(2, 1)],
     "interpolation": ["nearest"],
     "iterations": [1],
+    "length": [20],
     "levels_per_octave": [2, 4],
     "magnification": [2.0],
     "mapping": ["riu2"],
     "max_keypoints": [3],
     "max_orientations": [2],
     "neighbors": [3],
+    "network": [nn.Sequential(nn.Tanh(), nn.Flatten())],
     "nominal_sigma": [0.3],
     "norm_floor": [0.05],
     "norm_threshold": [0.05],
@@ -61,10 +63,15 @@ OTHER_VALUES = {
     "temperature": [0.1],
     "threshold": [0.2],
     "ties": ["drop"],
+    "tolerance": [2.0],
     "window": [2.0],
     "window_size": [1.0],
+    "words": [4],
 }
 REQUIRED = {
+    td.BagOfWords: {"words": 3, "length": SIDE},
+    td.VLAD: {"words": 3, "length": SIDE},
+    td.PatchNetwork: {"network": nn.Flatten(), "patch_size": SIDE},
     td.DescriptorLoss: {"descriptor": td.DenseSIFT(3)},
     td.LocalFeatures: {
         "pyramid": td.GaussianPyramid(),
@@ -101,6 +108,10 @@ def outputs(module, images):
     takes = next(iter(inspect.signature(module.forward).parameters))
     if isinstance(module, td.Matcher):
         arguments = images[:, 0], images[:, 0].flip(1) + 0.3 * images[:, 0]
+    elif isinstance(module, td.GuidedMatcher):
+        arguments = [td.SIFT(40)(view) for view in (images, images.rot90(1, (2, 3)))]
+    elif takes == "descriptors":
+        arguments = (images[:, 0, :, : with_centres(module).length],)
     elif isinstance(module, td.DescriptorLoss):
         arguments = images, images.flip(-1)
     elif takes == "patches":

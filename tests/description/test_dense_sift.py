@@ -48,3 +48,18 @@ def test_same_padding_is_the_valid_map_of_repeated_edges(bin_size, stride, run):
     torch.testing.assert_close(found, td.DenseSIFT(bin_size, stride)(padded))
     assert found.shape[2:] == dense.frames(7, 22).shape[:2] == (-(-7 // stride), 22 // stride)
     assert dense.frames(7, 22)[0, 1, :2].tolist() == [stride + added % 2 / 2, added % 2 / 2]
+
+
+@pytest.mark.parametrize(("stride", "bin_size"), [(16, 4), (14, 4), (8, 4), (13, 4), (16, 2), (5, 3), (1, 3)])
+def test_tiles_give_one_descriptor_at_the_centre_of_each(stride, bin_size, run):
+    image, dense = (
+        photo("gravel", 5 * stride + 48 // stride * stride, 64),
+        td.DenseSIFT(bin_size, stride, padding="tiles"),
+    )
+    tiles, frames = run(dense, image), dense.frames(*image.shape[2:])
+    assert tiles.shape[2:] == frames.shape[:2] == (image.shape[2] // stride, 64 // stride)
+    assert (frames[0, :, 0] - (stride * torch.arange(64 // stride) + (stride - 1) / 2)).abs().max() <= 0.5
+    # Away from the border, each is the plain descriptor at its frame.
+    row, column = tiles.shape[2] // 2, tiles.shape[3] // 2
+    x, y = (frames[row, column, :2] - 1.5 * bin_size).long()
+    torch.testing.assert_close(tiles[0, :, row, column], td.DenseSIFT(bin_size)(image)[0, :, y, x], atol=1e-5, rtol=0)

@@ -11,8 +11,8 @@ from tests.devices import needs_triton
 pytestmark = needs_triton
 
 KERNELS = {
-    f"torchdesc._backends.gpu.{path.stem}.{name}"
-    for path in (ROOT / "torchdesc/_backends/gpu").glob("*.py")
+    ".".join([*path.relative_to(ROOT).with_suffix("").parts, name])
+    for path in (ROOT / "torchdesc/_backends/gpu").rglob("*.py")
     for name in re.findall(r"@kernel\ndef (\w+)", path.read_text())
 }
 # What the smallest of these devices gives a program.

@@ -59,7 +59,7 @@ from torchdesc._dispatch.choice import load_backend
 print(report_kernels(load_backend("triton"), None, torch.device("cpu")))
 """
     report = python("-c", code, TRITON_INTERPRET="1").stdout
-    assert report.split()[-1] == "0" and "definition" not in report, report
+    assert report.split()[-1] == "0" and report.count("interpreted") > 40, report
 
 
 @every_layer

@@ -37,3 +37,34 @@ def test_errors():
         td.DescriptorLoss(td.DenseSIFT())(photo("camera", 20), photo("camera", 21))
     with pytest.raises(TypeError, match=r"descriptor must return floats .* got Features"):
         td.DescriptorLoss(td.SIFT(2))(photo("camera", 20), photo("camera", 20))
+
+
+MAPS = [
+    td.DenseSIFT(2, 8, padding="tiles"),
+    td.DenseSIFT(2, 3),
+    td.LBPLabelMap(4, 2),
+    td.LocalVariance(),
+    torch.nn.AvgPool2d(4),
+]
+
+
+@pytest.mark.parametrize("descriptor", MAPS)
+def test_a_mask_weighs_the_places_that_it_lies_on(descriptor, run):
+    images, mask = torch.rand(2, 1, 32, 48), torch.zeros(32, 48)
+    targets, mask[:, :24] = torch.rand_like(images), 2
+    plain = td.DescriptorLoss(descriptor, reduction="none")(images, targets)
+    masked = run(td.DescriptorLoss(descriptor, reduction="none"), images, targets, mask)
+    left = int(masked[0, 0].count_nonzero())
+    assert abs(left - plain.shape[2] / 2) <= 0.5 and not masked[..., left:].any()
+    torch.testing.assert_close(masked[..., :left], 2 * plain[..., :left])
+    torch.testing.assert_close(td.DescriptorLoss(descriptor)(images, targets, mask), plain[..., :left].mean())
+    assert td.DescriptorLoss(descriptor)(images, targets, 0 * mask) == 0
+
+
+def test_a_histogram_counts_only_the_masked_pixels_and_other_vectors_are_refused():
+    images, mask = torch.rand(2, 1, 32, 48), torch.arange(48).expand(32, 48) < 20
+    targets = torch.cat([images[..., :24], torch.rand(2, 1, 32, 24)], -1)
+    loss = td.DescriptorLoss(td.LBPHistogram(binning="soft"))
+    assert loss(images, targets, mask) < 1e-12 < loss(images, targets)
+    with pytest.raises(ValueError, match="mask needs a descriptor that gives a map"):
+        td.DescriptorLoss(torch.nn.Flatten())(images, targets, mask)

@@ -94,3 +94,16 @@ def test_floats_of_byte_values_against_unit_floats_bring_a_warning():
             td.match(*pair)
     with warnings.catch_warnings(action="error"):
         td.match(unit, unit), td.match((512 * unit).floor(), (512 * unit).floor())
+
+
+@pytest.mark.simulated_too
+@pytest.mark.parametrize("one_first", [True, False])
+@pytest.mark.parametrize("shape", [(30, 16), (1, 30, 16)])
+def test_a_single_set_meets_each_image_of_a_batch(one_first, shape, run):
+    one = torch.rand(shape, requires_grad=True)
+    many = torch.cat([one.detach().expand(3, 30, 16)[:, 10:], torch.rand(3, 7, 16)], 1) + 0.05 * torch.rand(3, 27, 16)
+    order = slice(None, None, 1 if one_first else -1)
+    found, expected = run(td.match, *(one, many)[order]), td.match(*(one.expand(3, 30, 16), many)[order])
+    assert found.valid.sum() >= 60
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(result.distances.sum(), one) for result in (found, expected)))

@@ -89,6 +89,12 @@ def _unusual_settings(dtype):
     td.match(sets[0], sets[1]), td.match(sets[0], sets[1:], None), td.match(sets[:2], sets[2, :40], 0.9, False)
 
 
+def _guided_matching(dtype):
+    images = _photographs(dtype, 64, 80)[1:]
+    first, second = [td.SIFT(60)(view) for view in (images, images.rot90(1, (2, 3)))]
+    td.match_guided(first, second)
+
+
 def _masks(dtype):
     images, mask = _photographs(dtype, 33, 47), torch.rand(3, 1, 33, 47, generator=torch.Generator().manual_seed(0))
     td.SIFT(9, first_octave=0)(images, mask > 0.5)
@@ -145,7 +151,15 @@ def _frames_off_the_image(dtype):
 
 SITUATIONS = {
     work.__name__[1:]: work
-    for work in (_contract, _unusual_settings, _masks, _flat_and_bad_pixels, _ties, _frames_off_the_image)
+    for work in (
+        _contract,
+        _unusual_settings,
+        _guided_matching,
+        _masks,
+        _flat_and_bad_pixels,
+        _ties,
+        _frames_off_the_image,
+    )
 }
 
 

@@ -153,3 +153,56 @@ def liop(patches, neighbors=4, spatial_bins=6, radius=6.0, threshold=5 / 255, re
         vl.vl_liopdesc_process(state, _address(descriptor), _address(patch))
     vl.vl_liopdesc_delete(state)
     return descriptors
+
+
+_FLOAT, _L2, _PLUS_PLUS = 1, 1, 1
+K_MEANS_ALGORITHMS = {"Lloyd": 0, "Elkan": 1}
+
+
+def _address(array):
+    return array.ctypes.data_as(c.c_void_p)
+
+
+def vlad(descriptors, centres, root=False, normalize_words=False):
+    """``vl_vlad_encode``, with each descriptor assigned to its nearest centre."""
+    descriptors, centres = (np.ascontiguousarray(values, np.float32) for values in (descriptors, centres))
+    owners = ((descriptors[:, None].astype(float) - centres) ** 2).sum(-1).argmin(1)
+    assignments, encoded = np.eye(len(centres), dtype=np.float32)[owners], np.empty(centres.size, np.float32)
+    library().vl_vlad_encode(
+        _address(encoded),
+        c.c_uint32(_FLOAT),
+        _address(centres),
+        c.c_uint64(centres.shape[1]),
+        c.c_uint64(len(centres)),
+        _address(descriptors),
+        c.c_uint64(len(descriptors)),
+        _address(assignments),
+        c.c_int(normalize_words + 2 * root),
+    )
+    return encoded
+
+
+class _KMeans(c.Structure):
+    _fields_ = _fields(
+        kind=("data_type", c.c_uint32),
+        sizes=("dimension centres trees comparisons", c.c_uint64),
+        choices=("initialization algorithm distance", c.c_int),
+        rounds=("iterations", c.c_uint64),
+        tolerance=("least_variation", c.c_double),
+        repeats=("repetitions", c.c_uint64),
+        noise=("verbosity", c.c_int),
+        result=("found", c.POINTER(c.c_float)),
+    )
+
+
+def k_means(descriptors, words, algorithm="Lloyd"):
+    """The centres of ``vl_kmeans_cluster`` from a k-means++ start, with its other defaults."""
+    vl, descriptors = library(), np.ascontiguousarray(descriptors, np.float32)
+    vl.vl_kmeans_new.restype = c.POINTER(_KMeans)
+    state = vl.vl_kmeans_new(_FLOAT, _L2)
+    assert state.contents.iterations == 100 and state.contents.repetitions == 1, "the structure has another layout"
+    state.contents.initialization, state.contents.algorithm = _PLUS_PLUS, K_MEANS_ALGORITHMS[algorithm]
+    vl.vl_kmeans_cluster(state, _address(descriptors), *map(c.c_uint64, (*descriptors.shape[::-1], words)))
+    centres = np.ctypeslib.as_array(state.contents.found, (words, descriptors.shape[1])).copy()
+    vl.vl_kmeans_delete(state)
+    return centres

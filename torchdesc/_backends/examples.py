@@ -181,11 +181,23 @@ class Examples:
             "first_valid": first[..., 0] > 0.2,
             "second_valid": second[..., 0] > 0.2,
         }
+        frames = self._random(1, self.count + 5, 2, 3)
+        frames = torch.eye(2, 3, dtype=torch.float32) + frames * frames.new_tensor([0.1, 0.1, 100.0])
+        slots = torch.arange(self.count + 5)[None]
+        pairs = {"ours": frames, "theirs": frames + 0.1 * self._random(*frames.shape), "partners": slots}
         return {
+            "fit_local_maps": pairs
+            | {"neighbours": (slots[..., None] + torch.arange(8)) % slots.shape[1], "from_own_match": False},
             "dominant_angles": {"histograms": self._random(1, self.count, 36), "count": 4},
             "normalize_sift": {"histograms": first[0] ** 8, "normalization": _NORMALIZATION},
             "normalize_rows": {"values": first[0]},
             "nearest_neighbours": sets,
+            "nearest_points": {
+                "queries": self._random(1, self.count, 2),
+                "points": self._random(1, self.count + 5, 2),
+                "valid": sets["second_valid"],
+                "count": 4,
+            },
             "find_matches": sets | {"ratio": 0.99, "mutual": True},
             "pair_distances": sets | {"indices": torch.arange(self.count + 2)[None] - 1},
             "matrix_product": {"left": first, "right": second.mT},

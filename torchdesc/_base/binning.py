@@ -14,6 +14,11 @@ from torchdesc._base.module import Configured, Settings
 from torchdesc._base.torch_internals import is_transformed
 
 BINNINGS = ("hard", "soft", "straight_through")
+BINNING_ARGUMENTS = {
+    "binning": '``"hard"`` is the published algorithm and has no gradient. ``"soft"`` is smooth, and tends to hard as '
+    'the temperature falls. ``"straight_through"`` has the hard value and the soft gradient.',
+    "learn_temperature": "whether the temperature is a parameter, ``log_temperature``.",
+}
 _COLDEST, _HOTTEST = 1e-12, 1e12
 
 
@@ -109,20 +114,22 @@ class Binned(Configured):
         elif "temperature" in changes:
             self.reset_parameters()
 
-    def _bin(self, values: Tensor, hard: Callable[[Tensor], Tensor], soft: Callable[[Tensor], Tensor]) -> Tensor:
-        """The chosen form's result for ``values``."""
+    def _bin(
+        self, values: Tensor, hard: Callable[[Tensor], Tensor], soft: Callable[[Tensor], Tensor], *others: Tensor
+    ) -> Tensor:
+        """The chosen form's result for ``values``. The soft form gives ``others`` a gradient too."""
         if self.binning == "soft":
             return soft(values)
         exact = hard(values.detach())
         if self.binning == "hard":
-            self._warn_of_lost_gradient(values)
+            self._warn_of_lost_gradient(values, *others)
             return exact
-        if not may_need_gradient(values, self.temperature):
+        if not may_need_gradient(values, self.temperature, *others):
             return exact
         return _straight_through(exact.detach(), soft(values))
 
-    def _warn_of_lost_gradient(self, values: Tensor) -> None:
-        if not torch.compiler.is_compiling() and needs_gradient(values) and not self._warned:
+    def _warn_of_lost_gradient(self, *values: Tensor) -> None:
+        if not torch.compiler.is_compiling() and needs_gradient(*values) and not self._warned:
             self._warned = True
             warnings.warn(
                 f'the input of {type(self).__name__} requires a gradient, but binning="hard" gives none; '

@@ -24,13 +24,13 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, positive: bool = False) -> float:
-    accepted = "a finite number " + ("above 0" if positive else f"of at least {low:g}")
+    accepted = "a finite number" + (" above 0" if positive else f" of at least {low:g}" if low > -math.inf else "")
     if high != math.inf:
         accepted += f" and at most {high:g}"
     if isinstance(value, bool) or not isinstance(value, (int, float, np.integer, np.floating)):
         raise TypeError(f"{name} must be {accepted}, got {value!r}")
     real = float(value)
-    if not (low <= real <= high and real < math.inf) or (positive and real == 0):
+    if not (low <= real <= high and abs(real) < math.inf) or (positive and real == 0):
         raise ValueError(f"{name} must be {accepted}, got {value!r}")
     return real
 

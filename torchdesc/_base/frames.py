@@ -49,6 +49,11 @@ def to_similarity(frames: Tensor) -> Tensor:
     return torch.stack([frames[..., 0, 2], frames[..., 1, 2], mean_scale(frames), angle], -1)
 
 
+def centres_of(frames: Tensor) -> Tensor:
+    """``(...,2)``: x and y, for either kind of frame."""
+    return frames[..., 2] if frames.shape[-1] == 3 else frames[..., :2]
+
+
 def determinant(affine: Tensor) -> Tensor:
     return affine[..., 0, 0] * affine[..., 1, 1] - affine[..., 0, 1] * affine[..., 1, 0]
 

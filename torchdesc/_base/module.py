@@ -37,7 +37,7 @@ class Configured(nn.Module):
             cls.__init__ = _marking_the_end(cls, cls.__init__)  # type: ignore[method-assign]
 
     def configure(self, **settings: Any) -> None:
-        """Assign several settings at once, for those that are only valid together."""
+        """Assigns several ``settings`` at once, by name. Use it for those that are only valid together."""
         if unknown := [name for name in settings if name not in self._defaults]:
             raise TypeError(
                 f"{self._kind.__name__} has the settings {', '.join(self._defaults)}, got {', '.join(unknown)}"

@@ -1,12 +1,14 @@
 """Keypoints, features and matches."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdesc._base import tensors
-from torchdesc._base.frames import check_frames, fill_unused, is_usable
+from torchdesc._base import checks, tensors
+from torchdesc._base.frames import centres_of, check_frames, fill_unused, is_usable, pad_slots, take_slots, zero_unused
 from torchdesc._base.moving import Move
 from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
 from torchdesc._base.torch_internals import register_named_tuple
@@ -40,6 +42,18 @@ def _detach(self: Any) -> Any:
     return type(self)(*[None if field is None else field.detach() for field in self])
 
 
+def _for_each_point(name: str, value: Any, points: Tensor, positive: bool) -> Tensor:
+    slots = tuple(points.shape[:-1])
+    if not isinstance(value, Tensor):
+        return points.new_full(slots, checks.number(name, value, 0.0 if positive else -math.inf, positive=positive))
+    if tuple(value.shape) not in ((), slots) or (value.ndim and value.device != points.device):
+        raise ValueError(
+            f"{name} must be a number, or a tensor of shape {slots} on {points.device}, "
+            f"got {tuple(value.shape)} on {value.device}"
+        )
+    return value.to(points).expand(slots)
+
+
 class Keypoints(NamedTuple):
     """Frames with the scale space that they lie in. Unused slots are zero.
 
@@ -60,12 +74,64 @@ class Keypoints(NamedTuple):
 
     to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
 
+    @property
+    def points(self) -> Tensor:
+        """``(B,K,2)``: x and y in pixels, for either kind of frame."""
+        return centres_of(self.frames)
+
+    @classmethod
+    def from_points(
+        cls,
+        space: ScaleSpace,
+        points: Tensor,
+        sigma: float | Tensor,
+        angle: float | Tensor = 0.0,
+        valid: Tensor | None = None,
+    ) -> "Keypoints":
+        """Your own points, such as corners or landmarks, as keypoints with frames ``(B,K,4)``.
+
+        Args:
+            space: the scale space of the images that the points lie in.
+            points: ``(B,K,2)``, x and y in pixels; or torchvision's ``tv_tensors.KeyPoints`` for images of this size.
+                If the space is that of one image, ``(K,2)`` will do.
+            sigma: the scale in pixels, as one number or ``(B,K)``. SIFT describes a square of twelve sigmas.
+            angle: the orientation in radians, as one number or ``(B,K)``. Default: ``0.0``.
+            valid: ``(B,K)`` bools that mark the points to use. Default: ``None``, for all.
+
+        >>> import torch, torchdesc as td
+        >>> space = td.GaussianPyramid()(torch.rand(1, 1, 64, 64))
+        >>> td.Keypoints.from_points(space, torch.tensor([[[30, 20]]]), sigma=2).frames
+        tensor([[[30., 20.,  2.,  0.]]])
+        """
+        check_space(space)
+        size, batch = (space.height, space.width), tuple(space.data.shape[:-2])
+        if tuple(canvas := getattr(tensors.tensor("points", points), "canvas_size", size)) != size:
+            raise ValueError(f"points must have the images' size {size} as their canvas_size, got {tuple(canvas)}")
+        if points.ndim == 2 and batch == (1,):
+            fields = [
+                field[None] if isinstance(field, Tensor) and field.ndim == 1 else field
+                for field in (sigma, angle, valid)
+            ]
+            return cls.from_points(space, points[None], *fields)  # type: ignore[arg-type]
+        if points.ndim < 2 or points.shape[-1] != 2 or tuple(points.shape[:-2]) != batch:
+            raise ValueError(f"points must have shape {(*batch, 'K', 2)} for these images, got {tuple(points.shape)}")
+        # Unlike to(), unbind and stack give a plain tensor for one of torchvision's.
+        points = torch.stack(points.unbind(-1), -1).to(space.data.dtype)
+        rest = (
+            _for_each_point("sigma", sigma, points, positive=True),
+            _for_each_point("angle", angle, points, positive=False),
+        )
+        return cls.from_frames(space, torch.cat([points, torch.stack(rest, -1)], -1), valid)
+
     @classmethod
     def from_frames(cls, space: ScaleSpace, frames: Tensor, valid: Tensor | None = None) -> "Keypoints":
-        """Your own frames, ``(B,K,4)`` or ``(B,K,2,3)``, ready to be described.
+        """Your own frames as keypoints. Frames that are not finite or have no area become unused slots.
 
-        An affine frame ``[A | centre]`` stands for ``A = sigma * rotation`` in the similarity case. Frames
-        that are not finite or have no area become unused slots.
+        Args:
+            space: the scale space of the images that the frames lie in.
+            frames: ``(B,K,4)`` as x, y and sigma in pixels and an angle in radians; or affine ``(B,K,2,3)`` as
+                ``[A | centre]``, where ``A = sigma * rotation`` gives the same frame.
+            valid: ``(B,K)`` bools that mark the frames to use. Default: ``None``, for all.
 
         >>> import torch, torchdesc as td
         >>> space = td.GaussianPyramid()(torch.rand(1, 1, 64, 64))
@@ -139,10 +205,48 @@ class Features(NamedTuple):
 
     to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
 
+    @property
+    def points(self) -> Tensor:
+        """``(B,K,2)``: x and y in pixels, for either kind of frame."""
+        return centres_of(self.frames)
+
+    @staticmethod
+    def stack(features: Sequence["Features"]) -> "Features":
+        """The inverse of :meth:`unbind`: a batch ``(B,K,...)``, in which shorter images are padded with unused slots.
+
+        Args:
+            features: those of single images, ``(K,...)``, with one kind of frame and one length of descriptor.
+        """
+        if isinstance(features, (Features, Tensor)) or not isinstance(features, Sequence) or not features:
+            raise TypeError(
+                f"features must be a list of at least one Features, got {type(features).__name__} {features!r:.40}"
+            )
+        for index, own in enumerate(features):
+            if not isinstance(own, Features) or own.valid.ndim != 1:
+                got = (
+                    f"a batch {tuple(own.valid.shape)}; unbind() it first"
+                    if isinstance(own, Features)
+                    else type(own).__name__
+                )
+                raise TypeError(f"features[{index}] must be the Features of a single image, got {got}")
+            if _kind_of(own) != _kind_of(features[0]):
+                raise ValueError(
+                    f"features[{index}] must have {_kind_of(features[0])} like the first, got {_kind_of(own)}"
+                )
+        slots = max([own.valid.shape[0] for own in features])
+        return Features(*[torch.cat([pad_slots(value[None], slots) for value in field]) for field in zip(*features)])
+
     def unbind(self) -> list["Features"]:
         """The features of each image, without the batch axis and without unused slots."""
         images = [self] if self.valid.ndim == 1 else [Features(*fields) for fields in zip(*self)]
         return [Features(*(field[image.valid] for field in image)) for image in images]
+
+
+def _kind_of(features: Features) -> str:
+    """What the features of one batch must share. Joining bytes with floats would mix their units."""
+    frames, descriptors = features.frames, features.descriptors
+    unit = "float" if descriptors.is_floating_point() else descriptors.dtype
+    return f"frames {tuple(frames.shape[1:])} and {unit} descriptors {tuple(descriptors.shape[1:])} on {frames.device}"
 
 
 class Matches(NamedTuple):
@@ -160,6 +264,36 @@ class Matches(NamedTuple):
 
     to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
 
+    def points(self, first: Features | Keypoints, second: Features | Keypoints) -> tuple[Tensor, Tensor]:
+        """Two tensors ``(B,K,2)``: each match's x and y in either image, and zero where there is no match.
+
+        Index both with ``valid`` to get the pairs alone.
+
+        Args:
+            first: the features that were matched.
+            second: the features among which their partners were found.
+        """
+        batch, slots = tuple(self.valid.shape[:-1]), self.valid.shape[-1]
+        ours, theirs = _points_of("first", first, batch), _points_of("second", second, batch)
+        if ours.shape[1] != slots:
+            raise ValueError(
+                f"first must have the {slots} slots of these matches, got {ours.shape[1]}; is the order right?"
+            )
+        indices = self.indices.reshape(math.prod(batch), slots).clamp(min=0)
+        ends = ours, take_slots(pad_slots(theirs, 1) if theirs.shape[1] == 0 else theirs, indices)
+        here, there = [zero_unused(end.reshape(*batch, slots, 2), self.valid) for end in ends]
+        return here, there
+
+
+def _points_of(name: str, features: Any, batch: tuple[int, ...]) -> Tensor:
+    """``(B,K,2)``. A single set stands for each image of the batch."""
+    if not isinstance(features, (Features, Keypoints)):
+        raise TypeError(f"{name} must be Features or Keypoints, got {type(features).__name__}")
+    points = features.points
+    if tuple(points.shape[:-2]) not in (batch, (), (1,)):
+        raise ValueError(f"{name} must have the matches' batch shape {batch}, got {tuple(points.shape[:-2])}")
+    return points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:]).expand(math.prod(batch), -1, -1)
+
 
 def one_image(name: str, features: Any) -> Features:
     """The used slots of a single image or a batch of one, detached and on the CPU."""
@@ -176,4 +310,4 @@ for _type in (Keypoints, Features, Matches):
     # A stored file names the public path, so that it outlives any move of this one.
     _type.__module__ = "torchdesc"
     register_named_tuple(_type)
-torch.serialization.add_safe_globals([Features, Matches])
+torch.serialization.add_safe_globals([Keypoints, Features, Matches, ScaleSpace])

@@ -19,6 +19,11 @@ _FLOAT_TYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def tensor(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor) and value.is_nested:
+        raise TypeError(
+            f"{name} must be a plain tensor, got a nested one; for images of mixed sizes, "
+            f"give a pipeline such as SIFT a list of them, as in list({name}.unbind())"
+        )
     if isinstance(value, Tensor):
         return value
     if isinstance(value, np.ndarray):

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from torchdesc._cli.extractor import Extractor, enlarge
 from torchdesc._cli.inputs import Input, Search
-from torchdesc._cli.loading import Loaded, Loader, mask_path
+from torchdesc._cli.loading import Loaded, Loader, check_camera_mask, mask_path
 from torchdesc._cli.options import UsageError
 from torchdesc._cli.outputs import Outputs
 from torchdesc._cli.ranks import finishing_together, rank_and_count
@@ -99,6 +99,7 @@ def run(options: argparse.Namespace) -> int:
     extractor, (rank, ranks) = Extractor(options), rank_and_count()
     if options.masks is not None and not options.masks.is_dir():
         raise UsageError(f"--masks must be a folder, got {options.masks}")
+    check_camera_mask(options)
     search = Search(options.hidden, options.masks)
     total, skipped = sum(1 for _ in search.images(options.paths)), search.report()
     if total == 0:

@@ -20,6 +20,7 @@ from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.ready_made import ReadyMade
 
 WHOLE_IMAGE = "lbp-histogram"
+_DETECTOR_SWITCHES = "affine", "spread", "upright"
 HISTOGRAM_DEFAULTS = {"points": 8, "radius": 1.0, "mapping": "u2", "grid": [1, 1]}
 
 
@@ -52,11 +53,11 @@ class _WholeImage(LBPHistogram):
 
 
 def recorded_settings(options: argparse.Namespace) -> dict[str, Any]:
-    """Options that later releases added appear only where they are used, so that older outputs stay current."""
+    """Switches appear only where they are on, so that outputs made before a switch existed stay current."""
+    switches = {name: True for name in (*_DETECTOR_SWITCHES, "mask_transparent") if getattr(options, name)}
     if options.descriptor == WHOLE_IMAGE:
-        return {"descriptor": WHOLE_IMAGE, "max_size": options.max_size} | _histogram_settings(options)
-    settings = {name: getattr(options, name) for name in ("descriptor", "max_keypoints", "max_size")}
-    return settings | {"affine": True} if options.affine else settings
+        return {"descriptor": WHOLE_IMAGE, "max_size": options.max_size} | _histogram_settings(options) | switches
+    return {name: getattr(options, name) for name in ("descriptor", "max_keypoints", "max_size")} | switches
 
 
 def _histogram_settings(options: argparse.Namespace) -> dict[str, Any]:
@@ -66,8 +67,9 @@ def _histogram_settings(options: argparse.Namespace) -> dict[str, Any]:
 
 def _model(options: argparse.Namespace) -> Callable[[Tensor, Tensor | None], Features]:
     if options.descriptor == WHOLE_IMAGE:
-        if options.affine:
-            raise UsageError(f"--affine must go with a descriptor of keypoints, got {WHOLE_IMAGE}")
+        for name in _DETECTOR_SWITCHES:
+            if getattr(options, name):
+                raise UsageError(f"--{name} must go with a descriptor of keypoints, got {WHOLE_IMAGE}")
         try:
             return _WholeImage(**_histogram_settings(options)).features
         except ValueError as error:
@@ -77,7 +79,7 @@ def _model(options: argparse.Namespace) -> Callable[[Tensor, Tensor | None], Fea
             raise UsageError(f"--{name} must go with --descriptor {WHOLE_IMAGE}, got {options.descriptor}")
     model = DESCRIPTORS[options.descriptor](options.max_keypoints)
     owner: Any = model if isinstance(model, ReadyMade) else model.detector
-    owner.affine = options.affine
+    owner.configure(**{name: True for name in _DETECTOR_SWITCHES if getattr(options, name)})
     return model
 
 

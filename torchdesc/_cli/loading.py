@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdesc._base.tensors import MAX_PIXELS
 from torchdesc._cli.inputs import Input
+from torchdesc._cli.options import UsageError
 from torchdesc._cli.outputs import Outputs, Record, describe_source
 from torchdesc.io._decoding import Picture, decode
 from torchdesc.io._formats.samples import Request, turned
@@ -32,7 +33,26 @@ class Loaded(NamedTuple):
 
 
 def read_picture(path: Path, options: argparse.Namespace, upright: bool = True) -> Picture:
-    return decode(path, Request(MAX_PIXELS, options.max_size), upright, options.background)
+    picture = decode(path, Request(MAX_PIXELS, options.max_size), upright, options.background)
+    if not options.mask_transparent or picture.see_through is None:
+        return picture
+    # Missing pixels are masked, and are filled from their surroundings so that their rim is no edge.
+    return picture._replace(
+        missing=picture.see_through if picture.missing is None else picture.missing | picture.see_through
+    )
+
+
+def camera_masks(options: argparse.Namespace) -> list[Path]:
+    return [] if options.camera_mask is None else [options.camera_mask]
+
+
+def check_camera_mask(options: argparse.Namespace) -> None:
+    """Once before any work, since every image would fail alike."""
+    for path in camera_masks(options):
+        try:
+            _mask_pixels(path)
+        except (OSError, ValueError) as error:
+            raise UsageError(f"--camera-mask must be an image that can be read, got {path}: {error}") from None
 
 
 def _filled(image: Tensor, known: Tensor) -> Tensor:
@@ -68,15 +88,24 @@ def mask_path(image: Input, options: argparse.Namespace) -> Path | None:
     return None
 
 
+def _mask_pixels(path: Path) -> np.ndarray:
+    return np.asarray(decode(path, Request(_MAX_MASK_PIXELS), False, None).pixels.any(-1))
+
+
 def _read_mask(path: Path, picture: Picture) -> np.ndarray:
     """As in COLMAP it lies on the stored pixels, unless only the upright image has its size."""
-    mask = np.asarray(decode(path, Request(_MAX_MASK_PIXELS), False, None).pixels.any(-1))
+    mask = _mask_pixels(path)
     upright = turned(mask, picture.orientation)
     mask = upright if upright.shape == picture.size else mask
     if mask.shape != picture.size:
         sizes = [f"{height}×{width}" for height, width in (picture.size, mask.shape)]
         raise ValueError(f"the mask {path} must have its image's size, {sizes[0]}, got {sizes[1]}")
     return mask
+
+
+def _resampled(mask: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    rows, columns = ((2 * np.arange(small) + 1) * full // (2 * small) for small, full in zip(shape, mask.shape))
+    return mask[np.ix_(rows, columns)]
 
 
 def usable_pixels(picture: Picture, mask_files: Sequence[Path], shape: Sequence[int]) -> np.ndarray | None:
@@ -86,8 +115,7 @@ def usable_pixels(picture: Picture, mask_files: Sequence[Path], shape: Sequence[
         masks.append(~picture.missing)
     if not masks:
         return None
-    rows, columns = ((2 * np.arange(small) + 1) * full // (2 * small) for small, full in zip(shape, picture.size))
-    return np.all([mask[np.ix_(rows, columns)] for mask in masks], 0)[None]
+    return np.all([_resampled(mask, shape) for mask in masks], 0)[None]
 
 
 class Loader:
@@ -112,16 +140,17 @@ class Loader:
 
     def _load(self, image: Input) -> Loaded | None:
         mask = mask_path(image, self._options)
-        source = describe_source(image.path, mask)
+        source = describe_source(image.path, mask, self._options.camera_mask)
         earlier, background = self._outputs.matching_source(image, source), self._options.background
         if earlier is not None and earlier.get("background", "unknown") in (None, background):
             return None
         # COLMAP takes the pixels as they are stored.
         picture = read_picture(image.path, self._options, upright=not self._outputs.for_colmap)
-        # The first release recorded no background, so only the image tells whether it was read right.
+        # Where a record has no background, only the image tells whether it was read right.
         if earlier is not None and not (picture.is_transparent or picture.has_signed_bytes):
             return None
         source["background"] = background if picture.is_transparent else None
         pixels = shrunk(picture, self._options.max_size).numpy()
-        usable = usable_pixels(picture, [] if mask is None else [mask], pixels.shape[1:])
+        masks = camera_masks(self._options) + ([] if mask is None else [mask])
+        usable = usable_pixels(picture, masks, pixels.shape[1:])
         return Loaded(image, source, picture.size, pixels, usable)

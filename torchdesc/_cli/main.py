@@ -5,6 +5,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from torchdesc._base import checks
 from torchdesc._base.version import __version__
@@ -41,10 +42,24 @@ def _grid(text: str) -> list[int]:
     return [_whole(1)(sides[0]), _whole(1)(sides[-1])]
 
 
+def _one_or_several(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """One value stays a number, as the records of existing outputs have it."""
+
+    def values(text: str) -> Any:
+        return [parse(part.strip()) for part in text.split(",")] if "," in text else parse(text)
+
+    values.__name__ = "number"  # argparse names it in its error.
+    return values
+
+
 def _add_extractor_options(command: argparse.ArgumentParser, descriptors: list[str]) -> None:
     add, count = command.add_argument, _whole(1, checks.MAX_KEYPOINTS)
     add("--descriptor", choices=descriptors, default="sift", help="default: %(default)s")
     add("--affine", action="store_true", help="adapt each keypoint's shape, for steep views")
+    add("--spread", action="store_true", help="spread the keypoints evenly over the image")
+    add("--upright", action="store_true", help="give every keypoint the angle zero, for images that are not turned")
+    add("--camera-mask", type=Path, metavar="FILE", help="one mask for all images; zero means ignore")
+    add("--mask-transparent", action="store_true", help="keep keypoints off transparent pixels and their rim")
     add("--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps, ...")
     add("--max-keypoints", type=count, metavar="K", help=f"for each image (default: {_KEYPOINTS['npz']})")
     add("--max-size", type=_whole(1), metavar="PIXELS", help="first shrink images with a longer side to this")
@@ -69,28 +84,36 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="a/b.jpg has the mask FOLDER/a/b.jpg.png or b.png; zero means ignore",
     )
+    # These have always been short for --masks, and would be ambiguous beside --mask-transparent.
+    add("--mask", "--mas", dest="masks", type=Path, help=argparse.SUPPRESS)
     add("--hidden", action="store_true", help="search hidden folders and thumbnail stores too")
     add("--format", choices=_KEYPOINTS, default="npz", help=f"colmap takes {_KEYPOINTS['colmap']} keypoints by default")
     add("--batch-size", type=_whole(1), default=8, metavar="N", help="images held at once (default: %(default)s)")
     add("--workers", type=_whole(0, 256), metavar="N", help="decoding processes (default: half the cores, up to 4)")
     add("-q", "--quiet", action="store_true", help="print only errors")
     add = command.add_argument_group(f"with --descriptor {WHOLE_IMAGE}, which gives one for each image").add_argument
-    add("--points", type=_whole(2), metavar="P", help="samples on the circle (default: 8)")
-    add("--radius", type=float, metavar="R", help="of the circle (default: 1)")
+    add(
+        "--points",
+        type=_one_or_several(_whole(2)),
+        metavar="P",
+        help="samples on the circle, or 8,16 for two scales (default: 8)",
+    )
+    add("--radius", type=_one_or_several(float), metavar="R", help="of the circle, or 1,2 for two scales (default: 1)")
     add("--mapping", choices=MAPPINGS, help="default: u2")
     add("--grid", type=_grid, metavar="ROWSxCOLUMNS", help="cells, each with a histogram (default: 1)")
 
-    about = "match two images"
+    about = "match two images or feature files"
     command = commands.add_parser("match", help=about, description=about)
     command.set_defaults(run=match.run)
     add = command.add_argument
-    add("first", type=Path, metavar="A", help="an image")
+    add("first", type=Path, metavar="A", help="an image, or a .npz file that extract wrote")
     add("second", type=Path, metavar="B", help="another")
     _add_extractor_options(command, list(DESCRIPTORS))
-    add("--ratio", type=float, default=0.8, help="of the nearest distance to the second nearest (default: %(default)s)")
+    add("--guided", action="store_true", help="use the frames' geometry, which finds more matches")
+    add("--ratio", type=float, help="of the nearest distance to the second nearest (default: 0.8, or 0.9 if guided)")
     add("--plot", type=Path, metavar="FILE", help="draw the matches into this .png, .jpg, .pdf or .svg file")
 
-    about = "print the versions, and hold each kernel to its definition on a device"
+    about = "report the versions, and check and time the pipelines and each kernel on a device"
     command = commands.add_parser("doctor", help=about, description=about)
     command.set_defaults(run=doctor.run)
     command.add_argument("--device", help="cpu, cuda, cuda:1, mps, ... (default: cuda if present)")

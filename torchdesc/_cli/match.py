@@ -3,24 +3,36 @@
 import argparse
 import importlib.util
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdesc._base.results import Features, Matches
-from torchdesc._cli.extractor import Extractor, enlarge
-from torchdesc._cli.loading import read_picture, shrunk, usable_pixels
+from torchdesc._cli.extractor import WHOLE_IMAGE, Extractor, enlarge
+from torchdesc._cli.loading import camera_masks, check_camera_mask, read_picture, shrunk, usable_pixels
 from torchdesc._cli.options import UsageError
+from torchdesc._pipelines.guided_matching import match_guided
 from torchdesc._pipelines.matching import match
+from torchdesc.io import load_features, read_image
 from torchdesc.io._atomic import atomic_file
 from torchdesc.io._images import to_tensor
 
 _PLOT_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
+class _Side(NamedTuple):
+    """One image's features, their descriptor's name if it is known, and the pixels if they are to be drawn."""
+
+    features: Features
+    descriptor: str | None
+    image: Tensor | None
+
+
 def _check(options: argparse.Namespace) -> None:
-    if not 0 < options.ratio <= 1:
+    if options.ratio is not None and not 0 < options.ratio <= 1:
         raise UsageError(f"--ratio must be above 0 and at most 1, got {options.ratio}")
+    check_camera_mask(options)
     if options.plot is None:
         return
     if options.plot.suffix.lower() not in _PLOT_SUFFIXES:
@@ -31,30 +43,57 @@ def _check(options: argparse.Namespace) -> None:
         raise UsageError("--plot needs Matplotlib: pip install matplotlib")
 
 
-def _draw(path: Path, images: list[Tensor], features: list[Features], matches: Matches) -> None:
+def _draw(path: Path, first: _Side, second: _Side, matches: Matches) -> None:
     from matplotlib.figure import Figure
 
     from torchdesc import plot
 
     figure = Figure(figsize=(14, 7))
-    plot.matches(images[0], images[1], features[0], features[1], matches, ax=figure.subplots())
+    assert first.image is not None and second.image is not None
+    plot.matches(first.image, second.image, first.features, second.features, matches, ax=figure.subplots())
     with atomic_file(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120, bbox_inches="tight")
 
 
+def _from_image(path: Path, extractor: Extractor, options: argparse.Namespace) -> _Side:
+    """The frames are in the pixels that were decoded, which are those that are drawn."""
+    picture = read_picture(path, options)
+    small, image = shrunk(picture, options.max_size), to_tensor(picture.pixels)
+    usable = usable_pixels(picture, camera_masks(options), small.shape[1:])
+    found = extractor([small], [None if usable is None else torch.from_numpy(usable)])[0]
+    return _Side(enlarge(found, small.shape[1:], image.shape[1:]), options.descriptor, image)
+
+
+def _from_feature_file(path: Path, options: argparse.Namespace) -> _Side:
+    stored, image = load_features(path), None
+    if stored.settings.get("descriptor") == WHOLE_IMAGE:
+        raise UsageError(f"{path} must hold keypoints to be matched, got one {WHOLE_IMAGE} for the whole image")
+    if options.plot is not None:
+        source = Path(str(stored.source.get("path", "")))
+        if not source.is_file() or source.resolve() == options.plot.resolve():
+            raise UsageError(f"--plot needs the image that {path} was made from, and must not replace it; got {source}")
+        image = read_image(source, background=options.background)
+        if tuple(image.shape[1:]) != stored.image_size:
+            raise UsageError(f"--plot needs the image that {path} was made from, but {source} has another size now")
+    return _Side(stored.features, stored.settings.get("descriptor"), image)
+
+
 def run(options: argparse.Namespace) -> int:
     _check(options)
-    extractor, images, features = Extractor(options), [], []
-    for path in (options.first, options.second):
-        picture = read_picture(path, options)
-        small = shrunk(picture, options.max_size)
-        # They are only drawn, so their frames are those of the pixels that were decoded.
-        images.append(to_tensor(picture.pixels))
-        usable = usable_pixels(picture, [], small.shape[1:])
-        found = extractor([small], [None if usable is None else torch.from_numpy(usable)])[0]
-        features.append(enlarge(found, small.shape[1:], images[-1].shape[1:]))
-    matches = match(features[0], features[1], options.ratio)
-    print(f"{int(matches.valid.sum())} matches between {len(features[0].valid)} and {len(features[1].valid)} features")
+    extractor = Extractor(options)
+    first, second = [
+        _from_feature_file(path, options) if path.suffix.lower() == ".npz" else _from_image(path, extractor, options)
+        for path in (options.first, options.second)
+    ]
+    if None not in (first.descriptor, second.descriptor) and first.descriptor != second.descriptor:
+        raise UsageError(
+            f"A and B must have the same descriptor, got {first.descriptor} and {second.descriptor}; "
+            "--descriptor sets that of an image"
+        )
+    ratio = {} if options.ratio is None else {"ratio": options.ratio}
+    matches = (match_guided if options.guided else match)(first.features, second.features, **ratio)
+    counts = len(first.features.valid), len(second.features.valid)
+    print(f"{int(matches.valid.sum())} matches between {counts[0]} and {counts[1]} features")
     if options.plot is not None:
-        _draw(options.plot, images, features, matches)
+        _draw(options.plot, first, second, matches)
     return 0

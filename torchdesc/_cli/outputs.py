@@ -23,11 +23,12 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def describe_source(path: Path, mask: Path | None) -> Record:
+def describe_source(path: Path, mask: Path | None, camera_mask: Path | None) -> Record:
     source: Record = {"path": os.path.realpath(path), "sha256": _digest(path)}
     if declared := declarations(path):  # Outputs that lack this key were made without regard to them.
         source["declares"] = declared
-    return source if mask is None else source | {"mask_sha256": _digest(mask)}
+    masks = {"mask_sha256": mask, "camera_mask_sha256": camera_mask}
+    return source | {key: _digest(file) for key, file in masks.items() if file is not None}
 
 
 class Outputs:
@@ -60,7 +61,9 @@ class Outputs:
             clear_leftovers(f"{self.path(image)}.json")
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
-            is_same = all(earlier.get(key) == source.get(key) for key in ("mask_sha256", "declares"))
+            is_same = all(
+                earlier.get(key) == source.get(key) for key in ("mask_sha256", "camera_mask_sha256", "declares")
+            )
             return earlier if is_same and settings == self._settings else None
         owner = str(earlier.get("path", source["path"]))
         if owner != source["path"] and os.path.isfile(owner):

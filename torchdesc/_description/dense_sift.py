@@ -1,31 +1,45 @@
 """SIFT descriptors at every pixel."""
 
 import math
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._description.pooling import PADDINGS
-from torchdesc._description.sift import GradientDescriptor
+from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
 from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
 from torchdesc._primitives.shared.filters import blur, repeat_edges
 
 _NOMINAL_SIGMA = 0.5
 
 
+class _Padding(NamedTuple):
+    """Along each axis: the pixels added before and after the image, and the descriptors dropped at the start."""
+
+    before: int
+    after: int
+    skipped: int
+
+
+@documented(SIFTDescriptor)
 class DenseSIFT(GradientDescriptor):
     """VLFeat's dense SIFT: images ``(B,C,H,W)`` or ``(C,H,W)`` to upright descriptors ``(B,128·C,H',W')``.
 
-    ``H' = (H - 1 - (spatial_bins - 1)·bin_size) // stride + 1``, and likewise ``W'``; :meth:`frames` gives the
-    centres. Arguments not listed are those of :class:`SIFTDescriptor`.
+    Without padding, ``H' = (H - 1 - (spatial_bins - 1)·bin_size) // stride + 1``, and likewise ``W'``. :meth:`frames`
+    gives the descriptors' centres.
 
     Args:
-        bin_size: a cell's side in pixels.
-        stride: pixels between descriptors.
-        magnification: if given, first blur the image to ``sigma = bin_size / magnification``, as the scale space
-            would for a keypoint with such cells. None describes the image as it is.
-        padding: ``"same"`` repeats the edge pixels, so that at stride 1 the map has the input's size.
+        bin_size: a cell's side, in pixels.
+        stride: the distance between descriptors, in pixels.
+        magnification: if given, the image is first blurred to ``sigma = bin_size / magnification``, as the scale space
+            would be for a keypoint with such cells. None describes the image as it is.
+        padding: ``"valid"`` keeps the centres of all cells on the image. ``"same"`` repeats the edge pixels, so that at
+            stride 1 the map has the input's size. ``"tiles"`` gives ``(H // stride, W // stride)`` descriptors, each
+            within half a pixel of the centre of its tile.
 
     >>> import torch, torchdesc as td
     >>> td.DenseSIFT(bin_size=4, stride=2)(torch.rand(1, 1, 48, 64)).shape
@@ -52,7 +66,7 @@ class DenseSIFT(GradientDescriptor):
         self.bin_size = checks.integer("bin_size", bin_size, 1, 1024)
         self.stride = checks.integer("stride", stride, 1)
         self.magnification = None if magnification is None else checks.number("magnification", magnification, low=0.1)
-        self.padding = checks.choice("padding", padding, PADDINGS)
+        self.padding = checks.choice("padding", padding, (*PADDINGS, "tiles"))
 
     def forward(self, images: Tensor) -> Tensor:
         tensors.images("images", images)
@@ -61,35 +75,70 @@ class DenseSIFT(GradientDescriptor):
         channels = tensors.to_float(images).flatten(0, -3)
         if self.magnification is not None:
             channels = blur(channels, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
-        for dim in (-1, -2) if self._added else ():  # Of an odd number, the extra pixel goes after the image.
-            padded = repeat_edges(channels, (self._added + 1) // 2, dim)
-            channels = padded.narrow(dim, self._added % 2, channels.shape[dim] + self._added)
+        before, after, skipped = self._padding
+        for dim in (-1, -2) if before or after else ():
+            most = max(before, after)
+            channels = repeat_edges(channels, most, dim).narrow(
+                dim, most - before, channels.shape[dim] + before + after
+            )
         normalization = self._normalization(self.bin_size**2)
         descriptors = dense_descriptors(channels, self.bin_size, self.stride, self._bins, normalization)
+        if self.padding == "tiles":
+            descriptors = descriptors[..., skipped : skipped + grid[0], skipped : skipped + grid[1]]
         descriptors = descriptors.reshape(*images.shape[:-3], images.shape[-3] * self.length, *grid)
         return self._output(descriptors, tensors.output_dtype(images))
 
     def frames(self, height: int, width: int) -> Tensor:
-        """``(H',W',4)``: the frames for which :class:`SIFTDescriptor` has the same cells, on an image of this size."""
-        first = (self.spatial_bins - 1) * self.bin_size / 2 - self._added // 2
+        """``(H',W',4)``: the frames for which :class:`SIFTDescriptor` has the same cells.
+
+        Args:
+            height: the images' height, in pixels.
+            width: their width.
+        """
+        first = self._first_centre
         dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
         axes = [first + self.stride * torch.arange(count, dtype=dtype) for count in self._grid(height, width)]
         y, x = torch.meshgrid(*axes, indexing="ij")
         sigma = torch.full_like(x, self.bin_size / (self.magnification or 3.0))
         return torch.stack([x, y, sigma, torch.zeros_like(x)], dim=-1)
 
+    def _at_places(self, mask: Tensor) -> Tensor:
+        """A ``(B,1,H,W)`` mask at each descriptor: its mean over the tile, or else its value at the centre."""
+        if self.padding == "tiles":
+            return F.avg_pool2d(mask, self.stride)
+        first, (rows, columns) = int(self._first_centre), self._grid(*tensors.image_size(mask))
+        return mask[..., first :: self.stride, first :: self.stride][..., :rows, :columns]
+
     @property
-    def _added(self) -> int:
-        """The pixels of padding along each axis."""
-        return (self.spatial_bins - 1) * self.bin_size * (self.padding == "same")
+    def _span(self) -> int:
+        """From the centre of a descriptor's first cell to that of its last, in pixels."""
+        return (self.spatial_bins - 1) * self.bin_size
+
+    @property
+    def _padding(self) -> _Padding:
+        if self.padding != "tiles":  # Of an odd number of pixels, the extra one goes after the image.
+            added = self._span if self.padding == "same" else 0
+            return _Padding(added // 2, added - added // 2, 0)
+        # A descriptor that is smaller than its tile starts inside it. Cropping the image would cut its outer cells
+        # short, so the grid starts a whole tile earlier instead.
+        overhang = self._span + 1 - self.stride
+        skipped = 1 if overhang < 0 else 0
+        return _Padding(overhang // 2 + skipped * self.stride, max(overhang - overhang // 2, 0), skipped)
+
+    @property
+    def _first_centre(self) -> float:
+        return self._span / 2 - self._padding.before + self._padding.skipped * self.stride
 
     def _grid(self, height: int, width: int) -> list[int]:
-        least = (self.spatial_bins - 1) * self.bin_size + 1 - self._added
+        added = self._padding.before + self._padding.after
+        least = self.stride if self.padding == "tiles" else self._span + 1 - added
         if height < least or width < least:
+            cause = f"bin_size={self.bin_size} and spatial_bins={self.spatial_bins}"
+            cause = f"tiles of stride={self.stride}" if self.padding == "tiles" else cause
             raise ValueError(
-                f"images must be at least {least}×{least} for bin_size={self.bin_size} and "
-                f"spatial_bins={self.spatial_bins}, got {height}×{width}{tensors.channels_last_hint(width)}"
+                f"images must be at least {least}×{least} for {cause}, "
+                f"got {height}×{width}{tensors.channels_last_hint(width)}"
             )
-        return [
-            grid_length(side + self._added, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)
-        ]
+        if self.padding == "tiles":
+            return [height // self.stride, width // self.stride]
+        return [grid_length(side + added, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)]

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._base.tables import Tables
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
-from torchdesc._description.pooling import PADDINGS, checked_ring
+from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring
 from torchdesc._patterns import codes
 from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.shared.cells import Grid
@@ -47,18 +48,16 @@ class BinaryOperator:
         return soft_binary_histograms(channels, weights, self.ring, self.labelling(channels), grid)
 
 
+@documented(RING_ARGUMENTS)
 class LocalBinaryPattern(PatternLabels):
     """Images ``(...,C,H,W)`` to labels ``(...,C,H',W')`` in ``int64``, from 0 to ``bins - 1``.
 
     Bit ``p`` is 1 where sample ``p`` is at least the centre. Labels have no gradient; :class:`LBPLabelMap` has.
 
     Args:
-        points: samples on the circle, 2 to 32; up to 20 with ``mapping="ri"``.
-        radius: of the circle, in pixels.
-        mapping: ``"none"`` for the code, ``"u2"`` for uniform patterns, ``"ri"`` for rotation-invariant ones,
-            ``"riu2"`` for both.
-        padding: ``"valid"`` drops ``ceil(radius)`` border pixels; ``"same"`` repeats the edge pixels.
-        interpolation: ``"bilinear"`` or ``"nearest"``.
+        points: the number of samples on the circle: 2 to 32, or up to 20 with ``mapping="ri"``.
+        mapping: how codes become labels: ``"none"`` keeps the code, ``"u2"`` gives a label to each uniform pattern,
+            ``"ri"`` to each pattern up to rotation, and ``"riu2"`` does both.
 
     >>> import torch, torchdesc as td
     >>> td.LocalBinaryPattern(mapping="none")(torch.ones(1, 1, 3, 4))
@@ -81,11 +80,11 @@ class LocalBinaryPattern(PatternLabels):
         self.padding = checks.choice("padding", padding, PADDINGS)
 
 
+@documented(LocalBinaryPattern, RING_ARGUMENTS)
 class LBPLabelMap(PatternMap):
     """Images ``(...,C,H,W)`` to the probability of each label at each pixel, ``(...,C·bins,H',W')``.
 
-    For use between convolutions. Hard binning gives one-hot labels. The arguments are those of
-    :class:`LocalBinaryPattern` and :class:`LBPHistogram`.
+    It is meant for use between convolutions. Hard binning gives one-hot labels.
 
     >>> import torch, torchdesc as td
     >>> td.LBPLabelMap(mapping="riu2", padding="same")(torch.rand(2, 3, 16, 16)).shape

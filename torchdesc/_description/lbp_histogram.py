@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.help import documented
 from torchdesc._base.numerics import TAU, l2_norm
 from torchdesc._base.tables import constant
-from torchdesc._description.lbp import BinaryOperator
-from torchdesc._description.pooling import PatternHistogram
+from torchdesc._description.lbp import BinaryOperator, LocalBinaryPattern
+from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
 from torchdesc._primitives.products import matrix_product
 
 
@@ -31,22 +32,18 @@ def _fourier_magnitudes(histograms: Tensor, points: int) -> Tensor:
     return torch.cat([histograms[..., :1], magnitudes.flatten(-2), histograms[..., -2:]], dim=-1)
 
 
+@documented(LocalBinaryPattern, RING_ARGUMENTS)
 class LBPHistogram(PatternHistogram):
     """Images or patches ``(...,C,H,W)`` to histograms of local binary patterns, ``(..., C·cells·bins)``.
 
     The bin varies fastest, then the cell (row by row), the scale and the channel. ``length`` is the length for one
-    channel. Arguments not listed are those of :class:`LocalBinaryPattern`.
+    channel. A soft bit is ``sigmoid((sample - centre) / temperature)``, so it is one half at a tie.
 
     Args:
-        points: one number, or one for each scale.
-        radius: likewise.
-        grid: rows and columns of cells.
-        normalize: ``"l1"``, ``"l2"``, ``"none"`` for counts, or ``"pixels"`` to divide by all the pixels of the cell,
-            counted or not. Each cell's histogram is normalised alone.
-        binning: ``"hard"``, ``"soft"`` or ``"straight_through"``.
-        temperature: a soft bit is ``sigmoid((sample - centre) / temperature)``, so one half at a tie.
-        learn_temperature: make the temperature a parameter.
-        fourier: return the rotation-invariant Fourier magnitudes (LBP-HF) of the normalised ``u2`` histogram.
+        points: the number of samples on the circle, from 2 to 32; or a sequence with one number for each scale.
+        radius: the circle's radius in pixels; or a sequence with one for each scale.
+        fourier: whether to return the Fourier magnitudes of the normalised ``u2`` histogram (LBP-HF), which are
+            invariant to rotation.
 
     >>> import torch, torchdesc as td
     >>> td.LBPHistogram(grid=(2, 2))(torch.rand(5, 1, 32, 32)).shape

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.binning import Binned
+from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._base.help import documented
 from torchdesc._base.numerics import largest, smallest
 from torchdesc._base.tables import Tables
 from torchdesc._description.patches import PatchDescriptor, check_patches
@@ -26,23 +27,23 @@ def _has_contrast(patches: Tensor) -> Tensor:
     return (span > 0) & (span < largest(span.dtype))
 
 
+@documented(BINNING_ARGUMENTS)
 class LIOPDescriptor(Binned, PatchDescriptor):
     """VLFeat's LIOP: patches ``(...,C,P,P)`` to ``(...,144·C)``. Flat patches and those not finite give zeros.
 
     The pattern varies fastest, then the rank bin and the channel. ``length`` is the length for one channel.
 
     Args:
-        patch_size: the patches' side, ``P``.
-        neighbors: samples around each pixel, 2 to 6, or up to 8 with ``patterns="runs2"``.
-        spatial_bins: regions of equal area, from the darkest pixels to the brightest.
-        radius: distance of the samples, in pixels.
-        threshold: a pair of samples adds to the pattern's weight if they differ by more.
-        relative_threshold: measure threshold and temperature in shares of the pooled pixels' range.
-        patterns: ``"all"``, or ``"runs2"`` for those that rise once and fall once around the circle.
-        binning: ``"hard"``, ``"soft"`` or ``"straight_through"``.
-        temperature: the difference of intensities over which soft steps rise.
-        learn_temperature: make the temperature a parameter.
-        as_bytes: return ``round(255·d)`` as ``uint8``, which has no gradient.
+        patch_size: ``P``, the patches' side in pixels.
+        neighbors: the number of samples around each pixel: 2 to 6, or up to 8 with ``patterns="runs2"``.
+        spatial_bins: the number of regions of equal area, from the darkest pixels to the brightest.
+        radius: the samples' distance from their pixel, in the patch's pixels.
+        threshold: a pair of samples adds to the pattern's weight if their intensities differ by more than this.
+        relative_threshold: whether threshold and temperature are shares of the pooled pixels' range, and not
+            intensities.
+        patterns: ``"all"`` counts every order. ``"runs2"`` counts those that rise once and fall once around the circle.
+        temperature: the difference of intensities over which a soft step rises.
+        as_bytes: whether to return ``round(255·d)`` as ``uint8``, which has no gradient.
 
     >>> import torch, torchdesc as td
     >>> td.LIOPDescriptor(binning="soft")(torch.rand(10, 1, 41, 41)).shape

@@ -5,23 +5,18 @@ import math
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.help import documented
 from torchdesc._base.module import Settings
-from torchdesc._description.order_pattern import OrderOperator
-from torchdesc._description.pooling import PatternHistogram
+from torchdesc._description.order_pattern import OrderOperator, OrderPattern
+from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
 
 
+@documented(OrderPattern, RING_ARGUMENTS)
 class OrderPatternHistogram(PatternHistogram):
     """Images or patches ``(...,C,H,W)`` to histograms of the ranks of samples on a circle, ``(..., C·cells·bins)``.
 
     Bins rise with the ranks' :func:`torchdesc.permutations.permutation_to_index`. ``length`` is the length for one
-    channel. Arguments not listed are those of :class:`LBPHistogram`.
-
-    Args:
-        points: samples on the circle, 2 to 8.
-        radius: of the circle, in pixels.
-        patterns: ``"all"``, or ``"runs2"`` to count only those that rise once and fall once around the circle.
-        rotation_invariant: give the rotations of a pattern one bin.
-        ties: ``"rising"`` ranks equal samples in the order of their index; ``"drop"`` leaves such pixels out.
+    channel.
 
     >>> import torch, torchdesc as td
     >>> td.OrderPatternHistogram(patterns="runs2", rotation_invariant=True)(torch.rand(5, 1, 32, 32)).shape

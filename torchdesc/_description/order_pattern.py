@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.help import documented
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
-from torchdesc._description.pooling import PADDINGS, checked_ring
+from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring
 from torchdesc._patterns import orders
 from torchdesc._primitives.order_patterns import (
     Ordering,
@@ -57,11 +58,18 @@ class OrderOperator:
         return soft_order_histograms(channels, weights, self.ring, self._orders.draws(channels), ordering, grid)
 
 
+@documented(RING_ARGUMENTS)
 class OrderPattern(PatternLabels):
     """Images ``(...,C,H,W)`` to labels ``(...,C,H',W')`` in ``int64``, from 0 to ``bins - 1``.
 
-    The labels are the bins of :class:`OrderPatternHistogram`, whose arguments these are. With ``patterns="runs2"`` or
-    ``ties="drop"``, one more label follows them, for the pixels that it does not count.
+    The labels are the bins of :class:`OrderPatternHistogram`. With ``patterns="runs2"`` or ``ties="drop"``, one more
+    label follows them, for the pixels that it does not count.
+
+    Args:
+        points: the number of samples on the circle, from 2 to 8.
+        patterns: ``"all"`` counts every order. ``"runs2"`` counts those that rise once and fall once around the circle.
+        rotation_invariant: whether the rotations of a pattern share one bin.
+        ties: ``"rising"`` ranks equal samples in the order of their index. ``"drop"`` leaves such pixels out.
 
     >>> import torch, torchdesc as td
     >>> td.OrderPattern(4, 1)(torch.arange(9.0).view(1, 3, 3))
@@ -86,11 +94,11 @@ class OrderPattern(PatternLabels):
         self.ties, self.interpolation, self.padding = ties, interpolation, checks.choice("padding", padding, PADDINGS)
 
 
+@documented(OrderPattern, RING_ARGUMENTS)
 class OrderPatternMap(PatternMap):
     """Images ``(...,C,H,W)`` to the probability of each label at each pixel, ``(...,C·bins,H',W')``.
 
-    For use between convolutions, best with few bins. Hard binning gives one-hot labels. The arguments are those of
-    :class:`OrderPattern` and :class:`OrderPatternHistogram`.
+    It is meant for use between convolutions, and is best with few bins. Hard binning gives one-hot labels.
 
     >>> import torch, torchdesc as td
     >>> td.OrderPatternMap(4, 2, padding="same")(torch.rand(2, 3, 16, 16)).shape

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import longest_axis, mean_scale, to_affine
+from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._base.scale_space import ScaleSpace
@@ -41,6 +42,7 @@ def check_patches(patches: Any) -> int:
     return width
 
 
+@documented()
 class PatchExtractor(Configured):
     """:class:`Keypoints` to patches ``(B,K,C,size,size)``, upright in each frame.
 
@@ -48,9 +50,10 @@ class PatchExtractor(Configured):
     in the frames.
 
     Args:
-        size: the patch's side in pixels.
+        size: the patch's side, in pixels.
         radius: half the patch's side, in sigmas of the frame.
-        smoothing: blur of the level to sample, in sigmas of the frame. It is raised where the patch would alias.
+        smoothing: the blur of the level that is sampled, in sigmas of the frame. It is raised where the patch would
+            alias.
 
     >>> import torch, torchdesc as td
     >>> chain = torch.nn.Sequential(td.GaussianPyramid(), td.DoGDetector(20), td.PatchExtractor(32))

@@ -6,13 +6,24 @@ from typing import Any
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.binning import Binned
+from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.numerics import l1_normalize, l2_normalize
 from torchdesc._description.patches import PatchDescriptor
 from torchdesc._patterns.circle import Ring, make_ring
 from torchdesc._primitives.shared.cells import Grid, cell_areas
 from torchdesc._primitives.shared.filters import repeat_edges
 
+# What the modules of binary and order patterns share.
+RING_ARGUMENTS = BINNING_ARGUMENTS | {
+    "points": "the number of samples on the circle, from 2 to 32.",
+    "radius": "the circle's radius, in pixels.",
+    "padding": '``"valid"`` drops ``ceil(radius)`` pixels at each border. ``"same"`` repeats the edge pixels.',
+    "interpolation": 'how samples between pixels are read: ``"bilinear"`` or ``"nearest"``.',
+    "temperature": "the difference between two samples over which a soft comparison rises, in the input's values.",
+    "grid": "the rows and columns of cells, each with its own histogram; or one number for both.",
+    "normalize": 'what each cell\'s histogram is divided by: its ``"l1"`` or ``"l2"`` norm; all the cell\'s '
+    '``"pixels"``, counted or not; or ``"none"``, which leaves the counts.',
+}
 PADDINGS = ("valid", "same")
 _NORMS = ("l1", "l2", "pixels", "none", None)
 _MAX_RADIUS = 2**14

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._conventions import BYTE_SCALE
@@ -71,6 +72,7 @@ class GradientDescriptor(Configured):
         return descriptors.to(dtype)
 
 
+@documented()
 class SIFTDescriptor(GradientDescriptor):
     """VLFeat's SIFT descriptor: :class:`Keypoints` to ``(B,K,128·C)``, or patches ``(...,C,P,P)`` to ``(...,128·C)``.
 
@@ -78,19 +80,21 @@ class SIFTDescriptor(GradientDescriptor):
     Orientation varies fastest, then x, y and the channel.
 
     Args:
-        spatial_bins: cells along each side.
-        orientation_bins: directions in each cell.
-        magnification: a cell's side, in sigmas of the keypoint. Has no effect on patches.
-        window_size: the Gaussian window's standard deviation, in cells.
-        clip: cap on the normalised values, or None.
-        norm_threshold: descriptors whose average gradient norm is lower become zero.
-        root: RootSIFT, the square root of the L1-normalised descriptor.
-        as_bytes: return ``min(floor(512·d), 255)`` as ``uint8``, which has no gradient.
-        norm_floor: descriptors fade smoothly to zero as their average gradient norm falls below this. A loss needs
-            it on flat regions, where normalising would blow noise up.
-        domain_sizes: pool the descriptor over these multiples of the frame's size, each read from its own level
-            (Dong and Soatto, 2015). For keypoints only.
-        even_blur: describe keypoints on patches that are smoothed alike in both of an affine frame's directions.
+        spatial_bins: the number of cells along each side.
+        orientation_bins: the number of directions in each cell.
+        magnification: a cell's side, in sigmas of the keypoint. It has no effect on patches.
+        window_size: the standard deviation of the Gaussian window, in cells.
+        clip: the cap on the values after the first normalisation, or None for no cap.
+        norm_threshold: a descriptor becomes zero if its average gradient norm is lower, in the image's values per
+            pixel.
+        root: whether to return RootSIFT, the square root of the L1-normalised descriptor.
+        as_bytes: whether to return ``min(floor(512·d), 255)`` as ``uint8``, which has no gradient.
+        norm_floor: descriptors fade smoothly to zero as their average gradient norm falls below this, in the image's
+            values per pixel. A loss needs it on flat regions, where normalising would blow noise up.
+        domain_sizes: multiples of the frame's size over which the descriptor is pooled, each read from its own level
+            (Dong and Soatto, 2015). This is for keypoints only.
+        even_blur: whether to describe keypoints on patches that are smoothed alike in both of an affine frame's
+            directions.
 
     >>> import torch, torchdesc as td
     >>> td.SIFTDescriptor()(torch.rand(10, 3, 32, 32)).shape

@@ -3,17 +3,18 @@
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
-from torchdesc._description.pooling import PADDINGS, checked_ring, padded_channels
+from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring, padded_channels
 from torchdesc._patterns.codes import MAX_POINTS
 from torchdesc._primitives.variances import ring_variances
 
 
+@documented(RING_ARGUMENTS)
 class LocalVariance(Configured):
     """Images ``(...,C,H,W)`` to the variance of the samples on a circle around each pixel, ``(...,C,H',W')``.
 
-    This is scikit-image's ``var``, except that a flat region gives zero. It is differentiable. The arguments are
-    those of :class:`LocalBinaryPattern`.
+    This is scikit-image's ``var``, except that a flat region gives zero. It is differentiable.
 
     >>> import torch, torchdesc as td
     >>> td.LocalVariance(4)(torch.arange(9.0).view(1, 3, 3))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdesc._base import checks
 from torchdesc._base.frames import mean_scale, shortest_axis, to_affine
+from torchdesc._base.help import documented
 from torchdesc._base.layout import Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import largest, peak, safe_divide
@@ -70,6 +71,7 @@ def adapt_shapes(data: Tensor, layout: Layout, affine: Tensor, valid: Tensor, it
     return frames(a, c, d)
 
 
+@documented()
 class AffineShape(Configured):
     """:class:`Keypoints` in a grey image to those with upright affine frames ``(B,K,2,3)`` of the same areas.
 
@@ -78,9 +80,9 @@ class AffineShape(Configured):
     Follow it with :class:`OrientationEstimator`.
 
     Args:
-        iterations: rounds of adaptation.
-        window: the standard deviation of the gradients' weights, in sigmas of the frame. VLFeat's is 3 along the
-            short axis, which the default comes nearest to.
+        iterations: how many rounds of adaptation to run.
+        window: the standard deviation of the gradients' weights, in sigmas of the frame. VLFeat's is 3 along the short
+            axis, which the default comes nearest to.
 
     >>> import torch, torchdesc as td
     >>> chain = torch.nn.Sequential(td.GaussianPyramid(), td.DoGDetector(20, upright=True), td.AffineShape())

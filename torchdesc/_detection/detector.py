@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import to_affine
+from torchdesc._base.help import documented
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints
@@ -34,22 +35,26 @@ def _upright(like: Tensor, is_used: Tensor) -> Orientations:
     return Orientations(torch.zeros_like(like)[..., None], is_used[..., None])
 
 
+@documented()
 class DoGDetector(Configured):
-    """VLFeat's SIFT detector: a :class:`ScaleSpace` of one channel to :class:`Keypoints`, strongest first.
+    """VLFeat's SIFT detector: a :class:`ScaleSpace` of one channel to :class:`Keypoints` ``(B,K,4)``, strongest first.
 
-    Frames and scores are differentiable in the image; only the choice of keypoints is discrete.
+    Frames and scores are differentiable in the image. Only the choice of keypoints is discrete.
 
     Args:
-        max_keypoints: the number of slots, ``K``. None returns all, padded to the batch's largest count.
-        peak_threshold: least absolute difference of Gaussians at a peak.
-        edge_threshold: largest ratio of a peak's two curvatures.
-        max_orientations: most frames for one peak, from 1 to 4.
-        upright: give each peak one frame, of angle 0.
-        scale_power: rank and score a peak by its height times the blur of its level to this power. Above zero
-            that prefers coarse keypoints, and below zero fine ones.
-        spread: share the slots evenly among the cells of a grid, as far as those have peaks.
-        drop_duplicates: of peaks within a level and a pixel of each other, keep the strongest. VLFeat keeps all.
-        affine: apply ``AffineShape(window=6)`` before the orientations; the frames are ``(B,K,2,3)``.
+        max_keypoints: ``K``, the number of slots for each image. None returns all keypoints, padded to the batch's
+            largest count.
+        peak_threshold: the least absolute difference of Gaussians at a peak, in the image's values. For images from 0
+            to 1, 0.01 is moderate.
+        edge_threshold: the largest ratio of a peak's two curvatures. Lower values drop more points along edges.
+        max_orientations: the most frames that one peak can give, from 1 to 4.
+        upright: whether each peak gets one frame of angle 0, which gives up invariance to rotation.
+        scale_power: a peak's score is its height times its level's blur to this power. Above zero that prefers coarse
+            keypoints, and below zero fine ones.
+        spread: whether to share the slots evenly among the cells of a grid, as far as those have peaks.
+        drop_duplicates: whether to keep only the strongest of peaks within a level and a pixel of each other. VLFeat
+            keeps all.
+        affine: whether to apply ``AffineShape(window=6)`` before the orientations. The frames are then ``(B,K,2,3)``.
 
     >>> import torch, torchdesc as td
     >>> keypoints = td.DoGDetector(max_keypoints=100)(td.GaussianPyramid()(torch.rand(2, 1, 64, 64)))

@@ -3,11 +3,14 @@
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.binning import Binned
+from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._base.help import documented
 from torchdesc._base.scale_space import ScaleSpace, check_space
+from torchdesc._detection.detector import DoGDetector
 from torchdesc._primitives.peak_maps import PeakTests, peak_map, soft_peak_map
 
 
+@documented(BINNING_ARGUMENTS, DoGDetector)
 class DoGKeypointMap(Binned):
     """A :class:`ScaleSpace` to a list with one map for each octave, ``(B,C,S,h,w)``, of values from 0 to 1.
 
@@ -16,11 +19,8 @@ class DoGKeypointMap(Binned):
     keypoint anywhere. Map level ``s`` has the scale ``space.sigmas[octave, s + 1]``; the border pixels are zero.
 
     Args:
-        peak_threshold: as for :class:`DoGDetector`.
-        edge_threshold: as for :class:`DoGDetector`; None leaves the edge test out.
-        binning: ``"hard"``, ``"soft"`` or ``"straight_through"``.
-        temperature: in units of the difference of Gaussians, whose peaks are about 0.01 to 0.1.
-        learn_temperature: make the temperature a parameter.
+        edge_threshold: the largest ratio of a peak's two curvatures. None leaves the edge test out.
+        temperature: the difference of Gaussians over which a soft test rises. Peaks are about 0.01 to 0.1 high.
 
     >>> import torch, torchdesc as td
     >>> maps = td.DoGKeypointMap()(td.GaussianPyramid(first_octave=0)(torch.rand(2, 1, 32, 48)))

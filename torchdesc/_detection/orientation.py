@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchdesc._base import checks
 from torchdesc._base.frames import mean_scale, zero_unused
+from torchdesc._base.help import documented
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
@@ -36,8 +37,10 @@ def affine_orientations(data: Tensor, layout: Layout, affine: Tensor, valid: Ten
     return dominant_angles(histograms.reshape(*valid.shape, histograms.shape[-1]), count)
 
 
+@documented()
 class OrientationEstimator(Configured):
-    """VLFeat's orientations for any :class:`Keypoints` in a grey image, which make their descriptors turn with it.
+    """VLFeat's orientations for any :class:`Keypoints` ``(B,K,...)`` in a grey image. It returns :class:`Keypoints`
+    whose descriptors turn with the image.
 
     A similarity frame gets a new angle, and an affine one is turned within its ellipse. A frame without a dominant
     direction, as on a flat region, stays as it is. The angles are differentiable in the image and in the frames.

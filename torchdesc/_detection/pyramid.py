@@ -5,22 +5,25 @@ import math
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._base.layout import Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._primitives.pyramid import gaussian_pyramid
 
 
+@documented()
 class GaussianPyramid(Configured):
     """VLFeat's Gaussian scale space: images ``(B,C,H,W)`` or ``(C,H,W)`` to a :class:`ScaleSpace`.
 
     Args:
-        num_octaves: None takes as many as fit, the last 16 to 31 pixels across.
-        levels_per_octave: scales searched in each octave.
-        first_octave: -1 doubles the image first, 0 takes it as it is, 1 halves it.
-        base_sigma: blur of each octave's first level, in its own pixels.
-        nominal_sigma: blur that the input is assumed to have.
-        blur: of the input before all else, in its pixels. The levels' sigmas do not count it.
+        num_octaves: how many octaves to build, each half the size of the one before. None takes as many as fit, so that
+            the last is 16 to 31 pixels across.
+        levels_per_octave: how many scales are searched in each octave.
+        first_octave: the size of the first octave: -1 doubles the image, 0 takes it as it is, and 1 halves it.
+        base_sigma: the blur of each octave's first level, in that octave's pixels.
+        nominal_sigma: the blur that the input is assumed to have already, in its pixels.
+        blur: an extra blur of the input before all else, in its pixels. The levels' sigmas do not count it.
 
     >>> import torch, torchdesc as td
     >>> space = td.GaussianPyramid()(torch.rand(2, 1, 48, 64))
@@ -57,6 +60,6 @@ class GaussianPyramid(Configured):
         return ScaleSpace(data.reshape(*images.shape[:-2], layout.length), *layout, tensors.output_dtype(images))
 
     def layout_for(self, height: int, width: int) -> Layout:
-        """For the package's own pipelines. This is not part of the public interface."""
+        """For the package's own pipelines: the levels for images of this ``height`` and ``width``."""
         count = self.num_octaves or max(math.floor(math.log2(min(height, width))) - self.first_octave - 3, 1)
         return Layout(height, width, self.first_octave, count, self.levels_per_octave, self.base_sigma)

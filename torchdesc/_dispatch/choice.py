@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.help import documented
 from torchdesc._base.modes import is_exporting, is_recording
 from torchdesc._base.torch_internals import constant_when_compiled, is_transformed
 from torchdesc._dispatch.protocol import Backend
@@ -33,6 +34,7 @@ class _Choice(threading.local):
 _choice = _Choice()
 
 
+@documented()
 @contextlib.contextmanager
 def use_kernels(enabled: bool | str = True) -> Iterator[None]:
     """Within this block and thread, choose between the fused kernels and the tensor path.

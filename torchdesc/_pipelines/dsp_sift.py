@@ -5,10 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchdesc._base import checks
+from torchdesc._base.help import arguments_of, documented
 from torchdesc._base.module import Settings
 from torchdesc._pipelines.extractors import SIFT
 
 _BLUR, _BLURRED_KEYPOINTS = 1.6, 2048
+
+_MEANINGS_OF_NONE = {
+    "blur": "None means 1.6, and less above 2,048 keypoints; or 0 with ``affine=True``.",
+    "scale_power": "None means -0.5, or 0.3 with ``affine=True``.",
+    "even_blur": "None means the same as ``affine``.",
+}
+_FOLLOWING = {name: f"{arguments_of(SIFT).get(name)} {meaning}" for name, meaning in _MEANINGS_OF_NONE.items()}
 
 
 def _automatic_values(affine: Any, max_keypoints: Any) -> Settings:
@@ -19,12 +27,13 @@ def _automatic_values(affine: Any, max_keypoints: Any) -> Settings:
     return {"blur": _BLUR * math.sqrt(min(_BLURRED_KEYPOINTS / wanted, 1)), "scale_power": -0.5, "even_blur": False}
 
 
+@documented(_FOLLOWING, SIFT)
 class DSPSIFT(SIFT):
-    """:class:`SIFT` with domain-size pooling, and with the defaults that match best: images to :class:`Features`.
+    """SIFT with domain-size pooling, and with the defaults that match best: grey or RGB images ``(B,C,H,W)``,
+    ``(C,H,W)`` or a list of such to :class:`Features`, with frames ``(B,K,4)`` and descriptors ``(B,K,128)``.
 
-    The arguments are those of :class:`SIFT`. ``affine=True`` is for steep views, and gives frames ``(B,K,2,3)``.
-    Three settings follow the others when they are None. ``blur`` is 1.6, and less for more than 2,048 keypoints;
-    ``scale_power`` is -0.5; and ``even_blur`` is off. With ``affine=True`` they are 0, 0.3 and on.
+    Three arguments are None by default: ``blur``, ``scale_power`` and ``even_blur``. While one is None, its value is
+    chosen from ``affine`` and ``max_keypoints``. Once you give it a value, that value stays.
 
     >>> import torch, torchdesc as td
     >>> td.DSPSIFT(max_keypoints=100, affine=True)(torch.rand(2, 3, 64, 64)).frames.shape

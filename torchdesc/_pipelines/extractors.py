@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import arguments_of, documented
 from torchdesc._base.modes import needs_gradient
 from torchdesc._base.results import Features
 from torchdesc._description.liop import LIOPDescriptor
@@ -36,14 +37,17 @@ _SIFT_ROUTES = _DETECTION | {
 }
 
 
+_PATCH_ARGUMENTS = arguments_of(PatchExtractor) | {"patch_radius": arguments_of(PatchExtractor).get("radius", "")}
 _PLAIN_STAGES = GaussianPyramid, DoGDetector, nn.Identity, SIFTDescriptor
 
 
+@documented(GaussianPyramid, DoGDetector, SIFTDescriptor)
 class SIFT(ReadyMade):
-    """SIFT, ready for matching: images to :class:`Features` with RootSIFT descriptors.
+    """SIFT, ready for matching: grey or RGB images ``(B,C,H,W)``, ``(C,H,W)`` or a list of such to :class:`Features`,
+    with frames ``(B,K,4)`` and RootSIFT descriptors ``(B,K,128)``.
 
-    The arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`SIFTDescriptor`. Two
-    defaults differ, because they match better: ``nominal_sigma=0.5, root=False`` gives VLFeat's numbers.
+    It chains :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`SIFTDescriptor`. Two defaults differ from
+    theirs, because they match better. ``nominal_sigma=0.5, root=False`` gives VLFeat's numbers.
 
     >>> import torch, torchdesc as td
     >>> td.SIFT(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape
@@ -101,12 +105,13 @@ class SIFT(ReadyMade):
         return features if grey.ndim == 4 else Features(*(field[0] for field in features))
 
 
+@documented(GaussianPyramid, DoGDetector, LIOPDescriptor, _PATCH_ARGUMENTS)
 class LIOP(ReadyMade):
-    """LIOP on difference-of-Gaussians keypoints, with the patch that matches best: images to :class:`Features`.
+    """LIOP on difference-of-Gaussians keypoints: grey or RGB images ``(B,C,H,W)``, ``(C,H,W)`` or a list of such to
+    :class:`Features`, with frames ``(B,K,4)`` and descriptors ``(B,K,144)``.
 
-    ``patch_radius`` and ``smoothing`` are the ``radius`` and ``smoothing`` of :class:`PatchExtractor`. The other
-    arguments are those of :class:`GaussianPyramid`, :class:`DoGDetector` and :class:`LIOPDescriptor`. LIOP is
-    invariant to rotation, so each peak gets one upright frame.
+    It chains :class:`GaussianPyramid`, :class:`DoGDetector`, :class:`PatchExtractor` and :class:`LIOPDescriptor`, with
+    the patch that matches best. LIOP is invariant to rotation, so each peak gets one upright frame.
 
     >>> import torch, torchdesc as td
     >>> td.LIOP(max_keypoints=100)(torch.rand(2, 3, 64, 64)).descriptors.shape

@@ -1,12 +1,14 @@
 """Images in, keypoints and descriptors out."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchdesc._base import tensors
 from torchdesc._base.frames import zero_unused
+from torchdesc._base.help import documented
 from torchdesc._base.module import Configured, Settings
 from torchdesc._base.results import Features
 from torchdesc._description.patches import PatchDescriptor, PatchExtractor
@@ -28,6 +30,36 @@ def _patch_side(descriptor: nn.Module) -> int | None:
 
 def _shown(value: Any) -> str:
     return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+
+
+def _check_images(name: str, images: Any) -> None:
+    tensors.images(name, images)
+    if images.shape[-3] not in (1, 3):
+        raise ValueError(
+            f"{name} must be grey or RGB, (B, 1 or 3, H, W), "
+            f"got {tuple(images.shape)}{tensors.channels_last_hint(images.shape[-1])}"
+        )
+
+
+def _checked_masks(images: Sequence[Tensor], masks: Any) -> list[Any]:
+    """Checks a list of images, and gives a ``(1,H,W)`` mask or None for each."""
+    if not images:
+        raise ValueError("images must hold at least one image, got an empty list")
+    for index, image in enumerate(images):
+        _check_images(f"images[{index}]", image)
+        if image.ndim != 3 or image.device != images[0].device:
+            raise ValueError(
+                f"images[{index}] must have shape (C, H, W) and be on {images[0].device} like the first, "
+                f"got {tuple(image.shape)} on {image.device}"
+            )
+    masks = [None] * len(images) if masks is None else masks
+    if not isinstance(masks, (list, tuple)) or len(masks) != len(images):
+        got = f"a list of {len(masks)}" if isinstance(masks, (list, tuple)) else type(masks).__name__
+        raise ValueError(f"mask must be None or a list of one for each of the {len(images)} images, got {got}")
+    return [
+        None if mask is None else tensors.mask(f"mask[{index}]", mask, (1, *image.shape[1:]), image.device)
+        for index, (image, mask) in enumerate(zip(images, masks))
+    ]
 
 
 def _check_detected(keypoints: Any, batch: torch.Size) -> None:
@@ -54,16 +86,18 @@ def _check_described(descriptors: Any, slots: torch.Size) -> None:
         )
 
 
+@documented()
 class LocalFeatures(Configured):
-    """A pyramid, a detector and a descriptor: grey or RGB images ``(B,C,H,W)`` or ``(C,H,W)`` to :class:`Features`.
+    """A pyramid, a detector and a descriptor as one module: grey or RGB images ``(B,C,H,W)``, ``(C,H,W)`` or a list of
+    such to :class:`Features` ``(B,K,...)``.
 
     Args:
         pyramid: a :class:`GaussianPyramid`.
         detector: a :class:`DoGDetector`, or any module from a scale space to :class:`Keypoints`.
-        descriptor: a :class:`SIFTDescriptor`; or a chain that starts with a :class:`PatchExtractor`; or a patch or
-            histogram descriptor of this package, which gets a default :class:`PatchExtractor` of its size; or any
-            other module from :class:`Keypoints` to ``(B,K,D)``.
-        patches: what lies between the detector and the descriptor. None gives that default, or nothing.
+        descriptor: a :class:`SIFTDescriptor`, or any other module from :class:`Keypoints` to ``(B,K,D)``. It may also
+            be a :class:`PatchNetwork`, or a patch or histogram descriptor of this package.
+        patches: the module between the detector and the descriptor. With None, a descriptor of patches gets a
+            :class:`PatchExtractor` of its size, and any other gets the keypoints.
 
     >>> import torch, torchdesc as td
     >>> model = td.LocalFeatures(td.GaussianPyramid(), td.DoGDetector(50), td.LIOPDescriptor())
@@ -94,15 +128,34 @@ class LocalFeatures(Configured):
             changes = {"patches": None, **changes}
         super()._change(changes)
 
-    def forward(self, images: Tensor, mask: Tensor | None = None) -> Features:
-        """Detect where ``mask``, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``, is not zero; without one, everywhere."""
-        tensors.images("images", images)
-        if images.shape[-3] not in (1, 3):
-            raise ValueError(
-                "images must be grey or RGB, (B, 1 or 3, H, W), "
-                f"got {tuple(images.shape)}{tensors.channels_last_hint(images.shape[-1])}"
-            )
-        return self._extract(images, mask)
+    def forward(
+        self, images: Tensor | Sequence[Tensor], mask: Tensor | Sequence[Tensor | None] | None = None
+    ) -> Features:
+        """The features of each image, as frames ``(B,K,4)``, scores and valid ``(B,K)``, and descriptors ``(B,K,D)``.
+
+        Args:
+            images: grey or RGB, ``(B,C,H,W)`` or ``(C,H,W)``; or a list of ``(C,H,W)`` images of any sizes. Each
+                image of a list gets exactly what it would get alone, and those of equal size share a batch.
+            mask: ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``. Keypoints are detected only where it is not zero. With a
+                list of images, a list of a mask or None for each. Default: ``None``, for everywhere.
+        """
+        if isinstance(images, (list, tuple)):
+            return self._extract_each(images, mask)
+        _check_images("images", images)
+        return self._extract(cast(Tensor, images), cast("Tensor | None", mask))
+
+    def _extract_each(self, images: Sequence[Tensor], masks: Any) -> Features:
+        masks = _checked_masks(images, masks)
+        groups: dict[tuple[Any, ...], list[int]] = {}
+        for index, image in enumerate(images):
+            groups.setdefault((*image.shape, image.dtype, masks[index] is None), []).append(index)
+        found: dict[int, Features] = {}
+        for members in groups.values():
+            mask = None if masks[members[0]] is None else torch.stack([masks[index] != 0 for index in members])
+            features = self._extract(torch.stack([images[index] for index in members]), mask)
+            for place, index in enumerate(members):
+                found[index] = Features(*[field[place] for field in features])
+        return Features.stack([found[index] for index in range(len(images))])
 
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
         grey = to_grey(tensors.to_float(images)) if images.shape[-3] == 3 else tensors.to_float(images)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import pad_slots
+from torchdesc._base.help import documented
 from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Features, Matches
@@ -18,6 +19,7 @@ from torchdesc._primitives.matches import find_matches, pair_distances
 _UNIT_SAMPLE = 16
 
 
+@documented()
 def match(
     first: Features | Tensor,
     second: Features | Tensor,
@@ -27,18 +29,19 @@ def match(
     first_valid: Tensor | None = None,
     second_valid: Tensor | None = None,
 ) -> Matches:
-    """Match each descriptor of ``first`` to its nearest in ``second``, image by image, in bounded memory.
+    """Matches each descriptor of ``first`` to its nearest in ``second``, image by image, as :class:`Matches` ``(B,K)``.
 
-    Unused slots, and descriptors that are zero or not finite, never match. Distances are differentiable.
+    Unused slots, and descriptors that are zero or not finite, never match. Distances are differentiable, and memory is
+    bounded.
 
     Args:
         first: :class:`Features`, or descriptors ``(B,K,D)`` or ``(K,D)``.
         second: the same, with any number of slots. If either is a single set, ``(K,D)`` or a batch of one, it meets
             each image of the other's batch.
-        ratio: keep a match only if it is nearer than this share of the second nearest, which must exist. None
-            keeps all.
-        mutual: keep a match only if it is the nearest in both directions.
-        first_valid: which slots of ``first`` to use, ``(B,K)``.
+        ratio: a match is kept only if it is nearer than this share of the second nearest, which must exist. None keeps
+            all.
+        mutual: whether a match is kept only if it is the nearest in both directions.
+        first_valid: ``(B,K)`` bools that mark the slots of ``first`` to use. None uses all.
         second_valid: the same for ``second``.
 
     >>> import torch, torchdesc as td
@@ -145,8 +148,9 @@ def _as_set(name: str, features: Any, descriptors: Tensor, given_valid: Tensor |
     return DescriptorSet(descriptors, None if valid is None else valid.reshape(descriptors.shape[:2]))
 
 
+@documented(match)
 class Matcher(Configured):
-    """:func:`match` as a module: two :class:`Features` or descriptor tensors to :class:`Matches`.
+    """:func:`match` as a module: two :class:`Features` or descriptors ``(B,K,D)`` to :class:`Matches` ``(B,K)``.
 
     >>> import torch, torchdesc as td
     >>> td.Matcher(ratio=0.9)(torch.eye(3), torch.eye(3)).valid
@@ -165,4 +169,5 @@ class Matcher(Configured):
         first_valid: Tensor | None = None,
         second_valid: Tensor | None = None,
     ) -> Matches:
+        """Matches ``first`` to ``second``. ``first_valid`` and ``second_valid``, ``(B,K)``, mark the slots to use."""
         return match(first, second, self.ratio, self.mutual, first_valid=first_valid, second_valid=second_valid)

@@ -41,11 +41,6 @@ def _partners(second: Tensor, indices: Tensor) -> Tensor:
     return second.flatten(0, 1).index_select(0, (indices.clamp(min=0) + starts).flatten()).unflatten(0, indices.shape)
 
 
-def _distances(first: Tensor, second: Tensor) -> Tensor:
-    gaps = first - second
-    return safe_sqrt((gaps * gaps).sum(-1))
-
-
 def _like(first: Tensor, second: Tensor, **_: Any) -> Tensor:
     images = torch.broadcast_shapes(first.shape[:1], second.shape[:1])
     return first.new_empty(*images, first.shape[1], dtype=torch.int64)
@@ -78,7 +73,7 @@ def find_matches(
     found = nearest_neighbours(first, second, ours.valid, theirs.valid)
     is_match = found.nearest >= 0
     if ratio is not None:
-        nearest, runner_up = [_distances(first, _partners(second, index)) for index in (found.nearest, found.runner_up)]
+        nearest, runner_up = [pair_distances(first, second, index) for index in (found.nearest, found.runner_up)]
         is_match = (found.runner_up >= 0) & (nearest < ratio * runner_up)
     if mutual:
         own_slots = torch.arange(first.shape[1], device=first.device)
@@ -124,4 +119,5 @@ def pair_distances(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
     # Dividing by a power of two rounds nothing, and keeps the squares in range.
     size = torch.maximum(peak(ours, -1), peak(theirs, -1))
     unit = torch.where(size > 0, size.log2() - 1, 0).floor().exp2().clamp(min=torch.finfo(size.dtype).tiny)
-    return _distances(ours / unit, theirs / unit) * unit[..., 0]
+    gaps = ours / unit - theirs / unit
+    return safe_sqrt((gaps * gaps).sum(-1)) * unit[..., 0]

@@ -21,6 +21,8 @@ from torchdesc.io._formats import (
 )
 from torchdesc.io._formats.samples import Request, Samples, turned
 
+# Lossy formats leave an opaque region's alpha a little below its full value.
+_OPAQUE = 0.98
 # Pillow takes the rest.
 _READERS: tuple[Any, ...] = tiff, heif, jpeg_2000, jpeg_xl, deep_png, deep_jpeg, bit_fields, netpbm
 
@@ -35,6 +37,7 @@ class Picture(NamedTuple):
         is_transparent: whether any of it is.
         has_signed_bytes: which the first release misread.
         missing: ``(H,W)``, true where the file declares that it has no value; or None.
+        see_through: ``(H,W)``, true where it is more transparent than its most opaque pixels; or None.
     """
 
     pixels: np.ndarray
@@ -43,6 +46,7 @@ class Picture(NamedTuple):
     is_transparent: bool
     has_signed_bytes: bool
     missing: np.ndarray | None
+    see_through: np.ndarray | None
 
 
 def is_image(path: AnyPath) -> bool:
@@ -72,7 +76,8 @@ def _to_picture(samples: Samples, upright: bool, background: float | None) -> Pi
         pixels += background * (1 - cover)
     size = turned(np.broadcast_to(0, samples.full_size), orientation).shape if samples.full_size else pixels.shape[:2]
     missing = None if samples.missing is None else turned(samples.missing, orientation)
-    return Picture(pixels, size, orientation, is_transparent, samples.colour.dtype == np.int8, missing)
+    see_through = turned(alpha < _OPAQUE * alpha.max(), orientation) if alpha is not None and is_transparent else None
+    return Picture(pixels, size, orientation, is_transparent, samples.colour.dtype == np.int8, missing, see_through)
 
 
 def declarations(path: AnyPath) -> list[str]:

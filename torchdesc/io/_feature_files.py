@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchdesc._base import checks
+from torchdesc._base.help import documented
 from torchdesc._base.results import Features, one_image
 from torchdesc.io._atomic import AnyPath, atomic_file
 
@@ -42,6 +43,7 @@ def _as_json(name: str, value: Mapping[str, Any] | None) -> str:
         raise TypeError(f"{name} must be a dictionary that JSON can hold, got {value!r:.80}: {error}") from None
 
 
+@documented()
 def save_features(
     path: AnyPath,
     features: Features,
@@ -49,7 +51,15 @@ def save_features(
     settings: Mapping[str, Any] | None = None,
     source: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write one image's features, atomically and without unused slots. The arguments are a :class:`FeatureFile`'s."""
+    """Writes one image's features, atomically and without unused slots.
+
+    Args:
+        path: the ``.npz`` file to write.
+        features: the :class:`Features` of one image, or a batch of one.
+        image_size: the upright, full-size image's ``(height, width)`` in pixels.
+        settings: what the features were made with, as a dictionary that JSON can hold.
+        source: what is known of the image's file, likewise.
+    """
     fields = (field.float() if field.dtype == torch.bfloat16 else field for field in one_image("features", features))
     frames, scores, _, descriptors = (field.numpy() for field in fields)
     size = np.array(checks.height_and_width("image_size", image_size), np.int64)
@@ -72,8 +82,13 @@ def _parse(archive: Mapping[str, np.ndarray]) -> FeatureFile:
     return FeatureFile(features, size, json.loads(str(archive["settings"])), json.loads(str(archive["source"])))
 
 
+@documented()
 def load_features(path: AnyPath) -> FeatureFile:
-    """Read a file of :func:`save_features` or ``torchdesc extract``."""
+    """Reads a feature file as a :class:`FeatureFile`.
+
+    Args:
+        path: a file that :func:`save_features` or ``torchdesc extract`` wrote.
+    """
     with open(path, "rb") as file:
         try:
             archive = np.lib.npyio.NpzFile(file, allow_pickle=False)

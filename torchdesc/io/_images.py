@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.help import documented
 from torchdesc._pipelines.local_features import to_grey
 from torchdesc.io._atomic import AnyPath
 
@@ -16,6 +17,7 @@ def to_tensor(pixels: np.ndarray, grey: bool = True) -> Tensor:
     return image.expand(3, -1, -1).contiguous()
 
 
+@documented()
 def read_image(
     path: AnyPath,
     *,
@@ -31,9 +33,9 @@ def read_image(
 
     Args:
         path: a file in any ordinary raster format.
-        grey: return the luma that :class:`LocalFeatures` would compute from RGB.
-        upright: turn the image as the file says.
-        max_pixels: refuse a larger image before decoding it.
+        grey: whether to return the luma that :class:`LocalFeatures` would compute from RGB.
+        upright: whether to turn the image as the file says.
+        max_pixels: an image with more pixels is refused before it is decoded.
         background: the grey, from 0 to 1, to lay a transparent image on. With None, alpha is ignored.
 
     Raises:

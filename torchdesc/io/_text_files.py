@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchdesc._base.frames import to_similarity
+from torchdesc._base.help import documented
 from torchdesc._base.numerics import TAU, wrap_angle
 from torchdesc._base.results import Features, one_image
 from torchdesc._conventions import from_lowe_bytes, to_lowe_bytes
@@ -19,6 +20,11 @@ from torchdesc.io._atomic import AnyPath, atomic_file
 _LENGTH = 128
 _PER_LINE = 20
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_ARGUMENTS = {
+    "path": "the text file.",
+    "features": "the :class:`Features` of one image, or a batch of one.",
+    "root": "whether the descriptors on this package's side are RootSIFT, as those of :class:`SIFT` are.",
+}
 
 
 def _decode(data: bytes) -> str:
@@ -48,10 +54,11 @@ def _lowe_rows(path: AnyPath) -> np.ndarray:
     return rows
 
 
+@documented(_ARGUMENTS)
 def read_lowe(path: AnyPath, *, root: bool = True) -> Features:
     """A keypoint file of Lowe's program as one image's :class:`Features`, in this package's conventions.
 
-    The file has no scores, so they are one. ``root`` asks for RootSIFT descriptors, as :class:`SIFT` gives.
+    The file has no scores, so they are one.
     """
     rows = torch.from_numpy(_lowe_rows(path)).float()
     y, x, sigma, angle = rows[:, :4].unbind(1)
@@ -71,8 +78,9 @@ def _words(values: Iterable[float]) -> str:
     return " ".join(f"{value:.9g}" for value in values)
 
 
+@documented(_ARGUMENTS)
 def write_lowe(path: AnyPath, features: Features, *, root: bool = True) -> None:
-    """Write one image's SIFT features as Lowe's program does. ``root`` says whether they are RootSIFT."""
+    """Writes one image's SIFT features as Lowe's program does."""
     features, lines = one_image("features", features), []
     for (x, y, sigma, angle), values in zip(
         to_similarity(features.frames).tolist(), to_lowe_bytes(features.descriptors, root).tolist()
@@ -82,8 +90,9 @@ def write_lowe(path: AnyPath, features: Features, *, root: bool = True) -> None:
     _write(path, len(features.valid), lines)
 
 
+@documented(_ARGUMENTS)
 def write_colmap(path: AnyPath, features: Features, *, root: bool = True) -> None:
-    """Write one image's SIFT features for ``colmap feature_importer``. ``root`` says whether they are RootSIFT."""
+    """Writes one image's SIFT features for ``colmap feature_importer``."""
     features = one_image("features", features)
     frames, descriptors = to_colmap(features._replace(frames=to_similarity(features.frames)), root=root)
     rows = zip(frames.tolist(), descriptors.tolist())

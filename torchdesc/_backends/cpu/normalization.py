@@ -151,7 +151,8 @@ def backward(grad: Array, histograms: Array, normalization: Normalization) -> di
     out, length = np.empty_like(histograms), histograms.shape[1]
 
     def work(first: int, stop: int) -> None:
-        scratch = [np.empty((rows, _COLUMNS), out.dtype) for rows in (length, length, SCRATCH_ROWS)]
+        rows, grads = np.empty((2, length, _COLUMNS), out.dtype)
+        scratch = rows, grads, np.empty((SCRATCH_ROWS, _COLUMNS), out.dtype)
         _backward(grad[first:stop], histograms[first:stop], with_cap(normalization), *scratch, out[first:stop])
 
     in_parallel(work, len(out), 2 * length)

@@ -106,8 +106,8 @@ def _forward(
         following = chosen[min(position + 1, len(chosen) - 1)]
         windows.fetch_window(data, windows.level_of(jobs, following), _square(frames, following, shape.cells))
         (y, end), x = windows.window_rows(level, square, margin), ZERO
-        for i in range(len(boxes)):
-            boxes[i] = 0
+        for index in range(len(boxes)):
+            boxes[index] = 0
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
             _weigh(frames, job, shape, scratch, count)

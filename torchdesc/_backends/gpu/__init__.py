@@ -8,6 +8,7 @@ from torchdesc._backends.gpu import (  # noqa: F401
     duplicates,
     liop_histograms,
     matches,
+    nearest_points,
     neighbours,
     normalization,
     order_patterns,

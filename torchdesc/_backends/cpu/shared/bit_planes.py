@@ -133,7 +133,7 @@ def count_uniform(
                 chosen[i] = 0
             total = 0
             for i in range(len(planes.chosen)):
-                total += np.intp(popcount(planes.chosen[i]))
+                total += int(np.int64(popcount(planes.chosen[i])))
             sums[image - origin, ones] += total
             rest -= total
         sums[image - origin, points + 1] += rest

@@ -44,14 +44,14 @@ class Tree(NamedTuple):
         paths: ``(leaves, depth)``, where each factor's row starts in the flat array of factors.
         shared: ``(leaves + 1,)``, how many factors each leaf has in common with the one before it; zero at both ends.
         labels: ``(leaves,)``.
-        count: the number of labels.
+        bins: the number of labels.
         has_rest: whether the last label has no leaves, and gets what the others leave of one.
     """
 
     paths: Array
     shared: Array
     labels: Array
-    count: int
+    bins: int
     has_rest: bool
 
 
@@ -75,13 +75,13 @@ class Work(NamedTuple):
     by_label: Array
 
 
-def grow_tree(paths: Array, labels: Array, count: int, has_rest: bool) -> Tree:
+def grow_tree(paths: Array, labels: Array, bins: int, has_rest: bool) -> Tree:
     """``paths`` holds the index of each leaf's factors."""
     order = np.lexsort(paths.T[::-1])
     paths = paths[order]
     shared = np.concatenate([[0], (paths[1:] == paths[:-1]).cumprod(1).sum(1), [0]])
     return Tree(
-        (paths * PITCH).astype(np.int64), shared.astype(np.int64), labels[order].astype(np.int64), count, has_rest
+        (paths * PITCH).astype(np.int64), shared.astype(np.int64), labels[order].astype(np.int64), bins, has_rest
     )
 
 
@@ -93,7 +93,7 @@ def _new_work(tree: Tree, points: int, factors: int, like: Array) -> Work:
 
     depth = tree.paths.shape[1]
     rows = new_rows(points, like), new_rows(1, like)[0], new_rows(factors, like), new_rows(factors + 1, like)
-    return Work(*rows, vectors(depth + 1), vectors(depth + 1), vectors(tree.count))
+    return Work(*rows, vectors(depth + 1), vectors(depth + 1), vectors(tree.bins))
 
 
 @helper
@@ -132,8 +132,8 @@ def add_labels(tree: Tree, work: Work, flat_factors: Array, count: int, is_map: 
             _add(by_label, tree.labels[leaf] * LANES, chance)
             rest = rest - chance
         if tree.has_rest:
-            store(by_label, (tree.count - 1) * LANES, if_greater(like(0, rest), rest, like(0, rest), rest))
-        for label in range(tree.count if is_map else 0):
+            store(by_label, (tree.bins - 1) * LANES, if_greater(like(0, rest), rest, like(0, rest), rest))
+        for label in range(tree.bins if is_map else 0):
             if x + LANES <= count:
                 store(out[label], start + x, load(by_label, label * LANES, LANES))
             else:
@@ -165,7 +165,7 @@ def pull_back(
         flat_logs[i] = 0
     for x in range(0, count, LANES):
         votes = load(work.votes, x, LANES)
-        for label in range(tree.count if x == 0 or grad.shape[1] > 1 else 0):
+        for label in range(tree.bins if x == 0 or grad.shape[1] > 1 else 0):
             if grad.shape[1] == 1:
                 store(by_label, label * LANES, like(grad[label, 0], votes))
             elif x + LANES <= count:
@@ -173,7 +173,7 @@ def pull_back(
             else:
                 for i in range(LANES):
                     by_label[label * LANES + i] = grad[label, start + x + i] if x + i < count else 0
-        d_rest = load(by_label, (tree.count - 1) * LANES, LANES) if tree.has_rest else like(0, votes)
+        d_rest = load(by_label, (tree.bins - 1) * LANES, LANES) if tree.has_rest else like(0, votes)
         store(work.products, 0, votes)
         for leaf in range(np.uintp(len(tree.paths))):
             given = load(by_label, tree.labels[leaf] * LANES, LANES) - d_rest
@@ -208,13 +208,13 @@ class Patterns(NamedTuple):
 
     def label_map(self, images: Array, ring: Ring) -> Array:
         pixels = pixels_of(images, ring)
-        out = reused_empty((len(images), self.tree.count, interior_area(pixels)), images.dtype)
+        out = reused_empty((len(images), self.tree.bins, interior_area(pixels)), images.dtype)
 
         def work(first: int, stop: int) -> None:
             self.forward(*self._arguments(pixels, images[:0]), out, np.empty((0, 0)), first, stop)
 
         in_parallel(work, len(images) * pieces_per_image(pixels), PIECE * len(self.tree.paths))
-        return out.reshape(len(images), self.tree.count, pixels.height - 2 * ring.margin, -1)
+        return out.reshape(len(images), self.tree.bins, pixels.height - 2 * ring.margin, -1)
 
     def histograms(self, images: Array, weights: Array | None, ring: Ring, grid: Grid) -> Array:
         parts, votes = cells.split(images, weights, grid, ring.margin)
@@ -223,14 +223,14 @@ class Patterns(NamedTuple):
         def work(sums: Array, first: int, stop: int) -> None:
             self.forward(*self._arguments(pixels, votes), no_map, sums, first, stop)
 
-        sums = sum_bands(work, len(parts), pieces_per_image(pixels), self.tree.count, PIECE * len(self.tree.paths))
-        return sums.astype(images.dtype).reshape(len(images), grid.cells, self.tree.count)
+        sums = sum_bands(work, len(parts), pieces_per_image(pixels), self.tree.bins, PIECE * len(self.tree.paths))
+        return sums.astype(images.dtype).reshape(len(images), grid.cells, self.tree.bins)
 
     def gradient(self, grad: Array, images: Array, weights: Array | None, ring: Ring, grid: Grid | None) -> Array:
         """Of the histograms; or without a grid, of the map."""
         grid = grid or Grid(1, 1)
         parts, votes = cells.split(images, weights, grid, ring.margin)
-        pixels, by_image = pixels_of(parts, ring), grad.reshape(len(parts), self.tree.count, -1)
+        pixels, by_image = pixels_of(parts, ring), grad.reshape(len(parts), self.tree.bins, -1)
 
         def work(d_data: Array, origin: int, first: int, stop: int) -> None:
             *arguments, scratch, factors = self._arguments(pixels, votes)

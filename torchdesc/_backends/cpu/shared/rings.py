@@ -78,7 +78,8 @@ def rounding_doubt(data: Array, start: int, length: int, ring: FlatRing) -> floa
     values, bits = data[start - reach : start + length + reach], np.int32(0)
     for i in range(len(values)):
         bits = max(bits, np.float32(abs(values[i])).view(np.int32))
-    return _DOUBT * _slack(ring.eps) * ring.eps * np.int32(min(bits, _INFINITY)).view(np.float32)
+    largest: Any = np.int32(bits if bits < _INFINITY else _INFINITY).view(np.float32)
+    return _DOUBT * _slack(ring.eps) * ring.eps * largest
 
 
 @helper

@@ -1,0 +1,121 @@
+"""The matchers on the same features, and when affine frames pay."""
+
+import functools
+import itertools
+
+import cv2
+import numpy as np
+import skimage.data
+from PIL import Image
+
+import torchdesc as td
+from benchmarks import peers, scenes
+from benchmarks.common import Options, on_each, photographs, print_table, ratio, read_grey, timings
+from benchmarks.matching import CHOSEN_DEPTH, CHOSEN_PLANES, OTHER_DEPTH, OTHER_PLANES, remembering
+from benchmarks.scenes import Extractor, Matcher
+
+MATCHERS: dict[str, Matcher] = {"`match`": td.match, "`match_guided`": td.match_guided, "`match_adalam`": peers.adalam}
+_UNRELATED = (
+    *(f"oxford/{name}/img1.png" for name in CHOSEN_PLANES + OTHER_PLANES),
+    "strecha/entry-P10/0000.png",
+    "strecha/fountain-P11/0000.png",
+)
+_TILTS_DEGREES = 50, 60, 70
+_AFFINE = {"`DSPSIFT()`": {}, "`affine=True`": {"affine": True}, "`affine=True, blur=1`": {"affine": True, "blur": 1.0}}
+
+
+def _cells(extract: Extractor, matcher: Matcher, options: Options) -> list[str]:
+    cells = []
+    for names in (OTHER_PLANES, CHOSEN_PLANES):
+        cells.append(
+            str(
+                scenes.total(
+                    [scenes.on_sequence(extract, options.folder("oxford") / name, matcher=matcher) for name in names]
+                )
+            )
+        )
+    for name in (OTHER_DEPTH, CHOSEN_DEPTH):
+        tally, areas = scenes.in_depth(extract, options.folder("strecha") / name, matcher=matcher)
+        cells.append(f"{tally}, {np.mean(areas):.3f}")
+    unrelated = [extract(read_grey(options.folder(".") / path)) for path in _UNRELATED]
+    return [*cells, str(max(int(matcher(*pair).valid.sum()) for pair in itertools.combinations(unrelated, 2)))]
+
+
+def run(options: Options) -> None:
+    extractors = {
+        "`DSPSIFT()`": scenes.extractor(td.DSPSIFT(), options.device),
+        "OpenCV at blur 2": peers.opencv_features(2.0),
+        "COLMAP": peers.colmap_features(improved=False),
+    }
+    rows = (
+        [features, name, *_cells(extract, matcher, options)]
+        for features, extract in zip(extractors, map(remembering, extractors.values()))
+        for name, matcher in MATCHERS.items()
+        if (options.only or "") in features and (features == "`DSPSIFT()`" or matcher is not peers.adalam)
+    )
+    print_table(["Features", "Matcher", "Planes", "Planes†", "Depth, pose AUC", "Depth†, pose AUC", "Unrelated"], rows)
+
+
+def run_speed(options: Options) -> None:
+    features = list(map(scenes.extractor(td.DSPSIFT()), photographs(options, 8)))
+    # The first four photographs show the same scenes as the last four.
+    jobs = [
+        on_each(lambda pair, matcher=matcher: matcher(*pair), list(zip(features, features[4:])))
+        for matcher in MATCHERS.values()
+    ]
+    times = timings(jobs, options)
+    rows = ([name, f"{np.median(own):.1f}", ratio(times[-1], own)] for name, own in zip(MATCHERS, times))
+    print_table(["Matcher", "ms", "Speed against `match_adalam`"], rows)
+
+
+def _tilted(picture: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
+    """The picture as a plane that is turned about its vertical axis, seen from twice its width; and that homography."""
+    height, width = picture.shape
+    centred = np.array([[1, 0, -width / 2], [0, 1, -height / 2], [0, 0, 1]])
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    homography = np.linalg.inv(centred) @ np.array([[cos, 0, 0], [0, 1, 0], [sin / (2 * width), 0, 1]]) @ centred
+    # Warping at four times the size and then averaging keeps the view from aliasing.
+    enlarging = np.array([[4, 0, 1.5], [0, 4, 1.5], [0, 0, 1]])
+    large = cv2.warpPerspective(picture, enlarging @ homography, (4 * width, 4 * height), borderValue=128)
+    return cv2.resize(large, (width, height), interpolation=cv2.INTER_AREA), homography
+
+
+def run_steep(options: Options) -> None:
+    groups = {"Textures": ("brick", "grass", "gravel"), "Photographs": ("astronaut", "camera", "coffee")}
+    extractors = [
+        remembering(scenes.extractor(td.DSPSIFT(**settings), options.device)) for settings in _AFFINE.values()
+    ]
+
+    @functools.cache
+    def views(name: str, degrees: float) -> tuple[np.ndarray, ...]:
+        picture = np.array(Image.fromarray(getattr(skimage.data, name)()).convert("L"))
+        return picture, *_tilted(picture, degrees)
+
+    def cell(pairs: list[tuple[np.ndarray, ...]], extract: Extractor) -> str:
+        counts = [
+            sum(
+                scenes.on_plane(extract(first), extract(second), truth, matcher).correct
+                for first, second, truth in pairs
+            )
+            for matcher in (td.match, td.match_guided)
+        ]
+        return "; ".join(f"{count:,}" for count in counts)
+
+    cases = {
+        f"{group}, {degrees}°": [views(name, degrees) for name in names]
+        for group, names in groups.items()
+        for degrees in _TILTS_DEGREES
+    }
+    graffiti = options.folder("oxford") / "graf"
+    cases["Graffiti, 1 against 5 and 6"] = [
+        (
+            read_grey(graffiti / "img1.png"),
+            read_grey(graffiti / f"img{index}.png"),
+            np.loadtxt(graffiti / f"H1to{index}p"),
+        )
+        for index in (5, 6)
+    ]
+    print_table(
+        ["Views", *_AFFINE],
+        ([name, *(cell(pairs, extract) for extract in extractors)] for name, pairs in cases.items()),
+    )

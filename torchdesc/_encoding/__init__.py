@@ -1,0 +1,1 @@
+"""From an image's local descriptors to one vector."""

@@ -1,0 +1,40 @@
+"""The nearest few of a set of points in the plane."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdesc._dispatch.chunks import map_keypoints
+from torchdesc._dispatch.primitive import primitive
+
+
+def _like(queries: Tensor, count: int, **_: Any) -> Tensor:
+    return queries.new_empty(*queries.shape[:2], count, dtype=torch.int64)
+
+
+@primitive(_like)
+def nearest_points(queries: Tensor, points: Tensor, valid: Tensor, count: int) -> Tensor:
+    """``(B,K,count)``: the slots of the points nearest to each query, nearest first; -1 where there are no more.
+
+    Ties go to the lowest slot. Memory is bounded.
+
+    Args:
+        queries: ``(B,K,2)``.
+        points: ``(B,L,2)``, with ``L`` at least one.
+        valid: ``(B,L)``, the points that take part.
+        count: how many to find.
+    """
+
+    def search(points: Tensor, queries: Tensor) -> Tensor:
+        dx, dy = queries[:, :, None, 0] - points[:, None, :, 0], queries[:, :, None, 1] - points[:, None, :, 1]
+        squared, found = (dx * dx + dy * dy).nan_to_num(math.inf, math.inf), []
+        # argmin, unlike topk, gives ties to the lowest index on every device.
+        for _ in range(count):
+            nearest = squared.argmin(-1, keepdim=True)
+            found.append(torch.where(squared.gather(-1, nearest) < math.inf, nearest, -1))
+            squared = squared.scatter(-1, nearest, math.inf)
+        return torch.cat(found, -1)
+
+    return map_keypoints(search, torch.where(valid[..., None], points, math.inf), queries, cost=points.shape[1])
