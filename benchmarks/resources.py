@@ -56,7 +56,7 @@ def run_startup(options: Options) -> None:
         ("LBPHistogram()", "640, 800", False),
         ("LIOPDescriptor(binning='soft')", "41, 41", True),
     ]
-    rows = (row(model, size, backward) for model, size, backward in cases if (options.only or "") in model)
+    rows = (row(model, size, backward) for model, size, backward in cases if model.startswith(options.only or ""))
     print_table(["First call", "Cold cache, s", "Warm cache, s"], rows)
 
 

@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 import torchdesc as td
-from tests.common import ROOT, picture
+from tests.common import ROOT, photo, picture
 from torchdesc._cli.main import main
 
 PAGES = {str(path.relative_to(ROOT)): path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -52,3 +52,29 @@ def test_the_reference_lists_every_public_name_and_no_other():
     rows = [line.split("|")[1] for line in PAGES["docs/reference.md"].splitlines() if line.startswith("| `")]
     listed = {name for row in rows for name in re.findall(r"`([\w.]+)`", row)}
     assert listed == public - {prefix[:-1] for prefix in modules}
+
+
+def test_a_flat_image_has_a_gradient_of_exactly_zero():
+    flat = torch.full((1, 1, 32, 32), 0.5, requires_grad=True)
+    td.DescriptorLoss(td.DenseSIFT(norm_floor=0.01))(flat, photo("gravel", 32)).backward()
+    assert not flat.grad.any()
+
+
+def test_positions_in_bfloat16_are_up_to_two_pixels_off():
+    image = photo("gravel", 40, 500, left=0).repeat(1, 1, 1, 2).bfloat16()
+    errors = (td.SIFT(200)(image).points.float() - td.SIFT(200)(image.float()).points).abs()
+    assert 1.5 < errors.max() <= 2
+
+
+def test_padding_reaches_dspsift_s_descriptors_as_far_as_sixteen_sigmas_and_then_fades():
+    image, sift = photo("gravel", 200, 256), td.DSPSIFT(None)
+    keypoints = sift.detector(sift.pyramid(image))
+    padded = keypoints._replace(
+        space=td.GaussianPyramid(keypoints.space.num_octaves, 4, nominal_sigma=0, blur=sift.pyramid.blur)(
+            torch.nn.functional.pad(image, (0, 128))
+        )
+    )
+    change = (sift.descriptor(keypoints) - sift.descriptor(padded)).norm(dim=-1)
+    sigmas_away = (256 - keypoints.points[..., 0]) / keypoints.frames[..., 2]
+    assert change[sigmas_away > 15].max() > 0.1
+    assert change[sigmas_away > 28].max() < 0.02

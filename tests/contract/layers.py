@@ -65,6 +65,18 @@ def _matches(images, dense, matcher):
     return matcher(first, second).distances
 
 
+def _guided_matches(images, dense, matcher):
+    """Dense descriptors with the frames of their grid, against a disturbed copy."""
+    described = dense(images)
+    maps = described, described + described.square()
+    axes = [torch.arange(side, dtype=torch.float32, device=images.device) for side in maps[0].shape[-2:]]
+    y, x = (axis.flatten() for axis in torch.meshgrid(*axes, indexing="ij"))
+    frames = torch.stack([x, y, torch.ones_like(x), torch.zeros_like(x)], -1).expand(*images.shape[:-3], -1, -1)
+    scores = frames[..., 2]
+    sides = (td.Features(frames, scores, scores > 0, own.flatten(-2).transpose(-1, -2)) for own in maps)
+    return matcher(*sides).distances
+
+
 def _encoded(images, dense, encoder):
     return encoder(dense(images).flatten(-2).transpose(-1, -2))
 
@@ -112,6 +124,7 @@ SMOOTH = {
     "VLAD": lambda: _encoder(td.VLAD, binning="soft", temperature=0.2),
     "LocalVariance": lambda: td.LocalVariance(6, 1.5, "same"),
     "Matcher": lambda: Layer(_matches, td.DenseSIFT(2, stride=4), td.Matcher(ratio=0.99)),
+    "GuidedMatcher": lambda: Layer(_guided_matches, td.DenseSIFT(2, stride=4), td.GuidedMatcher()),
 }
 BINNED = {
     "LIOPDescriptor": lambda **binning: td.LIOPDescriptor(SIDE, radius=3, **binning),

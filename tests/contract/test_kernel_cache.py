@@ -67,8 +67,10 @@ def test_writers_at_once_and_files_that_are_mixed_up_or_emptied(tmp_path):
             1,
         ]
     assert count_peaks(tmp_path, types=both) == (1, False)
-    first, second = tmp_path.glob("cache/*/*")
-    second.write_bytes(first.read_bytes())
+    first, *others = tmp_path.glob("cache/*/*")
+    assert others
+    for other in others:
+        other.write_bytes(first.read_bytes())
     first.write_bytes(b"")
     assert [count_peaks(tmp_path, types=both), count_peaks(tmp_path, types=both)] == [(1, True), (1, False)]
 

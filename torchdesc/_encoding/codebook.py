@@ -175,6 +175,9 @@ class Encoder(Binned):
         return tensors.output_dtype(descriptors)
 
     def _hard_votes(self, values: Tensor, is_used: Tensor, centres: Tensor) -> Votes:
+        if not is_symbolic(values.shape[0]) and values.shape[0] == 0:
+            # The search needs at least one descriptor.
+            return Votes(values.new_zeros(0, self.words), values.new_zeros(0, self.words, self.length))
         # The search wants values near one. Dividing by a power of two rounds nothing.
         unit = centres.abs().amax().log2().ceil().exp2()
         ours, theirs = safe_divide(values.flatten(0, 1), unit)[None], safe_divide(centres, unit)[None]

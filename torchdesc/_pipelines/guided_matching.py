@@ -28,7 +28,7 @@ from torchdesc._primitives.shared.plane import place_of, shape_of
 
 # The root mean square distance of an image's keypoints from their mean.
 _SPREAD = 320.0
-_SEED_NEIGHBOURS, _GUIDES, _CANDIDATES = 24, 18, 2
+_SEED_NEIGHBOURS, _GUIDES, _CANDIDATES = 24, 12, 2
 _LEAST_SUPPORT = 4
 _LEAST_SEEDS = 8
 # How far a seed may lie from where its neighbours put it.

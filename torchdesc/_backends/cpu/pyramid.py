@@ -88,7 +88,7 @@ def _unblur_rows(
     width: int,
     taps: Array,
     tails: Array,
-    row: Array,
+    rows: Array,
     starts: Array,
     weights: Array,
     first: int,
@@ -98,28 +98,54 @@ def _unblur_rows(
 
     An edge pixel also gets the weight of all that was read beyond it, ``tails``.
     """
-    radius = len(taps) // 2
-    for job in range(first, stop):
+    radius, pitch, job = len(taps) // 2, len(rows) // 2, first
+    while job < stop:
         image, y = job // height, job % height
-        top, count = max(y - radius, 0), min(y + radius + 1, height) - max(y - radius, 0)
-        for t in range(count):
-            starts[t], weights[t] = (image * height + top + t) * width, taps[top + t - y + radius]
-            if y == 0:
-                weights[t] += tails[t]
-            if y == height - 1:
-                weights[t] += tails[count - 1 - t]
-        weighted_rows(row, radius, grad, starts, weights, count, width)
+        top, reached = max(y - radius, 0), min(y + radius + 1, height) - max(y - radius, 0)
+        is_pair = width >= PAIR_LANES and radius < y < height - radius - 2 and job + 1 < stop
+        for t in range(reached + 1):
+            starts[t] = (image * height + top + t) * width
+        if is_pair:
+            weighted_row_pair(rows, radius, pitch, grad, starts, taps, width)
+        else:
+            for t in range(reached):
+                weights[t] = taps[top + t - y + radius]
+                weights[t] += (tails[t] if y == 0 else 0) + (tails[reached - 1 - t] if y == height - 1 else 0)
+            weighted_rows(rows, radius, grad, starts, weights, reached, width)
         for t in range(len(taps)):
             starts[t] = t
-        weighted_rows(out, job * width, row, starts, taps, len(taps), width)
-        result = out[job * width :]
-        for x in range(min(radius, width)):
-            result[0] += tails[x] * row[radius + x]
-            result[width - 1] += tails[x] * row[radius + width - 1 - x]
-        if offset >= 0:
-            added = extra[image, offset + y * width :]
-            for x in range(width):
-                result[x] += added[x]
+        for index in range(2 if is_pair else 1):
+            row, result = rows[index * pitch :], out[job * width :]
+            weighted_rows(out, job * width, row, starts, taps, len(taps), width)
+            for x in range(min(radius, width)):
+                result[0] += tails[x] * row[radius + x]
+                result[width - 1] += tails[x] * row[radius + width - 1 - x]
+            if offset >= 0:
+                added = extra[image, offset + (y + index) * width :]
+                for x in range(width):
+                    result[x] += added[x]
+            job += 1
+
+
+@kernel
+def _undouble_rows(grad: Array, row: Array, out: Array, first: int, stop: int) -> None:
+    """A pixel gets its own doubled pixel and half of those beside it. The last one gets all of the one after it."""
+    _, height, width = out.shape
+    half = like(0.5, row[0])
+    for job in range(first, stop):
+        image, y = job // height, job % height
+        above, own, below, result = (
+            grad[image, max(2 * y - 1, 0)],
+            grad[image, 2 * y],
+            grad[image, 2 * y + 1],
+            out[image, y],
+        )
+        from_above, from_below = like(0.5 if y else 0.0, half), like(0.5 if y < height - 1 else 1.0, half)
+        for x in range(2 * width):
+            row[x + 1] = own[x] + above[x] * from_above + below[x] * from_below
+        for x in range(width):
+            result[x] = row[2 * x + 1] + (row[2 * x] + row[2 * x + 2]) * half
+        result[width - 1] += row[2 * width] * half
 
 
 @functools.lru_cache(maxsize=256)
@@ -144,7 +170,7 @@ def _unblur(grad: Array, extra: Array, offset: int, sigma: float) -> Array:
     out = reused_empty(grad.shape, grad.dtype)
 
     def work(first: int, stop: int) -> None:
-        scratch = np.zeros(width + len(taps), grad.dtype), np.empty(len(taps), np.int64), np.empty_like(taps)
+        scratch = np.zeros(2 * (width + len(taps)), grad.dtype), np.empty(len(taps) + 1, np.int64), np.empty_like(taps)
         _unblur_rows(
             grad.reshape(-1), out.reshape(-1), extra, offset, height, width, taps, tails, *scratch, first, stop
         )
@@ -159,13 +185,12 @@ def _double(images: Array, out: Array, target: int) -> None:
 
 
 def _undouble(grad: Array) -> Array:
-    for _ in range(2):
-        between = grad[:, 1::2] / 2
-        grad = grad[:, 0::2] + between
-        grad[:, 1:] += between[:, :-1]
-        grad[:, -1] += between[:, -1]
-        grad = grad.swapaxes(1, 2)
-    return grad
+    count, height, width = grad.shape
+    out = np.empty((count, height // 2, width // 2), grad.dtype)
+    in_parallel(
+        lambda *rows: _undouble_rows(grad, np.zeros(width + 1, grad.dtype), out, *rows), count * height // 2, 2 * width
+    )
+    return out
 
 
 def _level(data: Array, address: Address) -> Array:
@@ -227,6 +252,8 @@ def backward(grad: Array, images: Array, layout: Layout, first_blur: float) -> d
             _every(2, total, address)[...] += coarser
     for _ in range(-layout.first_octave):
         total = _undouble(total)
+    if layout.first_octave < 0:
+        return {"images": total}
     result = np.zeros_like(images)
-    _every(2 ** max(layout.first_octave, 0), result, levels[0])[...] = total
+    _every(2**layout.first_octave, result, levels[0])[...] = total
     return {"images": result}

@@ -7,6 +7,7 @@ from torchdesc._backends.gpu import (  # noqa: F401
     dominant_angles,
     duplicates,
     liop_histograms,
+    local_maps,
     matches,
     nearest_points,
     neighbours,

@@ -106,12 +106,12 @@ def read_votes(weights: Array, image: int, start: int, count: int, votes: Array)
 @helper
 def _chance(tree: Tree, leaf: int, factors: Array, x: int, products: Array) -> Any:
     """Extends the products that the last leaf left."""
-    chance = load(products, tree.shared[leaf] * LANES, LANES)
-    for depth in range(np.uintp(tree.shared[leaf]), np.uintp(tree.paths.shape[1])):
+    chance, last = load(products, tree.shared[leaf] * LANES, LANES), np.uintp(tree.paths.shape[1] - 1)
+    for depth in range(np.uintp(tree.shared[leaf]), last):
         chance = chance * load(factors, tree.paths[leaf, depth] + x, LANES)
         chance = if_greater(like(_NEGLIGIBLE, chance), magnitude(chance), like(0, chance), chance)
         store(products, (np.intp(depth) + 1) * LANES, chance)
-    return chance
+    return chance * load(factors, tree.paths[leaf, last] + x, LANES)
 
 
 @helper
@@ -130,7 +130,7 @@ def add_labels(tree: Tree, work: Work, flat_factors: Array, count: int, is_map: 
         for leaf in range(np.uintp(len(tree.paths))):
             chance = _chance(tree, leaf, flat_factors, x, work.products)
             _add(by_label, tree.labels[leaf] * LANES, chance)
-            rest = rest - chance
+            rest = rest - chance if tree.has_rest else rest
         if tree.has_rest:
             store(by_label, (tree.bins - 1) * LANES, if_greater(like(0, rest), rest, like(0, rest), rest))
         for label in range(tree.bins if is_map else 0):
@@ -178,7 +178,8 @@ def pull_back(
         for leaf in range(np.uintp(len(tree.paths))):
             given = load(by_label, tree.labels[leaf] * LANES, LANES) - d_rest
             total, kept = _chance(tree, leaf, flat_factors, x, work.products) * given, tree.shared[leaf + np.uintp(1)]
-            for level in range(depth, kept, -1):
+            _add(flat_logs, tree.paths[leaf, np.uintp(depth - 1)] + x, total)
+            for level in range(depth - 1, kept, -1):
                 total = total + load(work.pending, level * LANES, LANES)
                 store(work.pending, level * LANES, like(0, total))
                 _add(flat_logs, tree.paths[leaf, np.uintp(level - 1)] + x, total)
