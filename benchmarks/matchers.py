@@ -68,7 +68,7 @@ def run_speed(options: Options) -> None:
     print_table(["Matcher", "ms", "Speed against `match_adalam`"], rows)
 
 
-def _tilted(picture: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
+def tilted(picture: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
     """The picture as a plane that is turned about its vertical axis, seen from twice its width; and that homography."""
     height, width = picture.shape
     centred = np.array([[1, 0, -width / 2], [0, 1, -height / 2], [0, 0, 1]])
@@ -89,7 +89,7 @@ def run_steep(options: Options) -> None:
     @functools.cache
     def views(name: str, degrees: float) -> tuple[np.ndarray, ...]:
         picture = np.array(Image.fromarray(getattr(skimage.data, name)()).convert("L"))
-        return picture, *_tilted(picture, degrees)
+        return picture, *tilted(picture, degrees)
 
     def cell(pairs: list[tuple[np.ndarray, ...]], extract: Extractor) -> str:
         counts = [

@@ -23,7 +23,9 @@ def in_unit(name, result, unit):
 
 
 # The soft histogram in LocalFeatures and the tanh in PatchNetwork have a unit too.
-@pytest.mark.parametrize("name", [name for name in LAYERS if name not in [*HAS_A_UNIT, "LocalFeatures", "PatchNetwork"]])
+@pytest.mark.parametrize(
+    "name", [name for name in LAYERS if name not in [*HAS_A_UNIT, "LocalFeatures", "PatchNetwork"]]
+)
 @pytest.mark.parametrize(("dtype", "power"), [(torch.float32, -70), (torch.float32, 70), (torch.float64, -600)])
 def test_a_power_of_two_changes_nothing(name, dtype, power, run):
     layer, outcomes = LAYERS[name]().to(dtype), []

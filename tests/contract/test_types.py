@@ -21,7 +21,9 @@ def test_half_types_compute_in_float32_and_keep_their_tables(name, dtype, run):
     result, exact = run(layer, images), LAYERS[name]()
     exact.load_state_dict(layer.state_dict())
     # Matcher is handed descriptors that are already rounded.
-    assert_same(result, as_type(run(exact, images.detach().float()), dtype), 0.02 if name.endswith("Matcher") else 0.008)
+    assert_same(
+        result, as_type(run(exact, images.detach().float()), dtype), 0.02 if name.endswith("Matcher") else 0.008
+    )
     if name in DIFFERENTIABLE:
         assert torch.autograd.grad(weighted_sum(result), images)[0].isfinite().all()
 

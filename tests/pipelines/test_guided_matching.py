@@ -7,7 +7,10 @@ import pytest
 import torch
 
 import torchdesc as td
-from benchmarks.scenes import on_plane
+from benchmarks.matchers import tilted
+from benchmarks.matching import remembering
+from benchmarks.peers import adalam
+from benchmarks.scenes import extractor, on_plane, on_sequence, total
 from tests.common import photo, picture
 
 WARP = np.array([[0.72, 0.3, -10], [-0.16, 0.85, 60], [3e-4, 1e-4, 1]])
@@ -84,3 +87,24 @@ def test_it_compiles_to_one_graph_and_has_static_shapes():
 def test_descriptors_without_frames_are_refused():
     with pytest.raises(TypeError, match="first must be Features"):
         td.match_guided(torch.rand(5, 8), torch.rand(5, 8))
+
+
+@pytest.mark.parametrize(("degrees", "affine_pays"), [(20, False), (70, True)])
+def test_affine_frames_pay_only_on_very_steep_views(degrees, affine_pays):
+    pixels = picture("gravel")
+    view, truth = tilted(pixels, degrees)
+    plain, affine = (
+        on_plane(extract(pixels), extract(view), truth, td.match_guided).correct
+        for extract in (extractor(td.DSPSIFT()), extractor(td.DSPSIFT(affine=True)))
+    )
+    assert affine > 2 * plain + 100 if affine_pays else plain > affine
+
+
+@pytest.mark.slow
+def test_it_beats_adalam_on_boat_and_leuven(data):
+    extract = remembering(extractor(td.DSPSIFT()))
+    ours, theirs = (
+        total([on_sequence(extract, data / "oxford" / name, matcher=matcher) for name in ("boat", "leuven")])
+        for matcher in (td.match_guided, adalam)
+    )
+    assert ours.correct >= 1.04 * theirs.correct and ours.precision >= theirs.precision

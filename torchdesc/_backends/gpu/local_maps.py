@@ -1,7 +1,7 @@
 """Local affine maps. A program is one warp, which owns one keypoint and gives each lane one of its neighbours.
 
 A fit is a dozen sums over the neighbours. Within a warp those are shuffles, and need no shared memory.
-Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``; the formulas are those of ``_primitives/shared/plane.py``.
+Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``. The formulas are in ``_primitives/shared/plane.py``.
 """
 
 import triton.language as tl
@@ -74,7 +74,7 @@ def _squared_miss(place: Tiles, matrix: Tiles, offset: Tiles, target: Tiles) -> 
 
 @helper
 def _fit(offset: Tiles, target: Tiles, weight: Tile, prior: Tiles) -> tuple[Tiles, Tiles]:
-    """``matrix = (Σ w·t·oᵀ + pull·prior) (Σ w·o·oᵀ + pull·I)⁻¹`` about the weighted means, and the place that it gives."""
+    """``matrix = (Σ w·t·oᵀ + pull·prior) (Σ w·o·oᵀ + pull·I)⁻¹`` about the weighted means, and its place."""
     share = weight / tl.maximum(tl.sum(weight), 1e-12)
     mean_offset = tl.sum(share * offset[0]), tl.sum(share * offset[1])
     mean_target = tl.sum(share * target[0]), tl.sum(share * target[1])
