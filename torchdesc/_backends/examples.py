@@ -54,6 +54,7 @@ class Examples:
     order_bins: int = 720
     neighbours: int = 4
     pooled: int = 673
+    from_own_match: bool = False
 
     def arguments(self, name: str) -> Arguments:
         self._generator = torch.Generator().manual_seed(0)
@@ -187,7 +188,10 @@ class Examples:
         pairs = {"ours": frames, "theirs": frames + 0.1 * self._random(*frames.shape), "partners": slots}
         return {
             "fit_local_maps": pairs
-            | {"neighbours": (slots[..., None] + torch.arange(8)) % slots.shape[1], "from_own_match": False},
+            | {
+                "neighbours": (slots[..., None] + torch.arange(8)) % slots.shape[1],
+                "from_own_match": self.from_own_match,
+            },
             "dominant_angles": {"histograms": self._random(1, self.count, 36), "count": 4},
             "normalize_sift": {"histograms": first[0] ** 8, "normalization": _NORMALIZATION},
             "normalize_rows": {"values": first[0]},

@@ -76,7 +76,8 @@ class Tables:
     def on_device(self, name: str, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """As :func:`constant`."""
         if torch.compiler.is_dynamo_compiling() and not is_exporting():
-            return _compiled_table(self.key, name, like.device, dtype or like.dtype)
+            # The compiler cannot read a constant's requires_grad, but it can read that of an alias.
+            return _compiled_table(self.key, name, like.device, dtype or like.dtype)[0].detach()
         return constant(self.arrays[name], like, dtype)
 
 
@@ -85,7 +86,8 @@ _living_lock = threading.Lock()
 
 
 @constant_when_compiled
-def _compiled_table(key: str, name: str, device: torch.device, dtype: torch.dtype) -> Tensor:
+def _compiled_table(key: str, name: str, device: torch.device, dtype: torch.dtype) -> tuple[Tensor]:
+    """In a tuple, because the compiler gives all bare tensors from one function the same name and then refuses two."""
     with _living_lock:
         values = next(tables.arrays[name] for tables in _living if tables.key == key)
-    return _lasting(values, device, dtype)
+    return (_lasting(values, device, dtype),)

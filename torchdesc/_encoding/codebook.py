@@ -84,8 +84,8 @@ class Encoder(Binned):
         if tuple(self.centres.shape) != (self.words, self.length):
             raise ValueError(f"centres must have shape {(self.words, self.length)}, got {tuple(self.centres.shape)}")
         if (
-            self._is_known_fitted
-            or is_recording()
+            is_recording()
+            or self._is_known_fitted
             or is_transformed()
             or self.centres.is_meta
             or fake_mode() is not None

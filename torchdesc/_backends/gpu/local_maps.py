@@ -156,7 +156,11 @@ def _fit_maps(
     tl.store(supports + keypoint, support)
 
 
-@BACKEND.forward(fit_local_maps, accepts=lambda neighbours, **_: neighbours.shape[-1] <= WARP)
+@BACKEND.forward(
+    fit_local_maps,
+    accepts=lambda neighbours, **_: neighbours.shape[-1] <= WARP,
+    variant=lambda from_own_match, **_: {"from_own_match": from_own_match},
+)
 def forward(ours: Tensor, theirs: Tensor, partners: Tensor, neighbours: Tensor, from_own_match: bool) -> LocalMaps:
     fitted, (images, slots, count) = fit_local_maps.like(ours, partners), neighbours.shape
     sizes = {"slots": slots, "their_slots": theirs.shape[1], "count": count}

@@ -198,7 +198,8 @@ def _backward(
             d_chances = added
             d_weight += (entered - left) * worth
             d_height = (worth - worth_before) * weight * entered * (1 - entered)
-            tl.atomic_add(d_borders + own_borders + region - 1, -tl.sum(d_height) * per_unit, region > 0, sem="relaxed")
+            if region > 0:
+                tl.atomic_add(d_borders + own_borders + region - 1, -tl.sum(d_height) * per_unit, sem="relaxed")
             d_centre += d_height
             d_log_unit -= d_height * height
             height, entered, worth_before = next_height, left, worth
