@@ -179,7 +179,7 @@ class Encoder(Binned):
             # The search needs at least one descriptor.
             return Votes(values.new_zeros(0, self.words), values.new_zeros(0, self.words, self.length))
         # The search wants values near one. Dividing by a power of two rounds nothing.
-        unit = centres.abs().amax().log2().ceil().exp2()
+        unit = centres.abs().amax((0, 1)).log2().ceil().exp2()
         ours, theirs = safe_divide(values.flatten(0, 1), unit)[None], safe_divide(centres, unit)[None]
         every_word = torch.ones_like(theirs[..., 0], dtype=torch.bool)
         owners = nearest_neighbours(ours, theirs, is_used.flatten()[None], every_word).nearest.view_as(is_used)
