@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=10
 
-.PHONY: demo test test-slow lint benchmarks wheel-check
+.PHONY: demo test test-slow test-oldest test-newest test-windows test-arm lint benchmarks wheel-check
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
 
+test-oldest test-newest test-windows test-arm: test-%:
+	.ci/environments/$*
+
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,8 +25,8 @@ lint: $(VENV)/.test
 benchmarks: $(VENV)/.test
 	$(BIN)/python -m benchmarks
 
-wheel-check: $(VENV)/.test
-	PYTHON=$(abspath $(BIN)/python) .ci/check-install wheel
+wheel-check:
+	.ci/check-install wheel
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

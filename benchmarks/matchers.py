@@ -3,7 +3,6 @@
 import functools
 import itertools
 
-import cv2
 import numpy as np
 import skimage.data
 from PIL import Image
@@ -11,8 +10,8 @@ from PIL import Image
 import torchdesc as td
 from benchmarks import peers, scenes
 from benchmarks.common import Options, on_each, photographs, print_table, ratio, read_grey, timings
-from benchmarks.matching import CHOSEN_DEPTH, CHOSEN_PLANES, OTHER_DEPTH, OTHER_PLANES, remembering
-from benchmarks.scenes import Extractor, Matcher
+from benchmarks.matching import CHOSEN_DEPTH, CHOSEN_PLANES, OTHER_DEPTH, OTHER_PLANES
+from benchmarks.scenes import Extractor, Matcher, remembering, tilted
 
 MATCHERS: dict[str, Matcher] = {"`match`": td.match, "`match_guided`": td.match_guided, "`match_adalam`": peers.adalam}
 _UNRELATED = (
@@ -66,18 +65,6 @@ def run_speed(options: Options) -> None:
     times = timings(jobs, options)
     rows = ([name, f"{np.median(own):.1f}", ratio(times[-1], own)] for name, own in zip(MATCHERS, times))
     print_table(["Matcher", "ms", "Speed against `match_adalam`"], rows)
-
-
-def tilted(picture: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
-    """The picture as a plane that is turned about its vertical axis, seen from twice its width; and that homography."""
-    height, width = picture.shape
-    centred = np.array([[1, 0, -width / 2], [0, 1, -height / 2], [0, 0, 1]])
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    homography = np.linalg.inv(centred) @ np.array([[cos, 0, 0], [0, 1, 0], [sin / (2 * width), 0, 1]]) @ centred
-    # Warping at four times the size and then averaging keeps the view from aliasing.
-    enlarging = np.array([[4, 0, 1.5], [0, 4, 1.5], [0, 0, 1]])
-    large = cv2.warpPerspective(picture, enlarging @ homography, (4 * width, 4 * height), borderValue=128)
-    return cv2.resize(large, (width, height), interpolation=cv2.INTER_AREA), homography
 
 
 def run_steep(options: Options) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torchdesc as td
 from benchmarks import peers, scenes
 from benchmarks.common import Options, on_each, photographs, print_table, timings
-from benchmarks.scenes import Extractor
+from benchmarks.scenes import Extractor, remembering
 from torchdesc._cli.extractor import DESCRIPTORS
 
 # The first of each pair led the choice of our settings.
@@ -24,17 +24,6 @@ class _Cell(NamedTuple):
 
     correct: int
     text: Callable[[], str]
-
-
-def remembering(extract: Extractor) -> Extractor:
-    known: dict[bytes, td.Features] = {}
-
-    def once(picture: np.ndarray) -> td.Features:
-        key = picture.tobytes()
-        known[key] = known[key] if key in known else extract(picture)
-        return known[key]
-
-    return once
 
 
 def _on_planes(names: tuple[str, ...], extract: Extractor, options: Options) -> _Cell:

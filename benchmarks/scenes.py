@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import cv2
 import numpy as np
-import poselib
 from torch import nn
 
 import torchdesc as td
@@ -49,6 +49,29 @@ def extractor(model: nn.Module, device: str = "cpu") -> Extractor:
     return lambda picture: model.to(device)(to_tensor(picture, device)).detach().cpu().unbind()[0]
 
 
+def remembering(extract: Extractor) -> Extractor:
+    known: dict[bytes, td.Features] = {}
+
+    def once(picture: np.ndarray) -> td.Features:
+        key = picture.tobytes()
+        known[key] = known[key] if key in known else extract(picture)
+        return known[key]
+
+    return once
+
+
+def tilted(picture: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
+    """The picture as a plane that is turned about its vertical axis, seen from twice its width; and that homography."""
+    height, width = picture.shape
+    centred = np.array([[1, 0, -width / 2], [0, 1, -height / 2], [0, 0, 1]])
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    homography = np.linalg.inv(centred) @ np.array([[cos, 0, 0], [0, 1, 0], [sin / (2 * width), 0, 1]]) @ centred
+    # Warping at four times the size and then averaging keeps the view from aliasing.
+    enlarging = np.array([[4, 0, 1.5], [0, 4, 1.5], [0, 0, 1]])
+    large = cv2.warpPerspective(picture, enlarging @ homography, (4 * width, 4 * height), borderValue=128)
+    return cv2.resize(large, (width, height), interpolation=cv2.INTER_AREA), homography
+
+
 def _matched(first: td.Features, second: td.Features, matcher: Matcher) -> tuple[np.ndarray, ...]:
     """Homogeneous points."""
     matches = matcher(first, second)
@@ -77,6 +100,8 @@ def _degrees(cosine: float) -> float:
 
 def _pose_error(ends: Sequence[np.ndarray], cameras: Sequence[Camera], truth: Camera, seed: int) -> float:
     """The larger of the errors in the rotation and in the direction of the shift."""
+    import poselib  # It has no build for the newest Python, where the tests on planes still run.
+
     rays = [(points @ np.linalg.inv(camera.intrinsics).T)[:, :2] for points, camera in zip(ends, cameras)]
     unit = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [1.0, 0.0, 0.0]}
     options = {"max_epipolar_error": EPIPOLAR_PIXELS / truth.intrinsics[0, 0], "seed": seed, "max_iterations": 10_000}

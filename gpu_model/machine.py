@@ -36,6 +36,8 @@ from torchdesc._backends.gpu import BACKEND
 
 # Taken before any machine replaces it, so that one machine can stand inside another.
 _COMPILE = triton.JITFunction.run
+# Triton 3.4 keeps its driver in a plain attribute, and later releases behind a property.
+_ACTIVE_DRIVER = "_active" if hasattr(triton.runtime.driver, "_active") else "active"
 
 
 class KernelFault(RuntimeError):
@@ -85,7 +87,7 @@ class Machine:
 
         with contextlib.ExitStack() as stack:
             stack.enter_context(_torchdesc_on_cpu())
-            stack.enter_context(mock.patch.object(triton.runtime.driver, "_active", driver))
+            stack.enter_context(mock.patch.object(triton.runtime.driver, _ACTIVE_DRIVER, driver))
             stack.enter_context(mock.patch.object(triton.JITFunction, "run", run))
             self._thread, self._patches = threading.current_thread(), stack.pop_all()
         return self

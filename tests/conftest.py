@@ -37,6 +37,8 @@ def pytest_generate_tests(metafunc):
     if "run" in metafunc.fixturenames:
         simulated = metafunc.definition.get_closest_marker("simulated_too") and TRITON_DEVICE == "cpu"
         paths = [*PATHS, *[pytest.param("triton", marks=needs_triton)] * bool(simulated)]
+        if reference := metafunc.definition.get_closest_marker("against"):
+            paths.remove(*reference.args)
         metafunc.parametrize("run", paths, indirect=True)
 
 

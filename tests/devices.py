@@ -7,9 +7,11 @@ import pytest
 import torch
 
 ACCELERATORS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
-TRITON_DEVICE = ("cuda" if "cuda" in ACCELERATORS else "cpu") if importlib.util.find_spec("triton") else None
+# A Triton that is too old counts as none. Any other that cannot be imported is a fault, which the tests then show.
+_HAS_TRITON = importlib.util.find_spec("triton") and hasattr(importlib.import_module("triton"), "knobs")
+TRITON_DEVICE = ("cuda" if "cuda" in ACCELERATORS else "cpu") if _HAS_TRITON else None
 
-needs_triton = [pytest.mark.slow, pytest.mark.triton, pytest.mark.skipif(not TRITON_DEVICE, reason="Triton is missing")]
+needs_triton = [pytest.mark.slow, pytest.mark.triton, pytest.mark.skipif(not TRITON_DEVICE, reason="needs Triton 3.4")]
 needs_machine = pytest.mark.skipif(TRITON_DEVICE != "cpu", reason="runs on the PTX machine")
 
 

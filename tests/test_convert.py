@@ -3,9 +3,7 @@
 import math
 
 import cv2
-import kornia
 import numpy as np
-import pycolmap
 import pytest
 import torch
 
@@ -59,6 +57,7 @@ def test_opencv_there_and_back_and_with_nothing_found():
 
 
 def test_kornia_cuts_our_patches_from_our_frames():
+    kornia = pytest.importorskip("kornia")
     keypoints = td.DoGDetector(200)(td.GaussianPyramid()(tensor(FIRST)))
     lafs = td.convert.to_kornia(keypoints.frames)
     patches = (
@@ -72,6 +71,7 @@ def test_kornia_cuts_our_patches_from_our_frames():
 
 @torch.no_grad()
 def test_each_detector_feeds_the_other_s_descriptor(record_property):
+    kornia = pytest.importorskip("kornia")
     images, theirs = torch.cat([tensor(FIRST), tensor(SECOND)]), kornia.feature.SIFTFeatureScaleSpace(500)
     lafs, _, descriptors = (torch.cat(field) for field in zip(*map(theirs, images[:, None])))
     own = count_correct(*lafs[..., 2], *descriptors)
@@ -85,6 +85,7 @@ def test_each_detector_feeds_the_other_s_descriptor(record_property):
 
 
 def test_colmap_s_and_lightglue_s_conventions(tmp_path):
+    pycolmap = pytest.importorskip("pycolmap")
     cv2.imwrite(tmp_path / "a.png", FIRST)
     pycolmap.extract_features(tmp_path / "db", tmp_path, ["a.png"], device=pycolmap.Device.cpu)
     with pycolmap.Database.open(tmp_path / "db") as database:

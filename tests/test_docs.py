@@ -1,5 +1,6 @@
 """Runs the Python blocks and the ``torchdesc`` commands of each page, in order."""
 
+import importlib.util
 import re
 import shlex
 
@@ -15,6 +16,12 @@ PAGES = {str(path.relative_to(ROOT)): path.read_text("utf-8") for path in [ROOT 
 CODE = re.compile(r"^```python\n(.*?)^```$|^torchdesc ([^\n]*)$", re.MULTILINE | re.DOTALL)
 
 
+def missing_for(code):
+    """The peer that a block imports and that this environment lacks, if any."""
+    peers = re.findall(r"^import (kornia|onnxruntime|pycolmap)$", code, re.MULTILINE)
+    return next((peer for peer in peers if not importlib.util.find_spec(peer)), None)
+
+
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if CODE.search(PAGES[page])))
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -22,14 +29,18 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for name, angle in (("a", 0), ("b", 20)):
         for folder in (".", "photos"):
             Image.fromarray(picture("astronaut")[:160, 120:320]).rotate(angle).save(f"{folder}/{name}.jpg")
-    names = {}
+    names, left_out = {}, []
     for code, command in CODE.findall(PAGES[page]):
         if command.endswith("cuda") and not torch.cuda.is_available():
             assert main(shlex.split(command)) == 2
         elif command:
             assert main(shlex.split(command, comments=True)) == 0
+        elif missing := missing_for(code):
+            left_out.append(missing)
         else:
             exec(compile(code, page, "exec"), names)
+    if left_out:
+        pytest.skip(f"the page ran, except for the blocks that need {', '.join(left_out)}")
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

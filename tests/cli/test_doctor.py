@@ -1,3 +1,4 @@
+import importlib.util
 from unittest import mock
 
 import pytest
@@ -19,8 +20,9 @@ def test_it_reports_the_pipelines_and_every_primitive():
     served = {tuple(line.split()[:3]) for line in report.splitlines()}
     assert {(name, "forward", "numba") for name in load_backend("numba").kernels} <= served or torch.cuda.is_available()
     assert {(name, "forward") for name in PRIMITIVES} <= {line[:2] for line in served}
-    for finding in ("C compiler", "first call", "% agree", "batch of 8, with backward", "kornia's SIFT"):
+    for finding in ("C compiler", "first call", "% agree", "batch of 8, with backward"):
         assert finding in report
+    assert ("kornia's SIFT" in report) == bool(importlib.util.find_spec("kornia"))
     assert "cannot be run" not in report
     assert "x the definition's speed" in report
 

@@ -3,6 +3,7 @@
 import struct
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -30,7 +31,6 @@ def test_every_file_is_read_or_counted(photos, command):
         "b.tga",
         "c.j2k",
         "d.pcx",
-        "e.avif",
         ".thumbnails/a.png",
         "@eaDir/a.png",
         "deep/@eaDir/a.png",
@@ -38,6 +38,7 @@ def test_every_file_is_read_or_counted(photos, command):
         "._a.png",
     ):
         save(f"photos/{name}")
+    Path("photos/e.avif").write_bytes(imagecodecs.avif_encode(np.dstack([GREY] * 3)))
     Path("photos/BMW.TXT").write_text("BMW and other cars" * 9)
     status, output, errors = command(*EXTRACT)
     assert (status, output) == (0, "9 written, 0 up to date, 0 failed\n")

@@ -1,4 +1,3 @@
-import onnxruntime
 import pytest
 import torch
 
@@ -91,6 +90,7 @@ def test_an_exported_pipeline_is_saved_and_returns_features(tmp_path):
 
 
 def through_onnx(layer, example, images, **options):
+    onnxruntime = pytest.importorskip("onnxruntime")
     model = torch.onnx.export(layer.eval(), (example,), dynamo=True, verbose=False, **options).model_proto
     runtime = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
     return [torch.from_numpy(value) for value in runtime.run(None, {runtime.get_inputs()[0].name: images.numpy()})]

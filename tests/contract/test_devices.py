@@ -36,6 +36,7 @@ def test_every_public_module_is_under_contract():
 
 @every_layer
 @pytest.mark.simulated_too
+@pytest.mark.against("kernels")
 def test_every_path_and_device_agrees(name, run):
     assert_same(run(LAYERS[name](), batch()), LAYERS[name]()(batch()))
 

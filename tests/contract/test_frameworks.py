@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchdesc as td
 from tests.common import ROOT, python, torchrun
 from tests.contract.layers import batch
+from tests.features import needs_jit_trace
 
 
 def detector():
@@ -96,6 +97,7 @@ def test_the_manual_s_program_for_fsdp2_gives_two_ranks_one_temperature(tmp_path
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@needs_jit_trace
 def test_a_saved_trace_needs_the_package_unless_it_took_the_tensor_path(tmp_path):
     for kernels in (True, False):
         with td.use_kernels(kernels):

@@ -40,6 +40,7 @@ def test_scaled_frames_are_treated_as_custom_ones(name, factor, num_octaves, run
 @every_stage
 @pytest.mark.parametrize("edit", ["slightly larger", "affine", "wild levels"])
 @pytest.mark.simulated_too
+@pytest.mark.against("kernels")
 def test_the_paths_agree_on_edited_keypoints(name, edit, run):
     keypoints = detected()
     stretched = td.convert.to_kornia(keypoints.frames, 1.0) * torch.tensor([2.5, 1, 1])

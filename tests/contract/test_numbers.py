@@ -105,6 +105,7 @@ def test_coordinates_are_float32_under_a_half_default_type():
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 @pytest.mark.simulated_too
+@pytest.mark.against("tensors")
 def test_every_path_gives_one_gradient_on_bytes(name, run):
     """In the sky many gradients point exactly at a bin's centre, where linear binning has a kink."""
     images = torch.cat([photo("camera", SIDE, top=20, left=20), photo("astronaut", SIDE)]).requires_grad_()
@@ -115,6 +116,7 @@ def test_every_path_gives_one_gradient_on_bytes(name, run):
 
 @pytest.mark.parametrize("root", [False, True])
 @pytest.mark.simulated_too
+@pytest.mark.against("tensors")
 def test_every_path_gives_one_gradient_where_pixels_lie_on_the_cells_centres(root, run):
     def gradients(call):
         image, frames = photo("camera", 48).requires_grad_(), torch.tensor([[[24.0, 20, 2, 0]]], requires_grad=True)

@@ -6,8 +6,9 @@ import torch
 import torchdesc as td
 from tests.common import weighted_sum
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+from tests.features import needs_jit_trace
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+pytestmark = [pytest.mark.slow, needs_jit_trace, pytest.mark.filterwarnings("ignore")]
 
 
 def traced(layer, example):

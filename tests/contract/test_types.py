@@ -29,7 +29,6 @@ def test_half_types_compute_in_float32_and_keep_their_tables(name, dtype, run):
 
 
 @every_layer
-@pytest.mark.simulated_too
 def test_float64(name, run):
     expected = as_type(run(LAYERS[name](), batch()), torch.float64)
     assert_same(run(LAYERS[name]().double(), batch().double()), expected, 1e-3)
@@ -91,6 +90,7 @@ def test_a_gradient_penalty_has_the_right_gradient(name, run):
 
 @every_differentiable_layer
 @pytest.mark.simulated_too
+@pytest.mark.against("tensors")
 def test_second_derivatives_in_float32_are_those_of_the_tensor_path(name, run):
     def second(call):
         images = batch(1).requires_grad_()
@@ -101,7 +101,6 @@ def test_second_derivatives_in_float32_are_those_of_the_tensor_path(name, run):
 
 
 @every_layer
-@pytest.mark.simulated_too
 def test_vmap(name, run):
     layer = LAYERS[name]()
     expected = run(layer, batch(4)).unflatten(0, (2, 2))
@@ -109,7 +108,6 @@ def test_vmap(name, run):
 
 
 @every_differentiable_layer
-@pytest.mark.simulated_too
 def test_per_image_gradients_with_torch_func(name, run):
     layer, images = LAYERS[name](), batch().requires_grad_()
     expected = torch.autograd.grad(sum(map(weighted_sum, run(layer, images))), images)[0]
@@ -136,7 +134,6 @@ def test_strides_do_not_matter_and_the_input_is_left_alone(name, run):
 
 
 @every_layer
-@pytest.mark.simulated_too
 def test_an_empty_batch(name, run):
     layer, images = LAYERS[name](), batch()[:0].requires_grad_(name in DIFFERENTIABLE)
     result = run(layer, images)

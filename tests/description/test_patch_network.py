@@ -1,6 +1,5 @@
 import copy
 
-import kornia
 import pytest
 import torch
 from torch import nn
@@ -10,7 +9,7 @@ from tests.common import photo
 
 
 def test_hardnet_trains_behind_the_detector_and_never_sees_unused_slots():
-    network = kornia.feature.HardNet(pretrained=False).train()
+    network = pytest.importorskip("kornia").feature.HardNet(pretrained=False).train()
     twin, images = copy.deepcopy(network), photo("camera", 48).requires_grad_()
     features = td.LocalFeatures(td.GaussianPyramid(), td.DoGDetector(200), td.PatchNetwork(network))(images)
     assert 2 < features.valid.sum() < 100 and not features.descriptors[~features.valid].any()

@@ -1,5 +1,7 @@
 """A kernel that fails on some device costs speed, and never a result."""
 
+import sys
+
 import pytest
 import torch
 
@@ -7,6 +9,7 @@ import torchdesc as td
 from tests.common import python, weighted_sum
 from tests.contract.layers import assert_same, batch
 from tests.devices import TRITON_DEVICE, needs_triton
+from torchdesc._cli.main import main
 from torchdesc._dispatch import choice
 
 pytestmark = needs_triton
@@ -154,6 +157,26 @@ threading.Thread(target=work).start()
 """
     result = python("-c", code)
     assert result.stdout.split() == ["128"], result.stderr
+
+
+def test_what_no_kernel_serves_takes_the_tensor_path_even_if_the_user_insists():
+    layer, images = td.LBPHistogram(binning="soft"), batch().to(TRITON_DEVICE)
+    with td.use_kernels("triton"):
+        expected = layer(images)
+        assert_same(layer(images.double()).float(), expected)
+        assert_same(torch.func.vmap(layer)(images), expected)
+        assert layer(images[:0]).shape == (0, layer.length)
+
+
+def test_an_old_triton_costs_one_warning_that_names_the_release_needed(backend, monkeypatch, recwarn, capsys):
+    monkeypatch.delattr("triton.knobs")
+    monkeypatch.delitem(sys.modules, "torchdesc._backends.gpu")
+    monkeypatch.delitem(choice._loaded, "triton")
+    for _ in range(2):
+        for pair in zip(describe(True), describe(False)):
+            assert_same(*pair)
+    assert ["torch 2.8" in str(warning.message) for warning in recwarn] == [True]
+    assert main(["doctor", "--device", TRITON_DEVICE]) == 1 and "torch 2.8" in capsys.readouterr().out
 
 
 def test_deterministic_mode_avoids_atomic_sums(backend, monkeypatch):

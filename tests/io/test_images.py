@@ -14,6 +14,7 @@ from PIL import Image, ImageOps
 
 import torchdesc as td
 from tests.common import pair_frames, picture
+from tests.features import needs_avif
 
 GREY = picture("astronaut")[60:156, 150:278]
 DEEP = GREY.astype(np.uint16) * 257
@@ -168,7 +169,9 @@ def test_colour_gives_the_features_of_the_colour_tensor(path):
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "TIFF", "TIFF-lzw", "TIFF-float64", "AVIF", "HEIC"])
+@pytest.mark.parametrize(
+    "kind", ["JPEG", "PNG", "WEBP", "TIFF", "TIFF-lzw", "TIFF-float64", pytest.param("AVIF", marks=needs_avif), "HEIC"]
+)
 def test_exif_turns_the_image(kind, orientation, path):
     stored = Image.fromarray(GREY)
     stored.getexif()[274] = orientation

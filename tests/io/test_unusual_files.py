@@ -2,7 +2,6 @@
 
 import struct
 import sys
-import tomllib
 
 import imagecodecs
 import numpy as np
@@ -14,6 +13,7 @@ from PIL import Image
 
 import torchdesc as td
 from tests.common import ROOT, picture, python
+from tests.features import PILLOW_HAS_AVIF, needs_avif
 
 GREY = picture("camera")[100:228, 200:360]
 RGB = np.dstack([GREY] * 3)
@@ -52,10 +52,9 @@ def avif_of_only_tracks(path):
 
 
 SEVERAL_FRAMES = {
-    **{kind: with_pillow(kind, quality=95) for kind in ("AVIF", "GIF", "PNG", "WEBP", "MPO")},
+    **{kind: with_pillow(kind, quality=95) for kind in ("GIF", "PNG", "WEBP", "MPO")},
     "TIFF": with_pillow("TIFF"),
     "HEIC": heic_sequence,
-    "AVIF of only tracks": avif_of_only_tracks,
     "AVIF of ten bits": lambda path: path.write_bytes(
         imagecodecs.avif_encode(4 * FRAMES.astype("u2"), bitspersample=10)
     ),
@@ -63,6 +62,8 @@ SEVERAL_FRAMES = {
     "JPEG XL": lambda path: path.write_bytes(imagecodecs.jpegxl_encode(FRAMES)),
     "grey JPEG XL": lambda path: path.write_bytes(imagecodecs.jpegxl_encode(FRAMES[..., :1].copy())),
 }
+if PILLOW_HAS_AVIF:
+    SEVERAL_FRAMES |= {"AVIF": with_pillow("AVIF", quality=95), "AVIF of only tracks": avif_of_only_tracks}
 
 
 def test_no_file_of_several_frames_kills_the_process_and_each_gives_its_first(tmp_path):
@@ -80,12 +81,13 @@ def cropped_avif(path, width, height, right, down):
     box, at, index = file.index(b"colrprof") - 4, file.index(b"ipco") + 4, 1
     file[box + 4 : box + 40] = b"clap" + struct.pack(">4IiIiI", width, 1, height, 1, right, 1, down, 1)
     while at < box:
-        at, index = at + int.from_bytes(file[at : at + 4]), index + 1
+        at, index = at + int.from_bytes(file[at : at + 4], "big"), index + 1
     file[file.index(index, file.index(b"ipma") + 15)] |= 128
     path.write_bytes(file)
 
 
 @pytest.mark.parametrize(("right", "down"), [(0, 0), (-20, 10)])
+@needs_avif
 def test_an_avif_is_cropped_as_its_container_says(right, down, path):
     cropped_avif(path, 80, 64, right, down)
     assert_shows(path, GREY[32 + down : 96 + down, 40 + right : 120 + right])
@@ -111,6 +113,7 @@ def test_either_package_reads_a_heic_whose_odd_size_is_a_crop(absent, path, monk
     ],
 )
 def test_a_heic_decoder_is_required_only_where_it_has_a_wheel(version, system, machine, expected):
+    tomllib = pytest.importorskip("tomllib" if sys.version_info >= (3, 11) else "tomli")
     needs = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
     platform = {"python_version": version, "sys_platform": system, "platform_machine": machine}
     assert [need.name for need in needs if "heif" in need.name and need.marker.evaluate(platform)] == expected
@@ -147,7 +150,7 @@ def test_a_tiff_with_its_thumbnail_first(below, path):
 def test_a_jpeg_of_twelve_bits(pixels, path):
     exif = Image.Exif()
     exif[274] = 3
-    segment = b"\xff\xe1" + (len(exif.tobytes()) + 2).to_bytes(2) + exif.tobytes()
+    segment = b"\xff\xe1" + (len(exif.tobytes()) + 2).to_bytes(2, "big") + exif.tobytes()
     data = imagecodecs.jpeg8_encode(pixels.astype(np.uint16) * 16, level=95, bitspersample=12)
     path.write_bytes(data[:2] + segment + data[2:])
     assert_shows(path, GREY[::-1, ::-1])

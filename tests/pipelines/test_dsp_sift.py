@@ -6,7 +6,7 @@ import scipy.ndimage
 import torch
 
 import torchdesc as td
-from benchmarks import peers, scenes
+from benchmarks import scenes
 from tests.common import cosines, photo
 
 
@@ -58,6 +58,7 @@ def test_automatic_settings_follow_the_others_until_they_are_given():
 
 @pytest.mark.slow
 def test_it_beats_opencv_at_its_best_on_boat_and_leuven(data):
+    peers = pytest.importorskip("benchmarks.peers")
     ours, theirs = (
         scenes.total([scenes.on_sequence(extract, data / "oxford" / name) for name in ("boat", "leuven")])
         for extract in (scenes.extractor(td.DSPSIFT()), peers.opencv_features(1.7))
@@ -67,6 +68,7 @@ def test_it_beats_opencv_at_its_best_on_boat_and_leuven(data):
 
 @pytest.mark.slow
 def test_affine_shapes_beat_colmap_s_on_steep_views(data):
+    peers = pytest.importorskip("benchmarks.peers")
     methods = scenes.extractor(td.DSPSIFT(affine=True)), peers.colmap_features(improved=True)
     ours, theirs = (scenes.on_sequence(extract, data / "oxford/graf", (5, 6)).correct for extract in methods)
     assert ours >= theirs > 50

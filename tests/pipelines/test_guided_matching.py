@@ -7,10 +7,7 @@ import pytest
 import torch
 
 import torchdesc as td
-from benchmarks.matchers import tilted
-from benchmarks.matching import remembering
-from benchmarks.peers import adalam
-from benchmarks.scenes import extractor, on_plane, on_sequence, total
+from benchmarks.scenes import extractor, on_plane, on_sequence, remembering, tilted, total
 from tests.common import photo, picture
 
 WARP = np.array([[0.72, 0.3, -10], [-0.16, 0.85, 60], [3e-4, 1e-4, 1]])
@@ -102,6 +99,7 @@ def test_affine_frames_pay_only_on_very_steep_views(degrees, affine_pays):
 
 @pytest.mark.slow
 def test_it_beats_adalam_on_boat_and_leuven(data):
+    adalam = pytest.importorskip("benchmarks.peers").adalam
     extract = remembering(extractor(td.DSPSIFT()))
     ours, theirs = (
         total([on_sequence(extract, data / "oxford" / name, matcher=matcher) for name in ("boat", "leuven")])

@@ -33,9 +33,10 @@ def record(work):
 
     with (
         mock.patch.object(Primitive, "__call__", call),
-        warnings.catch_warnings(action="ignore"),
+        warnings.catch_warnings(),
         td.use_kernels(False),
     ):
+        warnings.simplefilter("ignore")
         work()
     return calls
 

@@ -27,6 +27,19 @@ def later_modules(pyramid, detector, learned):
     }
 
 
+def third_modules(pyramid, detector, learned, images):
+    """The classes that came with the third release."""
+    torch.manual_seed(0)
+    sift, network = td.SIFT(12, spatial_bins=2), nn.Sequential(nn.Conv2d(1, 4, 8), nn.Flatten())
+    as_bytes = td.SIFT(12, spatial_bins=2, as_bytes=True)
+    return {
+        "BagOfWords": nn.Sequential(sift, td.BagOfWords(3, 32, **learned).fit(sift(images))),
+        "BagOfWords of bytes": nn.Sequential(as_bytes, td.BagOfWords(3, 32).fit(as_bytes(images))),
+        "VLAD": nn.Sequential(sift, td.VLAD(2, 32, learn_centres=True, normalize_words=True).fit(sift(images))),
+        "PatchNetwork": td.LocalFeatures(pyramid, detector, td.PatchNetwork(network, 8)),
+    }
+
+
 def main(path):
     generator = torch.Generator().manual_seed(0)
     images = nn.functional.interpolate(torch.rand(1, 1, 9, 9, generator=generator), size=24, mode="bicubic")
@@ -48,6 +61,8 @@ def main(path):
     }
     if hasattr(td, "DSPSIFT"):
         modules |= later_modules(pyramid, detector, learned)
+    if hasattr(td, "VLAD"):
+        modules |= third_modules(pyramid, detector, learned, images)
     pairwise = {"DescriptorLoss": td.DescriptorLoss(td.DenseSIFT(3), "l1", "sum"), "Matcher": td.Matcher(0.9, False)}
     # The first release kept these assignments without acting on them.
     assigned = {"SIFT": td.SIFT(), "LBPHistogram": td.LBPHistogram()}

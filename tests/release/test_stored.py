@@ -1,4 +1,4 @@
-"""What the releases (commits 54e9818 and 66b7595) stored opens, and gives what it gave then."""
+"""What the releases (commits 54e9818, 66b7595 and 73797c5) stored opens, and gives what it gave then."""
 
 import copy
 import pickle
@@ -13,7 +13,7 @@ from tests.common import ROOT, python
 TOLERANCE = {"atol": 1e-4, "rtol": 1e-4}
 
 
-@pytest.fixture(params=["first-form.pt", "second-form.pt"])
+@pytest.fixture(params=["first-form.pt", "second-form.pt", "third-form.pt"])
 def path(request):
     return ROOT / "tests/release" / request.param
 

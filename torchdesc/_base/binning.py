@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdesc._base import checks, tensors
-from torchdesc._base.modes import is_recording, may_need_gradient, needs_gradient
+from torchdesc._base.modes import is_compiling, is_recording, may_need_gradient, needs_gradient
 from torchdesc._base.module import Configured, Settings
 from torchdesc._base.torch_internals import is_transformed
 
@@ -129,7 +129,7 @@ class Binned(Configured):
         return _straight_through(exact.detach(), soft(values))
 
     def _warn_of_lost_gradient(self, *values: Tensor) -> None:
-        if not torch.compiler.is_compiling() and needs_gradient(*values) and not self._warned:
+        if not is_compiling() and needs_gradient(*values) and not self._warned:
             self._warned = True
             warnings.warn(
                 f'the input of {type(self).__name__} requires a gradient, but binning="hard" gives none; '

@@ -7,7 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.torch_internals import has_dispatch_mode, is_transformed
+from torchdesc._base.torch_internals import fake_mode, has_dispatch_mode, is_dynamo_exporting, is_transformed
+
+# PyTorch 2.6 cannot say this.
+_KNOWS_EXPORTING = hasattr(torch.compiler, "is_exporting")
 
 
 def needs_gradient(*values: Any) -> bool:
@@ -19,13 +22,30 @@ def is_intercepted(value: Tensor) -> bool:
     return has_dispatch_mode() or torch.overrides.has_torch_function((value,))
 
 
+def is_compiling() -> bool:
+    """Whether ``torch.compile`` or ``torch.export`` is tracing this very call.
+
+    In most releases PyTorch's flags belong to the process, so they are set while any thread compiles. The thread that
+    does is either read by Dynamo, or runs on fake tensors.
+    """
+    return torch.compiler.is_dynamo_compiling() or (torch.compiler.is_compiling() and fake_mode() is not None)
+
+
+def is_exporting_onnx() -> bool:
+    return (is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
 def is_exporting() -> bool:
-    return torch.compiler.is_exporting() or torch.onnx.is_in_onnx_export()
+    if not is_compiling():
+        return is_exporting_onnx()
+    if _KNOWS_EXPORTING:
+        return torch.compiler.is_exporting() or is_exporting_onnx()
+    return not torch.compiler.is_dynamo_compiling() or is_dynamo_exporting()
 
 
 def is_recording() -> bool:
     """Whether the operations go into a graph that will run on other data."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if is_compiling() or torch.jit.is_tracing():
         return True
     # Nothing can be tracing with proxies before their module is loaded, and loading it takes a second.
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
@@ -36,9 +56,12 @@ def is_symbolic(*sizes: int) -> bool:
     """Whether any of these stands for every size that a graph will meet."""
     if not is_recording():
         return False
-    from torch.fx.experimental.symbolic_shapes import has_static_value  # Loads SymPy.
+    from torch.fx.experimental import symbolic_shapes  # Loads SymPy.
 
-    return not all([not isinstance(size, Tensor) and has_static_value(size) for size in sizes])
+    if hasattr(symbolic_shapes, "has_static_value"):
+        return not all([not isinstance(size, Tensor) and symbolic_shapes.has_static_value(size) for size in sizes])
+    # Without that function, Dynamo shows every size as an int. A wrong yes only takes the work in one piece.
+    return torch.compiler.is_dynamo_compiling() or not all([isinstance(size, int) for size in sizes])
 
 
 def may_need_gradient(*values: Any) -> bool:
@@ -48,7 +71,7 @@ def may_need_gradient(*values: Any) -> bool:
 
 def is_unobserved(values: Sequence[Any]) -> bool:
     """Whether the tensors among these are plain ones, and no graph, mode or autograd follows what is done to them."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or has_dispatch_mode():
+    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing() or has_dispatch_mode():
         return False
     tensors = [value for value in values if isinstance(value, Tensor)]
     is_plain = all([type(tensor) is Tensor for tensor in tensors]) and not torch.overrides.has_torch_function(tensors)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchdesc._base.modes import is_exporting_onnx
+
 TAU = 2 * math.pi
 
 # Squares of normalised values below this count as zero. Its inverse square, met in second derivatives, fits float32.
@@ -79,6 +81,6 @@ def wrap_angle(angles: Tensor) -> Tensor:
 
 def stable_argsort(values: Tensor, descending: bool = False) -> Tensor:
     """Order along the last axis, ties by index."""
-    if torch.onnx.is_in_onnx_export():  # ONNX has no stable sort, but defines TopK to be one.
+    if is_exporting_onnx():  # ONNX has no stable sort, but defines TopK to be one.
         return values.topk(values.shape[-1], largest=descending).indices
     return values.sort(dim=-1, descending=descending, stable=True).indices

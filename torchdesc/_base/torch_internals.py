@@ -68,6 +68,17 @@ def constant_when_compiled(function: _Function) -> _Function:
     return function
 
 
+@constant_when_compiled
+def is_dynamo_exporting() -> bool:
+    """Whether Dynamo reads this thread's code for an export. A wrong yes only costs the kernels."""
+    try:
+        from torch._dynamo.symbolic_convert import InstructionTranslator
+
+        return bool(InstructionTranslator.current_tx().export)
+    except (AttributeError, ImportError):
+        return True
+
+
 def openmp_library() -> str | None:
     """A file through which PyTorch's OpenMP runtime can be reached. Without it, a plain pool of threads serves."""
     return getattr(torch._C, "__file__", None)

@@ -19,8 +19,11 @@ Record = dict[str, Any]
 
 
 def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
     with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def describe_source(path: Path, mask: Path | None, camera_mask: Path | None) -> Record:

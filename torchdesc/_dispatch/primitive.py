@@ -6,7 +6,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_unobserved, needs_gradient
+from torchdesc._base.modes import is_compiling, is_unobserved, needs_gradient
 from torchdesc._base.torch_internals import tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.signature import Arguments, Signature
@@ -77,7 +77,7 @@ class Primitive(Generic[_Parameters, _Result]):
     def _may_use_operator(self, backend: str, arguments: Arguments, values: Sequence[Any]) -> bool:
         if needs_gradient(*[value for value, fixed in zip(values, self._fixed) if fixed]):
             return False
-        return torch.compiler.is_compiling() or choice.load_backend(backend).serves(self, arguments)
+        return is_compiling() or choice.load_backend(backend).serves(self, arguments)
 
     def gradients(self, grads: Sequence[Tensor], arguments: Arguments, create_graph: bool = False) -> Arguments:
         """The definition's gradients by name. ``grads`` has one tensor for each result of a float type."""

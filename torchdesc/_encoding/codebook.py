@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,8 @@ from torchdesc._encoding.kmeans import in_chunks, k_means
 from torchdesc._primitives.matches import usable
 from torchdesc._primitives.neighbours import nearest_neighbours
 from torchdesc._primitives.products import matrix_product
+
+_Self = TypeVar("_Self", bound="Encoder")
 
 ARGUMENTS = BINNING_ARGUMENTS | {
     "words": "the number of centres in the codebook. Assigning another number discards the fitted ones.",
@@ -109,13 +111,13 @@ class Encoder(Binned):
         return values, tensors.validity(f"{name}.valid", given.valid, tuple(values.shape[:-1]))
 
     def fit(
-        self,
+        self: _Self,
         descriptors: Features | Tensor | Iterable[Features | Tensor],
         *,
         seed: int = 0,
         iterations: int = 100,
         progress: bool = True,
-    ) -> Self:
+    ) -> _Self:
         """Sets ``centres`` by k-means, on the module's device, and returns the module.
 
         Beyond the descriptors themselves, it needs memory only for a few thousand of them at a time.

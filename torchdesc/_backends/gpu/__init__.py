@@ -1,5 +1,11 @@
 """Triton kernels for CUDA and ROCm tensors. Importing a file registers its kernels."""
 
+import triton
+
+# Triton's settings moved into `knobs` in the same release that completed its tuples, which the kernels need.
+if not hasattr(triton, "knobs"):
+    raise ImportError(f"the kernels need Triton 3.4, which comes with torch 2.8 and later; got {triton.__version__}")
+
 from torchdesc._backends.gpu import (  # noqa: F401
     binary_patterns,
     cell_grids,

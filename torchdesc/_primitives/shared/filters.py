@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdesc._base.modes import is_exporting_onnx
 from torchdesc._base.tables import constant
 from torchdesc._dispatch.chunks import chunk_length
 
@@ -19,7 +20,7 @@ def gaussian_taps(sigma: float) -> list[float]:
 
 def repeat_edges(images: Tensor, count: int, dim: int) -> Tensor:
     """Unlike that of ``F.pad``, this backward pass is deterministic on a GPU."""
-    if torch.onnx.is_in_onnx_export():
+    if is_exporting_onnx():
         return F.pad(images, (count, count, 0, 0) if dim == -1 else (0, 0, count, count), "replicate")
     shape = list(images.shape)
     shape[dim] = count
@@ -37,7 +38,7 @@ def _convolve(padded: Tensor, taps: list[float], dim: int, stride: int) -> Tenso
 
 def correlate(padded: Tensor, taps: list[float], dim: int, stride: int = 1) -> Tensor:
     """A sum of shifted slices: unlike a convolution it ignores TF32, and it keeps flat regions exactly flat."""
-    if torch.onnx.is_in_onnx_export():  # There each slice would be several nodes, and thousands take too long.
+    if is_exporting_onnx():  # There each slice would be several nodes, and thousands take too long.
         return _convolve(padded, taps, dim, stride)
     length = padded.shape[dim] - len(taps) + 1
 

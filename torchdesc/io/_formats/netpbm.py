@@ -7,8 +7,9 @@ import numpy as np
 
 from torchdesc.io._formats.samples import Request, Samples, read_at, truncated
 
-_GAP = rb"(?:\s|#[^\r\n]*+)++"
-_HEADER = re.compile(rb"P([56])%s(\d+)%s(\d+)%s0*+(?!255\s)(\d{1,5})\s" % (_GAP, _GAP, _GAP))
+# A comment takes its line's end with it. So a header can be read in only one way, and a bad one fails quickly.
+_GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
+_HEADER = re.compile(rb"P([56])%s(\d+)%s(\d+)%s(?!0*255\s)0*([1-9]\d{0,4})\s" % (_GAP, _GAP, _GAP))
 START_BYTES = 4096
 
 

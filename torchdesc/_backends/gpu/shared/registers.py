@@ -1,4 +1,8 @@
-"""Tuples of tiles. A tile gives each thread one value, so a tuple of tiles is an array in each thread's registers."""
+"""Tuples of tiles. A tile gives each thread one value, so a tuple of tiles is an array in each thread's registers.
+
+A tuple that is indexed out of a constant must be wrapped in ``tl.constexpr`` again when it is passed to a helper.
+Before 3.7, Triton otherwise takes it for a value that is only known at run time.
+"""
 
 import triton.language as tl
 
@@ -30,15 +34,18 @@ def sum_of(values: Tiles, INDICES: tl.constexpr, total: Tile) -> Tile:
 
 
 @helper
-def _joined(tiles: Tiles, FIRST: tl.constexpr, STEP: tl.constexpr) -> Tile:
-    if len(tiles) <= STEP:
-        joined = tiles[FIRST]
-    else:
-        joined = tl.join(_joined(tiles, FIRST, 2 * STEP), _joined(tiles, FIRST + STEP, 2 * STEP))
+def _halves_joined(tiles: Tiles) -> Tiles:
+    joined: Tiles = ()
+    for index in tl.static_range(len(tiles) // 2):
+        joined += (tl.join(tiles[index], tiles[index + len(tiles) // 2]),)
     return joined
 
 
 @helper
 def stacked(tiles: Tiles) -> Tile:
     """One tile ``(lanes, len(tiles))``. The length of the tuple must be a power of two."""
-    return tl.reshape(_joined(tiles, 0, 1), tiles[0].shape[0], len(tiles))
+    parts = tiles
+    for _ in tl.static_range(len(tiles)):  # Triton 3.4 cannot recurse, and a while loop would run on the device.
+        if len(parts) > 1:
+            parts = _halves_joined(parts)
+    return tl.reshape(parts[0], tiles[0].shape[0], len(tiles))

@@ -56,7 +56,7 @@ def read_differences(at: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr)
         pixels += (tl.load(at + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], live, 0.0) - centre,)
     differences: Tiles = ()
     for sample in tl.static_range(len(STENCIL.by_sample)):
-        differences += (_weighted_sum(pixels, STENCIL.by_sample[sample]),)
+        differences += (_weighted_sum(pixels, tl.constexpr(STENCIL.by_sample[sample])),)
     return differences
 
 
@@ -65,7 +65,7 @@ def add_to_pixels(at: Pointer, live: Tile, pitch: Int, d_differences: Tiles, STE
     """The adjoint of :func:`read_differences`."""
     d_centre = tl.full(live.shape, 0, tl.float32)
     for pixel in tl.static_range(len(STENCIL.pixels)):
-        d_pixel = _weighted_sum(d_differences, STENCIL.by_pixel[pixel])
+        d_pixel = _weighted_sum(d_differences, tl.constexpr(STENCIL.by_pixel[pixel]))
         tl.atomic_add(at + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], d_pixel, live, sem="relaxed")
         d_centre -= d_pixel
     tl.atomic_add(at, d_centre, live, sem="relaxed")
