@@ -1,8 +1,10 @@
+import contextlib
 import errno
 import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,12 +15,13 @@ from PIL import Image
 
 import torchdesc as td
 from tests.common import ROOT, pair_frames, picture, python, torchrun
+from tests.features import needs_torchrun
 
 EXTRACT = ("extract", "photos", "-o", "out")
 
 
 def files(folder="out"):
-    return sorted(str(path.relative_to(folder)) for path in Path(folder).rglob("*") if path.is_file())
+    return sorted(path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file())
 
 
 def features_in(folder):
@@ -69,12 +72,34 @@ def test_a_second_run_does_only_what_is_missing_or_outdated(photos, command):
 def test_unreadable_images_are_named_and_the_rest_go_on(photos, command):
     os.truncate("photos/a.jpg", 500)
     Path("photos/empty.png").touch()
-    os.symlink("nowhere", "photos/link.png")
-    os.symlink("..", "photos/deep/loop")
     status, output, errors = command(*EXTRACT)
-    assert (status, output) == (1, "4 written, 0 up to date, 3 failed\n") and len(files()) == 4
-    for cause in ("a.jpg: image file is truncated", "empty.png: the file is empty", "link.png: No such file"):
-        assert cause in errors
+    assert (status, output) == (1, "4 written, 0 up to date, 2 failed\n") and len(files()) == 4
+    assert "a.jpg: image file is truncated" in errors and "empty.png: the file is empty" in errors
+
+
+def test_a_broken_link_is_named_and_a_loop_is_walked_once(photos, command):
+    with contextlib.suppress(OSError):
+        os.symlink("nowhere", "photos/link.png")
+        os.symlink("..", "photos/deep/loop")
+    if not os.path.islink("photos/link.png"):
+        pytest.skip("this system or user cannot make symbolic links")
+    status, output, errors = command(*EXTRACT)
+    assert (status, output) == (1, "5 written, 0 up to date, 1 failed\n") and "link.png: No such file" in errors
+
+
+def test_an_output_that_a_reader_holds_open_is_replaced_once_it_is_free(photos, command):
+    given = "extract", "photos/deep/er/été 1.PNG", "-o", "résultats 图", "--workers", 0
+    assert command(*given)[0] == 0
+    with open("résultats 图/été 1.PNG.npz", "rb") as reader:
+        threading.Timer(2.0, reader.close).start()
+        assert command(*given, "--max-keypoints", 7)[:2] == (0, "1 written, 0 up to date, 0 failed\n")
+    assert [len(own.valid) for own in features_in("résultats 图").values()] == [7]
+
+
+def test_names_that_the_console_cannot_show_do_not_end_the_run(photos, tmp_path):
+    Path("photos/图.png").touch()
+    result = python("-m", "torchdesc", *EXTRACT, "--workers=0", cwd=tmp_path, check=False, PYTHONIOENCODING="ascii")
+    assert result.stdout == "5 written, 0 up to date, 1 failed\n" and "the file is empty" in result.stderr
 
 
 def test_two_inputs_never_share_an_output(photos, command):
@@ -112,6 +137,7 @@ def test_a_run_killed_while_writing_is_finished_by_the_next(photos, command):
     assert command(*EXTRACT)[1] == "4 written, 1 up to date, 0 failed\n" and len(features_in("out")) == 5
 
 
+@needs_torchrun
 def test_two_ranks_write_what_one_does(photos, tmp_path):
     Path("photos/0 broken.png").touch()
     alone = python("-m", "torchdesc", *EXTRACT, cwd=tmp_path, check=False)

@@ -2,6 +2,7 @@
 
 import struct
 from pathlib import Path
+from unittest import mock
 
 import imagecodecs
 import numpy as np
@@ -12,6 +13,7 @@ from PIL import Image
 
 import torchdesc as td
 from tests.common import picture
+from torchdesc.io._formats import heif, tiff
 
 EXTRACT = ("extract", "photos", "-o", "out")
 GREY = picture("camera")[100:190, 150:270]
@@ -172,3 +174,15 @@ def test_an_output_that_ignored_missing_pixels_is_outdated(photos, command):
     del file.source["declares"]
     td.io.save_features("out/holes.tif.npz", file.features, file.image_size, file.settings, file.source)
     assert command(*EXTRACT)[1].startswith("1 written") and command(*EXTRACT)[1].startswith("0 written")
+
+
+def test_each_run_reads_a_header_once(photos, command):
+    tifffile.imwrite("photos/b.tif", GREY)
+    Path("photos/c.avif").write_bytes(imagecodecs.avif_encode(np.dstack([GREY] * 3)))
+    for _ in range(2):
+        with (
+            mock.patch.object(tiff, "image_page", wraps=tiff.image_page) as pages,
+            mock.patch.object(heif, "_header", wraps=heif._header) as headers,
+        ):
+            assert command(*EXTRACT, "--workers", 0)[0] == 0
+        assert pages.call_count == headers.call_count == 1

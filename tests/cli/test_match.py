@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 from PIL import Image
 
@@ -14,7 +16,7 @@ def test_a_turned_image_matches_and_is_drawn(descriptor, photos, command):
     ("arguments", "status", "message"),
     [
         (["absent.png"], 1, "absent.png"),
-        (["photos/notes.txt"], 1, "cannot read photos/notes.txt"),
+        (["photos/notes.txt"], 1, f"cannot read {Path('photos/notes.txt')}"),
         (["photos/a.jpg", "--plot", "photos/a.png"], 2, "must not be one of the two images"),
         (["photos/a.jpg", "--ratio", "2"], 2, "--ratio must be above 0 and at most 1, got 2"),
     ],

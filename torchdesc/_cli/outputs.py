@@ -12,7 +12,6 @@ from torchdesc._cli.extractor import recorded_settings
 from torchdesc._cli.inputs import Input
 from torchdesc.io import load_features, save_features, write_colmap
 from torchdesc.io._atomic import atomic_file, clear_leftovers
-from torchdesc.io._decoding import declarations
 from torchdesc.io._feature_files import NewerFormatError
 
 Record = dict[str, Any]
@@ -28,8 +27,6 @@ def _digest(path: Path) -> str:
 
 def describe_source(path: Path, mask: Path | None, camera_mask: Path | None) -> Record:
     source: Record = {"path": os.path.realpath(path), "sha256": _digest(path)}
-    if declared := declarations(path):  # Outputs that lack this key were made without regard to them.
-        source["declares"] = declared
     masks = {"mask_sha256": mask, "camera_mask_sha256": camera_mask}
     return source | {key: _digest(file) for key, file in masks.items() if file is not None}
 
@@ -64,9 +61,7 @@ class Outputs:
             clear_leftovers(f"{self.path(image)}.json")
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
-            is_same = all(
-                earlier.get(key) == source.get(key) for key in ("mask_sha256", "camera_mask_sha256", "declares")
-            )
+            is_same = all(earlier.get(key) == source.get(key) for key in ("mask_sha256", "camera_mask_sha256"))
             return earlier if is_same and settings == self._settings else None
         owner = str(earlier.get("path", source["path"]))
         if owner != source["path"] and os.path.isfile(owner):

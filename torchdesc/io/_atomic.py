@@ -13,8 +13,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-if sys.platform != "win32":
-    import fcntl
+if sys.platform == "win32":
+    from torchdesc.io._locks_windows import create_locked, open_locked, replace
+else:
+    from torchdesc.io._locks_posix import create_locked, open_locked, replace
 
 AnyPath = str | os.PathLike[str]
 
@@ -27,19 +29,6 @@ def _partial_names(target: Path) -> Iterator[Path]:
     return (target.with_name(f".{stem}{f'.{index}' if index else ''}.partial") for index in itertools.count())
 
 
-def _lock(file: BinaryIO, path: Path) -> bool | None:
-    """Whether this handle now holds the file that has this name. None where there are no locks."""
-    if sys.platform == "win32":
-        return None
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-    except (BlockingIOError, FileNotFoundError):
-        return False
-    except OSError:
-        return None
-
-
 def clear_leftovers(path: AnyPath) -> None:
     """Remove what killed writers of this file have left."""
     for index, partial in enumerate(_partial_names(Path(path))):
@@ -47,12 +36,8 @@ def clear_leftovers(path: AnyPath) -> None:
             if index >= _USUAL_WRITERS:
                 return
             continue
-        with contextlib.suppress(OSError):
-            with open(partial, "r+b") as file:
-                if _lock(file, partial):
-                    partial.unlink()
-            if sys.platform == "win32":  # There a file that is open elsewhere cannot be removed.
-                partial.unlink()
+        with contextlib.suppress(OSError), open_locked(partial):
+            partial.unlink()
 
 
 def _claim(target: Path) -> tuple[BinaryIO, Path]:
@@ -60,10 +45,7 @@ def _claim(target: Path) -> tuple[BinaryIO, Path]:
     while True:
         partial = next(names)
         with contextlib.suppress(FileExistsError):
-            file = open(partial, "xb")  # noqa: SIM115
-            if _lock(file, partial) is not False:
-                return file, partial
-            file.close()  # Another writer took it for a leftover.
+            return create_locked(partial), partial
 
 
 @contextlib.contextmanager
@@ -76,9 +58,7 @@ def atomic_file(path: AnyPath) -> Iterator[BinaryIO]:
         yield file
         file.flush()
         os.fsync(file.fileno())
-        if sys.platform == "win32":
-            file.close()
-        os.replace(partial, target)
+        replace(partial, target)
     except BaseException:
         with contextlib.suppress(OSError):
             partial.unlink()
