@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchdesc as td
-from tests.common import cosines, pair_frames, photo
+from tests.common import angle_between, cosines, pair_frames, photo
 
 TEXT = "1 128\n20.5 10.25 2 -1.5\n" + " ".join(["0", "200", *["0"] * 126]) + "\n"
 
@@ -30,9 +30,14 @@ def test_there_and_back(root, tmp_path):
 def test_lowe_s_own_file_is_written_back_and_matches_ours(root, data, tmp_path):
     lowe = td.io.read_lowe(data / "lowe/box.sift", root=root)
     td.io.write_lowe(tmp_path / "a.key", lowe, root=root)
-    numbers = [np.array(path.read_text().split(), float) for path in (tmp_path / "a.key", data / "lowe/box.sift")]
-    turns = (numbers[0] - numbers[1]) / (2 * np.pi)
-    assert np.allclose(numbers[0], numbers[1], atol=1e-3 + 2 * root) or abs(turns - turns.round()).max() < 1e-4
+    written, original = [
+        np.array(path.read_text().split()[2:], float).reshape(-1, 132)
+        for path in (tmp_path / "a.key", data / "lowe/box.sift")
+    ]
+    assert np.allclose(written[:, :3], original[:, :3], rtol=0, atol=1e-3)
+    assert angle_between(*map(torch.from_numpy, (written[:, 3], original[:, 3]))).max() < 1e-3
+    # Taking the root and undoing it normalises the bytes anew.
+    assert np.allclose(written[:, 4:], original[:, 4:], rtol=0, atol=2 * root)
     ours = td.SIFT(root=root)(td.io.read_image(data / "lowe/box.pgm"))
     matches = td.match(lowe, ours)
     assert ((ours.frames[matches.indices] - lowe.frames)[matches.valid, :2].norm(dim=1) < 1).sum() > 450

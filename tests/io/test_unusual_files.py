@@ -2,6 +2,7 @@
 
 import struct
 import sys
+import zlib
 
 import imagecodecs
 import numpy as np
@@ -9,7 +10,7 @@ import pillow_heif
 import pytest
 import tifffile
 from packaging.requirements import Requirement
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 import torchdesc as td
 from tests.common import ROOT, picture, python
@@ -30,9 +31,9 @@ def assert_shows(path, expected=GREY, **options):
     assert image.shape == expected.shape and abs(image - expected).mean() < 2
 
 
-def with_pillow(kind, **options):
+def with_pillow(kind, frames=4, **options):
     def write(path):
-        first, *others = map(Image.fromarray, FRAMES)
+        first, *others = map(Image.fromarray, FRAMES[:frames])
         first.save(path, kind, save_all=True, append_images=others, **options)
 
     return write
@@ -52,7 +53,9 @@ def avif_of_only_tracks(path):
 
 
 SEVERAL_FRAMES = {
-    **{kind: with_pillow(kind, quality=95) for kind in ("GIF", "PNG", "WEBP", "MPO")},
+    **{kind: with_pillow(kind, quality=95) for kind in ("GIF", "PNG", "WEBP")},
+    # Some releases of Pillow write a damaged file if it has more than two frames.
+    "MPO": with_pillow("MPO", frames=2, quality=95),
     "TIFF": with_pillow("TIFF"),
     "HEIC": heic_sequence,
     "AVIF of ten bits": lambda path: path.write_bytes(
@@ -151,7 +154,7 @@ def test_a_jpeg_of_twelve_bits(pixels, path):
     exif = Image.Exif()
     exif[274] = 3
     segment = b"\xff\xe1" + (len(exif.tobytes()) + 2).to_bytes(2, "big") + exif.tobytes()
-    data = imagecodecs.jpeg8_encode(pixels.astype(np.uint16) * 16, level=95, bitspersample=12)
+    data = imagecodecs.jpeg8_encode(pixels.astype(np.uint16) * 16, level=95)
     path.write_bytes(data[:2] + segment + data[2:])
     assert_shows(path, GREY[::-1, ::-1])
     path.write_bytes(data[:-900])
@@ -198,3 +201,43 @@ def test_a_format_that_is_not_read_is_named(write, name, path):
     with pytest.raises(td.io.UnsupportedImageError, match=f"it is .*{name}.*, which is not read") as raised:
         td.io.read_image(path)
     assert isinstance(raised.value, td.io.UnknownFormatError)
+
+
+@pytest.mark.parametrize(("order", "scale"), [("<", "-1.0"), (">", "1"), ("<", "-3.9e-03")])
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_float_map(order, scale, channels, newline, path):
+    pixels = np.random.default_rng(0).normal(size=(5, 7, channels)).astype(order + "f4")
+    header = newline.join(["PF" if channels == 3 else "Pf", "7 5", scale, ""]).encode()
+    path.write_bytes(header + pixels[::-1].tobytes())
+    assert np.array_equal(td.io.read_image(path, grey=False).movedim(0, -1), np.broadcast_to(pixels, (5, 7, 3)))
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(td.io.TruncatedImageError):
+        td.io.read_image(path)
+
+
+@pytest.mark.parametrize("bits", [24, 32])
+def test_a_deep_tiff_with_white_as_zero(bits, path):
+    stored = (2**bits - 1 - 257 * GREY.astype(np.int64)).astype("<u4")
+    packed = stored.view(np.uint8).reshape(*GREY.shape, 4)[..., : bits // 8].reshape(len(GREY), -1)
+    tifffile.imwrite(path, packed, photometric="miniswhite", metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["ImageWidth"].overwrite(GREY.shape[1])
+        file.pages.first.tags["BitsPerSample"].overwrite(bits)
+    assert_shows(path)
+
+
+def test_a_set_bit_of_an_xbm_is_ink(path):
+    path.write_text("#define a_width 8\n#define a_height 1\nstatic char a_bits[] = {\n0x0f};\n")
+    assert td.io.read_image(path).flatten().tolist() == [0] * 4 + [1] * 4
+
+
+@pytest.mark.parametrize("exif_before", [None, b"IDAT", b"IEND"])
+def test_a_deep_png_is_decoded_once_and_turned_wherever_its_exif_stands(exif_before, path, monkeypatch):
+    data, exif = bytes(imagecodecs.png_encode(257 * GREY.astype("u2"))), Image.Exif()
+    exif[274] = 3
+    content, at = b"eXIf" + exif.tobytes()[6:], data.index(exif_before or b"IEND") - 4
+    chunk = struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+    path.write_bytes(data[:at] + chunk * bool(exif_before) + data[at:])
+    monkeypatch.setattr(PngImagePlugin.PngImageFile, "load", lambda _: pytest.fail("Pillow decodes it too"))
+    assert_shows(path, GREY[::-1, ::-1] if exif_before else GREY)

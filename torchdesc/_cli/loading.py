@@ -15,7 +15,7 @@ from torchdesc._base.tensors import MAX_PIXELS
 from torchdesc._cli.inputs import Input
 from torchdesc._cli.options import UsageError
 from torchdesc._cli.outputs import Outputs, Record, describe_source
-from torchdesc.io._decoding import Picture, decode
+from torchdesc.io._decoding import Picture, declarations, decode
 from torchdesc.io._formats.samples import Request, turned
 from torchdesc.io._images import to_tensor
 
@@ -142,6 +142,9 @@ class Loader:
         mask = mask_path(image, self._options)
         source = describe_source(image.path, mask, self._options.camera_mask)
         earlier, background = self._outputs.matching_source(image, source), self._options.background
+        # An output that does not name what the file declares was made without regard to that.
+        if earlier is not None and "declares" not in earlier and declarations(image.path):
+            earlier = None
         if earlier is not None and earlier.get("background", "unknown") in (None, background):
             return None
         # COLMAP takes the pixels as they are stored.
@@ -150,6 +153,8 @@ class Loader:
         if earlier is not None and not (picture.is_transparent or picture.has_signed_bytes):
             return None
         source["background"] = background if picture.is_transparent else None
+        if picture.declares:
+            source["declares"] = list(picture.declares)
         pixels = shrunk(picture, self._options.max_size).numpy()
         masks = camera_masks(self._options) + ([] if mask is None else [mask])
         usable = usable_pixels(picture, masks, pixels.shape[1:])

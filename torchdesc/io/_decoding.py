@@ -1,10 +1,10 @@
 """From a file of any format to upright floats."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdesc._base.failures import ignoring_failures, raise_if_callers
 from torchdesc.io._atomic import AnyPath
 from torchdesc.io._errors import DamagedImageError, ImageError
 from torchdesc.io._formats import (
@@ -16,6 +16,7 @@ from torchdesc.io._formats import (
     jpeg_2000,
     jpeg_xl,
     netpbm,
+    pfm,
     pillow,
     tiff,
 )
@@ -24,7 +25,7 @@ from torchdesc.io._formats.samples import Request, Samples, turned
 # Lossy formats leave an opaque region's alpha a little below its full value.
 _OPAQUE = 0.98
 # Pillow takes the rest.
-_READERS: tuple[Any, ...] = tiff, heif, jpeg_2000, jpeg_xl, deep_png, deep_jpeg, bit_fields, netpbm
+_READERS: tuple[Any, ...] = tiff, heif, jpeg_2000, jpeg_xl, deep_png, deep_jpeg, bit_fields, netpbm, pfm
 
 
 class Picture(NamedTuple):
@@ -38,6 +39,7 @@ class Picture(NamedTuple):
         has_signed_bytes: which the first release misread.
         missing: ``(H,W)``, true where the file declares that it has no value; or None.
         see_through: ``(H,W)``, true where it is more transparent than its most opaque pixels; or None.
+        declares: as :func:`declarations` would give.
     """
 
     pixels: np.ndarray
@@ -47,6 +49,7 @@ class Picture(NamedTuple):
     has_signed_bytes: bool
     missing: np.ndarray | None
     see_through: np.ndarray | None
+    declares: tuple[str, ...]
 
 
 def is_image(path: AnyPath) -> bool:
@@ -77,18 +80,19 @@ def _to_picture(samples: Samples, upright: bool, background: float | None) -> Pi
     size = turned(np.broadcast_to(0, samples.full_size), orientation).shape if samples.full_size else pixels.shape[:2]
     missing = None if samples.missing is None else turned(samples.missing, orientation)
     see_through = turned(alpha < _OPAQUE * alpha.max(), orientation) if alpha is not None and is_transparent else None
-    return Picture(pixels, size, orientation, is_transparent, samples.colour.dtype == np.int8, missing, see_through)
+    has_signed_bytes = samples.colour.dtype == np.int8
+    return Picture(pixels, size, orientation, is_transparent, has_signed_bytes, missing, see_through, samples.declares)
 
 
-def declarations(path: AnyPath) -> list[str]:
+def declarations(path: AnyPath) -> tuple[str, ...]:
     """Names the crop or the missing pixels that the file declares, without decoding it.
 
     ``extract`` records these names, and makes an output again if its record lacks them.
     """
-    with contextlib.suppress(Exception), open(path, "rb", buffering=0) as file:  # Decoding will name any fault.
+    with ignoring_failures(), open(path, "rb", buffering=0) as file:  # Decoding will name any fault.
         start = file.read(netpbm.START_BYTES)
-        return next((reader.declarations(file) for reader in (tiff, heif) if reader.accepts(start)), [])
-    return []
+        return next((reader.declarations(file) for reader in (tiff, heif) if reader.accepts(start)), ())
+    return ()
 
 
 def decode(path: AnyPath, request: Request, upright: bool, background: float | None) -> Picture:
@@ -101,6 +105,7 @@ def decode(path: AnyPath, request: Request, upright: bool, background: float | N
         except MemoryError:
             raise
         except Exception as error:  # Decoders raise almost anything on damaged data.
+            raise_if_callers(error)
             # Asked only now, because a DICOM file may also be a sound TIFF.
             cause = foreign.refusal(start) or error
             if isinstance(cause, ImageError):

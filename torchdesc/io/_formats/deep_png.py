@@ -2,18 +2,36 @@
 
 import io
 import struct
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from PIL import PngImagePlugin
+from PIL import ExifTags, Image, PngImagePlugin
 
-from torchdesc.io._formats.pillow import orientation_of
 from torchdesc.io._formats.samples import Request, Samples, decoder, from_channels, read_at, truncated
 
+_MARK, _NO_PIXELS = b"\x89PNG\r\n\x1a\n", b"\0\0\0\0IDAT"
 _DEPTH_AT = 24
+# A chunk's length, name and checksum.
+_CHUNK_FRAME = 12
+_METADATA = b"IHDR", b"eXIf", b"tEXt", b"zTXt", b"iTXt"
 
 
 def accepts(start: bytes) -> bool:
-    return start.startswith(b"\x89PNG\r\n\x1a\n") and start[_DEPTH_AT : _DEPTH_AT + 1] == b"\x10"
+    return start.startswith(_MARK) and start[_DEPTH_AT : _DEPTH_AT + 1] == b"\x10"
+
+
+def _orientation(data: bytes) -> Any:
+    """Chunks that hold it may follow the pixels, and Pillow would decode those again to get there. So they go first."""
+    kept, at = [_MARK], len(_MARK)
+    while at + 8 <= len(data) and (name := data[at + 4 : at + 8]) != b"IEND":
+        end = at + _CHUNK_FRAME + int.from_bytes(data[at : at + 4], "big")
+        if name in _METADATA:
+            kept.append(data[at:end])
+        at = end
+    try:
+        image = PngImagePlugin.PngImageFile(io.BytesIO(b"".join([*kept, _NO_PIXELS])))
+        return Image.Image.getexif(image).get(ExifTags.Base.Orientation)
+    except (SyntaxError, ValueError, TypeError, OSError):  # Broken metadata leave the image as it is stored.
+        return None
 
 
 def read(file: BinaryIO, request: Request) -> Samples:
@@ -23,4 +41,4 @@ def read(file: BinaryIO, request: Request) -> Samples:
     if b"\0\0\0\0IEND" not in data:
         raise truncated()
     samples = from_channels(decoder("imagecodecs", "PNG of 16 bits", "PNG").png_decode(data))
-    return samples._replace(orientation=orientation_of(PngImagePlugin.PngImageFile(io.BytesIO(data))))
+    return samples._replace(orientation=_orientation(data))

@@ -25,6 +25,10 @@ class _Header(NamedTuple):
     av1_bits: int | None
     crop: tuple[slice, slice] | None
 
+    @property
+    def declares(self) -> tuple[str, ...]:
+        return ("crop",) if self.av1_bits is not None and self.crop is not None else ()
+
 
 def accepts(start: bytes) -> bool:
     brands = start[8 : int.from_bytes(start[:4], "big")]
@@ -101,9 +105,8 @@ def _heic_decoder() -> Any:
     raise MissingDecoderError("HEIC needs a decoder that is missing: pip install --upgrade pillow-heif")
 
 
-def declarations(file: BinaryIO) -> list[str]:
-    header = _header(memoryview(read_at(file, 0)))
-    return ["crop"] if header.av1_bits is not None and header.crop is not None else []
+def declarations(file: BinaryIO) -> tuple[str, ...]:
+    return _header(memoryview(read_at(file, 0))).declares
 
 
 def read(file: BinaryIO, request: Request) -> Samples:
@@ -118,7 +121,7 @@ def read(file: BinaryIO, request: Request) -> Samples:
     if header.av1_bits is not None:
         values = decoder("imagecodecs", "AVIF", "AVIF").avif_decode(_without_tracks(data), index=0)
         values = values if header.crop is None else values[header.crop]
-        return from_channels(values, header.av1_bits)._replace(orientation=header.orientation)
+        return from_channels(values, header.av1_bits)._replace(orientation=header.orientation, declares=header.declares)
     # This decoder crops and turns the image by itself.
     image = _heic_decoder().open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     samples = from_channels(np.array(image), image.info["bit_depth"])

@@ -103,6 +103,8 @@ def _reduce(image: Any, request: Request, file_size: int) -> None:
 def _samples(image: Any) -> Samples:
     if image.mode == "F" or image.mode.startswith("I"):
         return from_channels(np.asarray(image))
+    if image.format == "XBM":  # A set bit is ink, which Pillow reads as white.
+        return from_channels(255 - np.asarray(image.convert("L")))
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     return from_channels(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
 

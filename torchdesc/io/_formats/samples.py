@@ -31,6 +31,7 @@ class Samples(NamedTuple):
         is_premultiplied: whether the colour is already multiplied by the alpha.
         full_size: the height and width, if it was decoded smaller.
         missing: ``(H,W)``, true where the file declares that it has no value; or None.
+        declares: the names of what its header declares beyond the pixels: ``"crop"`` or ``"missing pixels"``.
     """
 
     colour: np.ndarray
@@ -40,6 +41,7 @@ class Samples(NamedTuple):
     is_premultiplied: bool = False
     full_size: tuple[int, int] | None = None
     missing: np.ndarray | None = None
+    declares: tuple[str, ...] = ()
 
 
 def white_of(values: np.ndarray, bits: int | None = None) -> float:

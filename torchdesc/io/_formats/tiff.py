@@ -13,7 +13,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 from torchdesc.io._errors import ImageError, UnsupportedImageError
 from torchdesc.io._formats import pillow
 from torchdesc.io._formats.samples import Request, Samples, decoder, read_at, white_of
-from torchdesc.io._formats.tiff_pages import declares_missing, image_page, missing_pixels
+from torchdesc.io._formats.tiff_pages import declared_by, image_page, missing_pixels
 
 _ORIENTATION, _INK_SET, _SUBSAMPLING = 274, 332, 530
 # Of many bands that lie between each other, all must be decoded to read one.
@@ -50,6 +50,13 @@ def _through_pillow(values: np.ndarray, mode: str, target: str) -> np.ndarray:
     return np.asarray(Image.frombytes(mode, values.shape[1::-1], values.tobytes()).convert(target))
 
 
+def _inverted(values: np.ndarray, bits: int | None) -> np.ndarray:
+    """For samples in which zero is white. Unsigned ones count down from their highest value, however deep they are."""
+    if values.dtype.kind == "u":
+        return values.dtype.type(2 ** (bits or 8 * values.itemsize) - 1) - values
+    return white_of(values, bits) - values.astype(np.float32)
+
+
 def _samples(page: Any, values: np.ndarray) -> Samples:
     kind = page.photometric
     if values.dtype.kind not in "buif":
@@ -68,11 +75,11 @@ def _samples(page: Any, values: np.ndarray) -> Samples:
             None if alpha is None else alpha * (255 / white),
         )
     if kind == PHOTOMETRIC.SEPARATED and first_extra == 4 and page.tags.valueof(_INK_SET, 1) == 1:
-        inks = values[..., :4] if is_bytes else values[..., :4].astype(np.float32)
-        colour = (
-            _through_pillow(inks, "CMYK", "RGB") if is_bytes else (white - inks[..., :3]) * (1 - inks[..., 3:] / white)
-        )
-        return Samples(colour, white, alpha)
+        if is_bytes:
+            return Samples(_through_pillow(values[..., :4], "CMYK", "RGB"), white, alpha)
+        paper = _inverted(values[..., :4], bits).astype(np.float32)
+        without_black = paper[..., 3:] / _inverted(np.zeros(1, values.dtype), bits).astype(np.float32)
+        return Samples(paper[..., :3] * without_black, white, alpha)
     if kind in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and values.shape[2] >= 3:
         if is_premultiplied and is_bytes:
             return Samples(
@@ -81,7 +88,7 @@ def _samples(page: Any, values: np.ndarray) -> Samples:
                 alpha,
             )
         return Samples(values[..., :3], white, alpha, is_premultiplied=is_premultiplied)
-    grey = white - values[..., 0].astype(np.float32) if kind == PHOTOMETRIC.MINISWHITE else values[..., 0]
+    grey = _inverted(values[..., 0], bits) if kind == PHOTOMETRIC.MINISWHITE else values[..., 0]
     return Samples(grey, white, alpha, is_premultiplied=is_premultiplied)
 
 
@@ -113,27 +120,32 @@ def _from_ycbcr(file: BinaryIO, page: Any) -> np.ndarray:
     return _through_pillow(values[: page.imagelength, : page.imagewidth], "YCbCr", "RGB")
 
 
-def declarations(file: BinaryIO) -> list[str]:
+def declarations(file: BinaryIO) -> tuple[str, ...]:
     with _quiet():
-        return ["missing pixels"] if declares_missing(image_page(file)) else []
+        return declared_by(image_page(file))
 
 
 def read(file: BinaryIO, request: Request) -> Samples:
     with _quiet():
         page = image_page(file)
-        request.check_size(page.imagelength, page.imagewidth)
-        bands = page.samplesperpixel * page.imagedepth
-        request.check_size(page.imagelength, page.imagewidth * bands // _MAX_BANDS_AT_THE_LIMIT)
-        orientation = page.tags.valueof(_ORIENTATION, 1)
-        codecs = (tifffile.TIFF.DECOMPRESSORS, page.compression), (tifffile.TIFF.UNPREDICTORS, page.predictor)
-        if _is_plain(page) and page.dtype is not None and all(code in table for table, code in codecs):
-            with contextlib.suppress(NotImplementedError):
-                values = _bands(page)
-                samples = _samples(page, values)
-                colours = 3 if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) else 1
-                return samples._replace(orientation=orientation, missing=missing_pixels(page, values[..., :colours]))
-        if _is_raw_ycbcr(page):
-            return Samples(_from_ycbcr(file, page), 255, orientation=orientation)
+        declares = declared_by(page)
+        return _read_page(file, page, request)._replace(declares=declares)
+
+
+def _read_page(file: BinaryIO, page: Any, request: Request) -> Samples:
+    request.check_size(page.imagelength, page.imagewidth)
+    bands = page.samplesperpixel * page.imagedepth
+    request.check_size(page.imagelength, page.imagewidth * bands // _MAX_BANDS_AT_THE_LIMIT)
+    orientation = page.tags.valueof(_ORIENTATION, 1)
+    codecs = (tifffile.TIFF.DECOMPRESSORS, page.compression), (tifffile.TIFF.UNPREDICTORS, page.predictor)
+    if _is_plain(page) and page.dtype is not None and all(code in table for table, code in codecs):
+        with contextlib.suppress(NotImplementedError):
+            values = _bands(page)
+            samples = _samples(page, values)
+            colours = 3 if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) else 1
+            return samples._replace(orientation=orientation, missing=missing_pixels(page, values[..., :colours]))
+    if _is_raw_ycbcr(page):
+        return Samples(_from_ycbcr(file, page), 255, orientation=orientation)
     names = [getattr(code, "name", code) for code in (page.photometric, page.compression)]
     kind = f"TIFF of {page.bitspersample} bits with photometric {names[0]} and compression {names[1]}"
     with contextlib.suppress(ImageError, OSError, ValueError):

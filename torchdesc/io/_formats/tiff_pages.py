@@ -72,8 +72,8 @@ def _mask_page(page: Any) -> Any:
     return next((mask for mask in masks if (mask.imagelength, mask.imagewidth) == size), None)
 
 
-def declares_missing(page: Any) -> bool:
-    return _nodata(page) is not None or _mask_page(page) is not None
+def declared_by(page: Any) -> tuple[str, ...]:
+    return ("missing pixels",) if _nodata(page) is not None or _mask_page(page) is not None else ()
 
 
 def missing_pixels(page: Any, bands: np.ndarray) -> np.ndarray | None:
