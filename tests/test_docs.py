@@ -10,6 +10,7 @@ from PIL import Image
 
 import torchdesc as td
 from tests.common import ROOT, photo, picture
+from tests.features import announces_onnx_export
 from torchdesc._cli.main import main
 
 PAGES = {str(path.relative_to(ROOT)): path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -17,9 +18,11 @@ CODE = re.compile(r"^```python\n(.*?)^```$|^torchdesc ([^\n]*)$", re.MULTILINE |
 
 
 def missing_for(code):
-    """The peer that a block imports and that this environment lacks, if any."""
+    """What a block needs and this environment lacks, if anything."""
     peers = re.findall(r"^import (kornia|onnxruntime|pycolmap)$", code, re.MULTILINE)
-    return next((peer for peer in peers if not importlib.util.find_spec(peer)), None)
+    if missing := [peer for peer in peers if not importlib.util.find_spec(peer)]:
+        return missing[0]
+    return "a later ONNX exporter" if "torch.onnx" in code and not announces_onnx_export() else None
 
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if CODE.search(PAGES[page])))

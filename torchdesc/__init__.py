@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from torchdesc import _stored_names, convert, distances, io, permutations
+from torchdesc._base import sources as _sources  # noqa: F401  # It notes the files as they are at this import.
 from torchdesc._base.results import Features, Keypoints, Matches
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._base.version import __version__

@@ -34,7 +34,7 @@ class Slots(NamedTuple):
         """The keypoints that these slots came from, with new frames in the same slots."""
         valid = close_slots(self.valid, keypoints)
         frames = close_slots(zero_unused(frames, self.valid), keypoints)
-        return keypoints._replace(frames=frames, scores=zero_unused(keypoints.scores, valid), valid=valid)
+        return Keypoints(frames, zero_unused(keypoints.scores, valid), valid, keypoints.space, keypoints.levels)
 
 
 def leading_slots(keypoints: Keypoints) -> Slots:
@@ -52,7 +52,7 @@ def open_slots(keypoints: Keypoints) -> Slots:
     """For keypoints that :func:`check_keypoints` has passed. Unused slots get a harmless frame, so nothing is NaN."""
     slots = leading_slots(keypoints)
     frames, valid = made_harmless(slots.frames, slots.valid)
-    return slots._replace(frames=frames, valid=valid)
+    return Slots(slots.data, slots.layout, frames, valid, slots.levels)
 
 
 def close_slots(values: Tensor, keypoints: Keypoints, each: int = 1) -> Tensor:

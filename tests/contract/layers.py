@@ -42,9 +42,10 @@ def _custom_frames(images, pyramid, descriptor):
 
 
 def _own_points(images, pyramid, *stages):
+    space = pyramid(images)
     frames = torch.linspace(0, 1, 8, dtype=torch.float32, device=images.device).reshape(2, 4)
     frames = torch.cat([7.3 + 9 * frames[:, :2], 1.3 + frames[:, 2:]], -1)
-    keypoints = td.Keypoints.from_frames(pyramid(images), frames.expand(*images.shape[:-3], 2, 4))
+    keypoints = td.Keypoints.from_frames(space, frames.expand(*images.shape[:-3], 2, 4))
     for stage in stages:
         keypoints = stage(keypoints)
     return keypoints.frames.to(keypoints.space.dtype)

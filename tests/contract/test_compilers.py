@@ -5,10 +5,11 @@ import torchdesc as td
 from tests.common import cosines, pair_frames, photo, weighted_sum
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
 from tests.devices import TRITON_DEVICE
+from tests.features import announces_onnx_export
 
 pytestmark = pytest.mark.slow
 
-ANY_BATCH = ({0: torch.export.Dim("batch")},)
+ANY_BATCH = ({0: torch.export.Dim("batch", max=2**20)},)
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +77,7 @@ def test_one_graph_serves_every_size(name, kernels):
 def test_exports_to_plain_operations_that_serve_any_batch(name):
     layer = LAYERS[name]()
     with td.use_kernels("triton" if TRITON_DEVICE == "cpu" else True):
-        program = torch.export.export(layer, (batch(),), dynamic_shapes=ANY_BATCH)
+        program = torch.export.export(layer, (batch(),), dynamic_shapes=ANY_BATCH, strict=False)
     assert "torch.ops.torchdesc" not in program.graph_module.code
     for count in (1, 5):
         assert_same(program.module()(batch(count, 2)), layer(batch(count, 2)))
@@ -84,13 +85,15 @@ def test_exports_to_plain_operations_that_serve_any_batch(name):
 
 def test_an_exported_pipeline_is_saved_and_returns_features(tmp_path):
     sift = td.SIFT(8)
-    torch.export.save(torch.export.export(sift, (batch(),)), tmp_path / "sift.pt2")
+    torch.export.save(torch.export.export(sift, (batch(),), strict=False), tmp_path / "sift.pt2")
     features = torch.export.load(tmp_path / "sift.pt2").module()(batch(2, 2))
     assert_same(features.descriptors, sift(batch(2, 2)).descriptors)
 
 
 def through_onnx(layer, example, images, **options):
     onnxruntime = pytest.importorskip("onnxruntime")
+    if not announces_onnx_export():
+        pytest.skip("this PyTorch does not tell a module that it exports to ONNX")
     model = torch.onnx.export(layer.eval(), (example,), dynamo=True, verbose=False, **options).model_proto
     runtime = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
     return [torch.from_numpy(value) for value in runtime.run(None, {runtime.get_inputs()[0].name: images.numpy()})]

@@ -1,7 +1,9 @@
 """Whatever befalls the cache of CPU kernels costs a compilation, and never a result."""
 
 import shutil
+import signal
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numba
 import pytest
@@ -42,6 +44,7 @@ def package(tmp_path):
 
 
 def test_a_full_disk_after_an_upgrade_does_not_bring_back_the_old_code(tmp_path, package):
+    pytest.importorskip("resource", reason="this system cannot limit the size of files")
     assert count_peaks(tmp_path) == (1, True)
     constants = package / "_primitives/dominant_angles.py"
     constants.write_text(constants.read_text().replace("PEAK_SHARE = 0.8", "PEAK_SHARE = 0.6"))
@@ -111,3 +114,49 @@ def test_a_kernel_that_cannot_be_compiled_warns_once_and_is_tried_once(monkeypat
     with td.use_kernels("numba"), pytest.raises(numba.TypingError):
         dominant_angles(histograms, 2)
     assert attempts == [1]
+
+
+def test_kernels_are_cached_when_the_clock_is_behind_the_files(tmp_path):
+    behind = "import time; time.time, time.time_ns = lambda: 1e9, lambda: 10**18"
+    assert [count_peaks(tmp_path, behind), count_peaks(tmp_path, behind)] == [(1, True), (1, False)]
+
+
+class TimeIsUp(Exception):
+    pass
+
+
+def raise_own_class(*_, **__):
+    raise TimeIsUp
+
+
+def raise_from_a_signal_handler(*_, **__):
+    def handler(*_):
+        raise RuntimeError("time is up")
+
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("place", ["numba.core.compiler.compile_extra", "pathlib.Path.read_bytes"])
+@pytest.mark.parametrize(
+    ("strike", "error"), [(raise_own_class, TimeIsUp), (raise_from_a_signal_handler, RuntimeError)]
+)
+def test_the_caller_s_exception_passes_and_the_kernel_compiles_later(place, strike, error, monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    fresh, histograms = kernel(kernels._forward.py_func), torch.rand(2, 3, 36)
+    monkeypatch.setattr(kernels, "_forward", fresh)
+    with mock.patch(place, strike), pytest.raises(error):
+        dominant_angles(histograms, 2)
+    with td.use_kernels("numba"):
+        torch.testing.assert_close(dominant_angles(histograms, 2), dominant_angles.definition(histograms, 2))
+    assert fresh.signatures
+
+
+def test_the_caller_s_exception_during_the_import_of_a_back_end_passes(monkeypatch):
+    monkeypatch.setattr(choice, "_loaded", {})
+    with mock.patch.object(choice.importlib, "import_module", raise_own_class), pytest.raises(TimeIsUp):
+        choice.load_backend("numba")
+    assert choice.load_backend("numba").kernels

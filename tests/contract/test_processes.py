@@ -1,5 +1,6 @@
 """Threads, workers, ranks and unfriendly machines."""
 
+import multiprocessing
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,8 @@ from torch.utils.data import DataLoader, Dataset
 import torchdesc as td
 from tests.common import ROOT, photo, python, torchrun
 from tests.contract.layers import LAYERS, assert_same, batch, every_layer
-from torchdesc._dispatch import threads
+from tests.features import needs_torchrun
+from torchdesc._dispatch import choice, threads
 from torchdesc._dispatch.threads import in_parallel
 
 
@@ -39,6 +41,8 @@ class Described(Dataset):
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_workers_after_the_parent_has_used_the_kernels(method, set_threads):
+    if method not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"this system cannot {method}")
     set_threads(2)
     dataset = Described()
     expected = [dataset[index] for index in range(len(dataset))]
@@ -79,7 +83,8 @@ def test_set_num_threads_is_obeyed(count, set_threads):
 
 def test_use_kernels_holds_for_its_own_thread_and_block():
     def uses_kernels():
-        return "torchdesc" in td.GaussianPyramid()(batch().requires_grad_()).data.grad_fn.next_functions[0][0].name()
+        node, _ = td.GaussianPyramid()(batch().requires_grad_()).data.grad_fn.next_functions[0]
+        return "torchdesc" in type(node).__name__
 
     with td.use_kernels(False), ThreadPoolExecutor(1) as pool:
         assert not uses_kernels() and pool.submit(uses_kernels).result()
@@ -94,6 +99,37 @@ def test_a_plain_pool_runs_each_task_once_and_nests_no_threads(set_threads, monk
     assert sorted(item for items in ranges for item in items) == list(range(100)) and len(ranges) == 16
     # Each job may start PyTorch's whole team, so none may run beside another.
     assert set(threads.side_by_side([lambda: time.sleep(0.02) or threading.get_ident()] * 8)) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("job", ["compile", "export"])
+def test_another_thread_s_compiler_changes_nothing_here(job):
+    started, done = threading.Event(), threading.Event()
+
+    def stall(graph=None, *_):
+        started.set()
+        done.wait(120)
+        return graph
+
+    class Stalling(torch.nn.Module):
+        def forward(self, values):
+            return stall() or values + 1
+
+    def work():
+        if job == "compile":
+            return torch.compile(lambda values: values + 1, backend=stall)(torch.ones(2))
+        return torch.export.export(Stalling(), (torch.ones(2),), strict=False)
+
+    torch.compiler.reset()
+    descriptors = torch.randint(0, 256, (20, 128), dtype=torch.uint8)
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(work)
+        try:
+            assert started.wait(120)
+            assert td.match(descriptors, descriptors.float()).valid.all()
+            assert choice.backend_for("gaussian_pyramid", batch()) == "numba" and choice.may_inspect(batch())
+        finally:
+            done.set()
+        other.result()
 
 
 def test_without_numba_there_is_one_warning():
@@ -116,6 +152,7 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdl
     assert set(python("-c", code).stdout.split()) <= {"torchdesc", "torch", "numpy"}
 
 
+@needs_torchrun
 def test_two_ranks_learn_the_temperature_that_one_process_does():
     script = ROOT / "tests/contract/train_temperature.py"
     alone, together = (list(map(float, launch(script).stdout.split())) for launch in (python, torchrun))

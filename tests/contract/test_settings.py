@@ -3,6 +3,7 @@
 import copy
 import inspect
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from torch import nn
 from torch.utils import _pytree as pytree
 
 import torchdesc as td
-from tests.common import weighted_sum
+from tests.common import photo, weighted_sum
 from tests.contract.layers import BINNED, LAYERS, SIDE, assert_same, batch, every_differentiable_layer, with_centres
 
 # For each name, values to try in turn until the constructor accepts one that is not the present one.
@@ -34,6 +35,7 @@ OTHER_VALUES = {
     "levels_per_octave": [2, 4],
     "magnification": [2.0],
     "mapping": ["riu2"],
+    "mask_by": ["support"],
     "max_keypoints": [3],
     "max_orientations": [2],
     "neighbors": [3],
@@ -85,6 +87,14 @@ REQUIRED = {
     td.DSPSIFT: {"max_keypoints": 5},
     td.LIOP: {"max_keypoints": 5},
 }
+NEEDED = {
+    "temperature": {"binning": "soft"},
+    "max_orientations": {"upright": False, "max_keypoints": None},
+    "edge_threshold": {"max_keypoints": None},
+    "peak_threshold": {"max_keypoints": None},
+    "drop_duplicates": {"max_keypoints": None},
+    "spread": {"max_keypoints": 20},
+}
 KINDS = [value for value in vars(td).values() if isinstance(value, type) and issubclass(value, nn.Module)]
 SETTINGS = [(kind, name) for kind in KINDS for name in inspect.signature(kind).parameters]
 every_setting = pytest.mark.parametrize(("kind", "name"), SETTINGS, ids=lambda value: getattr(value, "__name__", value))
@@ -103,8 +113,8 @@ def other_value(module, name):
     return next(value for value in OTHER_VALUES[name] if value != present)
 
 
-def outputs(module, images):
-    """Feeds a module what it takes."""
+def arguments_for(module, images):
+    """What a module takes, made from images."""
     takes = next(iter(inspect.signature(module.forward).parameters))
     if isinstance(module, td.Matcher):
         arguments = images[:, 0], images[:, 0].flip(1) + 0.3 * images[:, 0]
@@ -121,7 +131,11 @@ def outputs(module, images):
     else:
         space = td.GaussianPyramid()(images)
         arguments = (space if takes == "space" else td.DoGDetector(4)(space),)
-    return pytree.tree_leaves(module(*arguments))
+    return arguments
+
+
+def outputs(module, images):
+    return pytree.tree_leaves(module(*arguments_for(module, images)))
 
 
 @every_setting
@@ -134,6 +148,36 @@ def test_an_assigned_setting_acts_as_if_given_to_the_constructor(kind, name, run
     assert repr(pickle.loads(pickle.dumps(module))) == repr(expected)
     results = (run(lambda images, form=form: outputs(form, images), batch(1)) for form in (module, expected))
     torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+def revealing(kind, name):
+    """Other settings, under which this one makes a difference."""
+    needed = NEEDED.get(name, {})
+    return {key: value for key, value in needed.items() if key in inspect.signature(kind).parameters}
+
+
+def observed(module):
+    """The results on a photograph, with their gradient and the module's parameters."""
+    images = torch.cat([photo("astronaut", 64), photo("gravel", 64)]).requires_grad_()
+    if isinstance(module, td.DescriptorLoss):
+        results = [module(images, images.flip(-1), torch.arange(64).expand(64, 64) < 30)]
+    else:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results = outputs(module, images)
+    floats = [weighted_sum(result) for result in results if result is not None and result.requires_grad]
+    gradients = torch.autograd.grad(sum(floats), images, allow_unused=True) if floats else []
+    return [value.detach() for value in (*results, *gradients, *module.parameters()) if value is not None]
+
+
+@every_setting
+def test_a_setting_changes_what_the_module_does(kind, name):
+    module = build(kind, **revealing(kind, name))
+    before = observed(module)
+    setattr(module, name, other_value(module, name))
+    after = observed(module)
+    is_same = [a.shape == b.shape and a.dtype == b.dtype and torch.equal(a, b) for a, b in zip(before, after)]
+    assert len(before) != len(after) or not all(is_same)
 
 
 @every_setting

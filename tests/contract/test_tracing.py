@@ -34,12 +34,17 @@ def test_a_trace_serves_another_shape_or_raises(name, kernels):
     layer = LAYERS[name]()
     with td.use_kernels(kernels), torch.jit.optimized_execution(False):
         trace = traced(layer, batch())
+        assert_same(trace(batch(2, 2)), layer(batch(2, 2)))
+        served = []
         for images in (batch(3), batch().repeat(1, 1, 2, 2)[..., :31, :31], batch().reshape(2, 1, 18, 32)):
             try:
                 result = trace(images)
             except RuntimeError:
                 continue
             assert_same(result, layer(images))
+            served.append(images.shape)
+    if name in ("LocalBinaryPattern", "OrderPattern"):  # These hold no size, and so have no reason to raise.
+        assert len(served) == 3
 
 
 def test_a_count_that_depends_on_the_data_is_refused():

@@ -115,6 +115,22 @@ def test_per_image_gradients_with_torch_func(name, run):
     assert_same(run(per_image, batch()), expected, 5e-3)
 
 
+@every_differentiable_layer
+@pytest.mark.parametrize("create_graph", [False, True])
+@pytest.mark.filterwarnings("error:There is a performance drop.*torchdesc")
+def test_a_batched_backward_pass_equals_a_loop(name, create_graph, run):
+    images = batch(1).requires_grad_()
+    result = run(LAYERS[name](), images)
+    grads = torch.randn(3, *result.shape)
+
+    def backward(grad, **options):
+        return torch.autograd.grad(result, images, grad, retain_graph=True, create_graph=create_graph, **options)[0]
+
+    expected = torch.stack([backward(grad) for grad in grads])
+    assert_same(backward(grads, is_grads_batched=True), expected)
+    assert_same(torch.vmap(backward)(grads), expected)
+
+
 @every_layer
 def test_a_single_image_in_a_torchvision_pipeline(name, run):
     layer, image = LAYERS[name](), (255 * batch(1)[0]).byte()

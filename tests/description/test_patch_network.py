@@ -41,6 +41,40 @@ def test_too_few_patches_leave_the_statistics_alone(used):
     assert network[1].training and network[1].num_batches_tracked == 0
 
 
+@pytest.mark.parametrize("used", [0, 1])
+def test_the_network_s_mode_is_never_touched_and_a_lone_patch_gets_the_running_statistics(used):
+    network, patches = nn.Sequential(nn.Conv2d(1, 3, 4), nn.BatchNorm2d(3, momentum=None)), torch.zeros(3, 1, 4, 4)
+    patches[:used] = torch.rand(1, 4, 4)
+    expected, modes = copy.deepcopy(network).eval()(patches[:used]).flatten(1), []
+    network[1].register_forward_pre_hook(lambda module, _: modes.append(module.training))
+    describe = td.PatchNetwork(network, 4)
+    network.train = lambda *_: pytest.fail("the mode was set")
+    described = describe(patches)
+    described.sum().backward()
+    torch.testing.assert_close(described[:used], expected)
+    assert modes == [True] and not network[1].running_mean.any()
+
+
+def test_an_exported_network_takes_a_blank_image():
+    network = nn.Sequential(nn.Conv2d(1, 8, 4), nn.Flatten())
+    exported = torch.export.export(network, (torch.rand(4, 1, 4, 4),), dynamic_shapes=({0: torch.export.Dim("n")},))
+    assert td.PatchNetwork(exported.module(), 4)(torch.zeros(3, 1, 4, 4)).tolist() == [[0] * 8] * 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_a_model_of_any_float_type_trains(dtype, run):
+    network = nn.Sequential(nn.Conv2d(1, 8, 16), nn.Flatten())
+    model, image = (
+        td.LocalFeatures(td.GaussianPyramid(), td.DoGDetector(9), td.PatchNetwork(network, 16)),
+        photo("camera", 48),
+    )
+    expected = model(image.to(dtype).float()).descriptors
+    descriptors = run(model.to(dtype), image.to(dtype)).descriptors
+    descriptors.sum().backward()
+    assert descriptors.dtype == dtype and network[0].weight.grad.any()
+    torch.testing.assert_close(descriptors.float(), expected, atol=0.02, rtol=0)
+
+
 def test_wrong_shapes_are_refused():
     with pytest.raises(ValueError, match="patches must be 32×32"):
         td.PatchNetwork(nn.Flatten())(torch.rand(2, 1, 8, 8))

@@ -1,6 +1,7 @@
 """A kernel that fails on some device costs speed, and never a result."""
 
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -8,7 +9,8 @@ import torch
 import torchdesc as td
 from tests.common import python, weighted_sum
 from tests.contract.layers import assert_same, batch
-from tests.devices import TRITON_DEVICE, needs_triton
+from tests.devices import TRITON_DEVICE, needs_machine, needs_triton, triton_machine
+from torchdesc._backends.examples import Examples
 from torchdesc._cli.main import main
 from torchdesc._dispatch import choice
 
@@ -204,3 +206,37 @@ with td.use_kernels("triton"):
     result = python("-c", code, check=False, TRITON_INTERPRET="0")
     assert result.stdout.split() == ["57"] and "RuntimeError: use_kernels('triton')" in result.stderr
     assert cause in result.stderr
+
+
+@pytest.fixture
+def new_card(backend, monkeypatch, tmp_path):
+    """A card of some capability, for which nothing has been compiled."""
+    from gpu_model.cards import A100
+    from torchdesc._backends.gpu.shared import runtime
+
+    monkeypatch.setattr(runtime, "_unusable", {})
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    return lambda capability: triton_machine(card=A100._replace(capability=capability))
+
+
+@needs_machine
+def test_a_failed_compiler_pass_is_not_run_again(new_card):
+    from triton.backends.nvidia.compiler import CUDABackend
+
+    failing = mock.Mock(side_effect=RuntimeError("PassManager::run failed"))
+    with new_card(86), mock.patch.object(CUDABackend, "make_llir", failing), pytest.warns(match="PassManager"):
+        for _ in range(3):
+            td.LocalVariance()(batch())
+    assert failing.call_count == 1
+
+
+@needs_machine
+def test_the_assembler_s_complaint_is_named_and_its_input_is_not_printed(new_card, capsys):
+    with new_card(61), pytest.warns(match="sm_70"):
+        td.match(batch()[0], batch()[0])
+    assert not capsys.readouterr().out
+
+
+def test_the_examples_for_the_checks_need_no_cpu_kernel(backend):
+    with mock.patch.object(choice, "load_backend", side_effect=AssertionError("a back end was asked for")):
+        assert all(Examples().arguments(name) for name in backend.kernels)

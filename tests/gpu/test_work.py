@@ -82,3 +82,15 @@ def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(nam
     assert len(machine.kernels) > before or name == "PatchNetwork"  # That one has no kernel of its own.
     assert torch.float64 not in work.dtypes
     assert not work.names & {"lift_fresh", "_local_scalar_dense", "nonzero", "masked_select", "is_nonzero", "equal"}
+
+
+@needs_machine
+def test_a_second_pass_over_many_image_sizes_copies_no_table(monkeypatch):
+    monkeypatch.setattr("torchdesc._backends.gpu.shared.runtime._launch", lambda *_: None)
+    monkeypatch.setattr("torchdesc._backends.gpu.BACKEND.checks_itself", False)
+    sift, images = td.SIFT(8), [torch.zeros(1, 1, 40 + index % 25, 40 + index // 25) for index in range(500)]
+    with td.use_kernels("triton"):
+        for image in images:
+            sift(image)
+        monkeypatch.setattr("torchdesc._base.tables._lasting", mock.Mock(side_effect=AssertionError("a copy")))
+        assert all(sift(image).valid.shape == (1, 8) for image in images)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import torchdesc as td
 from tests.devices import TRITON_DEVICE, needs_machine, needs_triton, triton_machine
 from tests.primitives.calls import calls_by_name
 from torchdesc._backends.self_check import relative_error, some_gradients
+from torchdesc._dispatch import threads
 from torchdesc._dispatch.choice import load_backend
 from torchdesc._dispatch.primitive import PRIMITIVES, as_tuple
 
@@ -23,6 +25,13 @@ KERNELS = [
 ]
 
 
+@contextlib.contextmanager
+def on_split_ranges():
+    """Three threads share even the smallest work, whatever the number that the test's process has."""
+    with mock.patch.object(threads, "_GRAIN", 1), mock.patch.object(torch, "get_num_threads", lambda: 3):
+        yield
+
+
 def finite_images(primitive, arguments, values):
     """Gradients may be NaN in an image that holds one, and must be right in the others."""
     data = primitive.first_tensor(arguments)
@@ -34,7 +43,7 @@ def finite_images(primitive, arguments, values):
 def test_a_kernel_equals_its_definition_in_value_and_gradient(backend, name, dtype):
     device, tolerance = TRITON_DEVICE if backend == "triton" else "cpu", 2e-4 if dtype == torch.float32 else 1e-9
     # The second run on the PTX machine has its warps reversed, which shows races, and its approximations two ulps off.
-    runs = [contextlib.nullcontext]
+    runs = [contextlib.nullcontext, *[on_split_ranges] * (backend == "numba")]
     if backend == "triton" and device == "cpu":
         runs = [triton_machine, functools.partial(triton_machine, reverse=True, ulps=2)]
     primitive, backend = PRIMITIVES[name], load_backend(backend)

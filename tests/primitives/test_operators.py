@@ -7,7 +7,7 @@ from tests.devices import TRITON_DEVICE, needs_triton
 from torchdesc._backends.examples import Examples
 from torchdesc._backends.self_check import some_gradients
 from torchdesc._dispatch.choice import load_backend
-from torchdesc._dispatch.primitive import PRIMITIVES
+from torchdesc._dispatch.primitive import PRIMITIVES, as_tuple
 
 # Whole graphs are compiled in tests/contract/test_compilers.py.
 CHECKS = ("test_schema", "test_autograd_registration", "test_faketensor")
@@ -31,9 +31,10 @@ def test_an_operator_passes_opcheck(name, backend):
     arguments = first_image(primitive, Examples(count=1 if name == "frame_histograms" else 3).arguments(name))
     arguments = primitive.signature.map(lambda value: value.to(device), arguments)
     if primitive.differentiable:
-        grads = some_gradients(primitive.define(arguments))
+        outputs = as_tuple(primitive.define(arguments))
+        grads = [some_gradients(output)[0] if output.is_floating_point() else None for output in outputs]
         backward = getattr(torch.ops.torchdesc, f"{name}_backward").default
-        values = (backend, True, grads, *primitive.signature.flatten(arguments))
+        values = (backend, True, *grads, *primitive.signature.flatten(arguments))
         results = backward(*values)
         results = results if isinstance(results, tuple) else (results,)
         assert len({result.untyped_storage().data_ptr() for result in results}) == len(results)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._backends import self_check
+from torchdesc._base.failures import describe, raise_if_callers
 from torchdesc._dispatch.choice import warn_once
 from torchdesc._dispatch.primitive import Primitive, as_tuple
 from torchdesc._dispatch.signature import Arguments
@@ -40,6 +41,10 @@ def _unchanged(value: Tensor) -> Tensor:
     return value
 
 
+def _never(error: Exception) -> bool:
+    return False
+
+
 def _nothing() -> None:
     return None
 
@@ -53,7 +58,7 @@ class Backend:
         devices: the types of device that it serves.
         dtypes: the float types that it serves.
         checks_itself: whether each variant of a kernel must equal its definition before its first use on a device.
-        lasting_errors: the errors that trying again cannot mend, such as a failure to compile.
+        is_lasting: whether trying again cannot mend an error, such as a failure to compile.
         missing_tools: says what the system lacks for compiling any kernel, if anything.
         unwrap: turns a contiguous tensor into what the kernels take.
         wrap: turns what they return into a tensor.
@@ -65,7 +70,7 @@ class Backend:
     devices: tuple[str, ...]
     dtypes: tuple[torch.dtype, ...]
     checks_itself: bool = False
-    lasting_errors: tuple[type[Exception], ...] = ()
+    is_lasting: Callable[[Exception], bool] = _never
     missing_tools: Callable[[], str | None] = _nothing
     unwrap: Callable[[Tensor], Any] = _unchanged
     wrap: Callable[[Any], Tensor] = _unchanged
@@ -127,10 +132,11 @@ class Backend:
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # A compiler or a driver may raise anything. The next call tries again.
+            raise_if_callers(error)
             missing = self._note_missing_tools(device)
             if insist and not missing:
                 raise
-            fault = missing or self_check.describe(error)
+            fault = missing or describe(error)
         message = f"{self.name.title()} cannot run {primitive.name} {direction} on {device}: {fault}"
         if insist:
             raise RuntimeError(message)

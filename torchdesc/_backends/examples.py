@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import UNUSED, Layout
+from torchdesc._dispatch.choice import use_kernels
 from torchdesc._dispatch.primitive import PRIMITIVES
 from torchdesc._dispatch.signature import Arguments
 from torchdesc._patterns import codes
@@ -59,7 +60,8 @@ class Examples:
     def arguments(self, name: str) -> Arguments:
         self._generator = torch.Generator().manual_seed(0)
         groups = self._vectors, self._rings, self._patches, self._detection, self._windows
-        found = next(made[name] for group in groups if name in (made := group()))
+        with use_kernels(False):  # Definitions call other primitives, which would compile their CPU kernels.
+            found = next(made[name] for group in groups if name in (made := group()))
         return {key: found[key] for key in PRIMITIVES[name].signature.names}
 
     def _random(self, *shape: int) -> Tensor:
@@ -129,7 +131,7 @@ class Examples:
     def _rings(self) -> dict[str, Arguments]:
         ring = self.ring or make_ring(8, 1.0, "bilinear")
         # Only the pixels that a wide ring reads would matter, so its image is not worth smoothing.
-        margin, points = ring.margin, ring.points
+        margin, points = ring.margin, ring.points()
         images = 50 * self._image(margin=margin) if margin < 32 else 5 * self._random(1, 2 * margin + 4, 2 * margin + 5)
         weights = self._random(1, images.shape[1] - 2 * margin, images.shape[2] - 2 * margin) if self.weighted else None
         pooling = {"images": images, "weights": weights, "grid": Grid(2, 1), "ring": ring}
@@ -143,7 +145,7 @@ class Examples:
 
     def _soft_orders(self, pooling: Arguments) -> dict[str, Arguments]:
         ring = self.ring or make_ring(4, 1.0, "bilinear")
-        images, points = pooling["images"], ring.points
+        images, points = pooling["images"], ring.points()
         table = DeviceOrders(points, "all" if points <= 5 else "runs2", rotation_invariant=points > 4)
         ordering = SoftOrdering(table.leaves(images), table.bins, drop_ties=points <= 4, has_rest=False)
         orders = pooling | {"ring": ring, "draws": table.draws(images), "ordering": ordering}

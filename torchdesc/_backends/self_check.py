@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._backends.examples import Examples
+from torchdesc._backends.quiet import quietly
+from torchdesc._base.failures import describe
 from torchdesc._base.own_thread import in_own_thread
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._dispatch.primitive import PRIMITIVES, Primitive, as_tuple
@@ -56,21 +58,14 @@ def measure_error(
 ) -> float:
     """Of the kernel on ``device``, for arguments on the CPU."""
     moved = primitive.signature.map(lambda value: value.to(device), arguments)
-    with use_kernels(False):
+    with use_kernels(False), quietly():
         results = as_tuple(primitive.define(arguments))
         if direction == "forward":
             return relative_error(backend.call_forward(primitive, moved), results)
         grads = some_gradients(results)
         expected = primitive.gradients(grads, arguments)
-    actual = backend.call_backward(primitive, [grad.to(device) for grad in grads], moved)
+        actual = backend.call_backward(primitive, [grad.to(device) for grad in grads], moved)
     return relative_error([actual[name] for name in expected], list(expected.values()))
-
-
-def describe(error: BaseException) -> str:
-    while error.__cause__ is not None:  # The compiler wraps the reason once for each call.
-        error = error.__cause__
-    lines = str(error).strip().splitlines()
-    return f"{type(error).__name__}: {lines[-1] if lines else ''}"
 
 
 def find_fault(backend: "Backend", variant: Variant) -> str | None:
@@ -81,7 +76,9 @@ def find_fault(backend: "Backend", variant: Variant) -> str | None:
     def check() -> str | None:
         try:
             error = measure_error(backend, primitive, direction, variant.example(), variant.device)
-        except backend.lasting_errors as failure:
+        except Exception as failure:
+            if not backend.is_lasting(failure):
+                raise
             return describe(failure)
         return None if error <= TOLERANCES[direction] else f"it differs from its definition by {error:.2g}"
 

@@ -78,6 +78,9 @@ class Binned(Configured):
 
     def reset_parameters(self) -> None:
         """Set a learned temperature to the one that was last given or assigned, as is needed after ``to_empty``."""
+        self._reset_temperature()
+
+    def _reset_temperature(self) -> None:
         if self.learn_temperature:
             nn.init.constant_(self.log_temperature, math.log(self._fixed_temperature))
 
@@ -112,7 +115,7 @@ class Binned(Configured):
         elif not hasattr(self, "log_temperature"):
             self.log_temperature = twin.log_temperature
         elif "temperature" in changes:
-            self.reset_parameters()
+            self._reset_temperature()
 
     def _bin(
         self, values: Tensor, hard: Callable[[Tensor], Tensor], soft: Callable[[Tensor], Tensor], *others: Tensor

@@ -1,6 +1,9 @@
 """The levels of a scale space: where each lies in the one flat buffer, how it is made, and which scales it serves.
 
 Levels are numbered ``octave index * depth + index within the octave``, from the finest on.
+
+The named tuples that compiled code reads have methods where properties would do, and are built anew where ``_replace``
+would do. PyTorch 2.6 can compile neither.
 """
 
 import math
@@ -26,7 +29,6 @@ class Address(NamedTuple):
     height: int
     width: int
 
-    @property
     def area(self) -> int:
         return self.height * self.width
 
@@ -65,35 +67,30 @@ class Layout(NamedTuple):
         """A patch as a scale space of one level, for the primitives that read windows."""
         return Layout(side, side, first_octave=0, num_octaves=1, levels_per_octave=1 - _OVERLAP, base_sigma=1.0)
 
-    @property
     def depth(self) -> int:
         """The levels that an octave holds."""
         return self.levels_per_octave + _OVERLAP
 
-    @property
     def octaves(self) -> list[Address]:
         """The first level of each octave. The others follow it."""
         octaves, start = [], 0
         for octave in range(self.first_octave, self.first_octave + self.num_octaves):
             height, width = _resampled(self.height, octave), _resampled(self.width, octave)
             octaves.append(Address(start, height, width))
-            start = start + self.depth * height * width
+            start = start + self.depth() * height * width
         return octaves
 
-    @property
     def levels(self) -> list[Address]:
         return [
-            Address(octave.start + index * octave.area, octave.height, octave.width)
-            for octave in self.octaves
-            for index in range(self.depth)
+            Address(octave.start + index * octave.area(), octave.height, octave.width)
+            for octave in self.octaves()
+            for index in range(self.depth())
         ]
 
-    @property
     def length(self) -> int:
-        last = self.octaves[-1]
-        return last.start + self.depth * last.area
+        last = self.octaves()[-1]
+        return last.start + self.depth() * last.area()
 
-    @property
     def largest_sigma(self) -> float:
         """The largest scale that the detector can give, in the pixels of a keypoint's own octave."""
         return self.base_sigma * 2 ** (1 + MAX_OFFSET / self.levels_per_octave)
@@ -101,7 +98,7 @@ class Layout(NamedTuple):
     def blurs(self, power: float) -> tuple[float, ...]:
         """Each level's blur in image pixels, to a power."""
         octaves = range(self.first_octave, self.first_octave + self.num_octaves)
-        steps = [octave + index / self.levels_per_octave for octave in octaves for index in range(self.depth)]
+        steps = [octave + index / self.levels_per_octave for octave in octaves for index in range(self.depth())]
         return tuple([(self.base_sigma * 2**step) ** power for step in steps])
 
     def first_blur(self, nominal_sigma: float, extra: float = 0.0) -> float:
@@ -111,26 +108,29 @@ class Layout(NamedTuple):
 
     def steps(self, first_blur: float) -> list[Step]:
         """The order in which the levels are made. Every back end follows it, and its backward pass the reverse."""
-        blurs = [self.base_sigma * 2 ** (index / self.levels_per_octave) for index in range(self.depth)]
-        sigmas = [first_blur, *[math.sqrt(blurs[index] ** 2 - blurs[index - 1] ** 2) for index in range(1, self.depth)]]
+        blurs = [self.base_sigma * 2 ** (index / self.levels_per_octave) for index in range(self.depth())]
+        sigmas = [
+            first_blur,
+            *[math.sqrt(blurs[index] ** 2 - blurs[index - 1] ** 2) for index in range(1, self.depth())],
+        ]
         steps = [Step(0, None, sigmas[0])]
-        for level in range(1, self.num_octaves * self.depth):
-            index = level % self.depth
+        for level in range(1, self.num_octaves * self.depth()):
+            index = level % self.depth()
             # The third level from an octave's top has twice the blur of its first.
             steps.append(Step(level, level - 1, sigmas[index]) if index else Step(level, level - 3, None))
         return steps
 
     def split(self, data: Tensor) -> list[Tensor]:
         """Views ``(..., depth, height, width)`` of the octaves in ``(..., length)``."""
-        octaves = self.octaves
-        pieces = data.split([self.depth * octave.area for octave in octaves], dim=-1)
+        octaves = self.octaves()
+        pieces = data.split([self.depth() * octave.area() for octave in octaves], dim=-1)
         return [
-            piece.unflatten(-1, (self.depth, octave.height, octave.width)) for piece, octave in zip(pieces, octaves)
+            piece.unflatten(-1, (self.depth(), octave.height, octave.width)) for piece, octave in zip(pieces, octaves)
         ]
 
     def address_table(self, like: Tensor) -> Tensor:
         """``(levels + 1, 3)``: each level's :class:`Address`, and last the zeros of ``UNUSED``."""
-        rows = [(level.start, level.height, level.width) for level in self.levels]
+        rows = [(level.start, level.height, level.width) for level in self.levels()]
         return constant((*rows, (0, 0, 0)), like, torch.int64)
 
     def addresses(self, levels: Tensor) -> Addresses:
@@ -138,8 +138,8 @@ class Layout(NamedTuple):
 
     def pixel_size_table(self, like: Tensor) -> Tensor:
         """The side of each level's pixels, in image pixels."""
-        count = self.num_octaves * self.depth
-        return constant(tuple([2.0 ** (self.first_octave + level // self.depth) for level in range(count)]), like)
+        count = self.num_octaves * self.depth()
+        return constant(tuple([2.0 ** (self.first_octave + level // self.depth()) for level in range(count)]), like)
 
     def pixel_sizes(self, levels: Tensor, like: Tensor) -> Tensor:
         return self.pixel_size_table(like)[levels]
@@ -158,7 +158,7 @@ class Layout(NamedTuple):
         step = torch.floor(self.scale_steps(sigma).nan_to_num().clamp(0.0, 1e4) + 0.5)
         octave = torch.floor((step - 0.5) / per_octave).clamp(0, self.num_octaves - 1)
         low, high = (0, per_octave + 2) if outer_levels else (1, per_octave)
-        return (octave * self.depth + (step - octave * per_octave).clamp(low, high)).long()
+        return (octave * self.depth() + (step - octave * per_octave).clamp(low, high)).long()
 
 
 def _resampled(side: int, octave: int) -> int:

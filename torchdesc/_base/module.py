@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
+from torchdesc._base.fx_leaves import as_leaf
+
 Settings = dict[str, Any]
 _MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 
@@ -35,6 +37,13 @@ class Configured(nn.Module):
             parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
             cls._kind, cls._defaults = cls, {parameter.name: parameter.default for parameter in parameters}
             cls.__init__ = _marking_the_end(cls, cls.__init__)  # type: ignore[method-assign]
+        if cls.__module__.startswith("torchdesc.") and "forward" in vars(cls):
+            cls.forward = as_leaf(cls.forward, cls.__name__)
+
+    @property
+    def _itself(self) -> "Configured":
+        """A name for this module in an fx graph that was traced from it alone."""
+        return self
 
     def configure(self, **settings: Any) -> None:
         """Assigns several ``settings`` at once, by name. Use it for those that are only valid together."""

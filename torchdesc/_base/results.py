@@ -289,7 +289,7 @@ def _points_of(name: str, features: Any, batch: tuple[int, ...]) -> Tensor:
     """``(B,K,2)``. A single set stands for each image of the batch."""
     if not isinstance(features, (Features, Keypoints)):
         raise TypeError(f"{name} must be Features or Keypoints, got {type(features).__name__}")
-    points = features.points
+    points = centres_of(features.frames)
     if tuple(points.shape[:-2]) not in (batch, (), (1,)):
         raise ValueError(f"{name} must have the matches' batch shape {batch}, got {tuple(points.shape[:-2])}")
     return points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:]).expand(math.prod(batch), -1, -1)

@@ -79,7 +79,7 @@ class ScaleSpace:
 def check_space(space: Any) -> None:
     if not isinstance(space, ScaleSpace):
         raise TypeError(f"space must be a ScaleSpace, got {type(space).__name__}; put a GaussianPyramid in front")
-    data, length = space.data, space.layout.length
+    data, length = space.data, space.layout.length()
     if data.ndim not in (2, 3) or data.shape[-1] != length or data.dtype not in (torch.float32, torch.float64):
         raise ValueError(
             f"space.data must be float32 or float64 of shape (B, C, {length}) or (C, {length}), as GaussianPyramid "

@@ -1,8 +1,9 @@
 """Constant tables on a tensor's device. Modules keep them off their buffers, where ``half()`` would round them."""
 
+import os
 import threading
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +13,21 @@ from torchdesc._base.modes import is_exporting, is_recording
 from torchdesc._base.own_thread import in_own_thread
 from torchdesc._base.torch_internals import UNKNOWN_MODE, constant_when_compiled, fake_mode, is_transformed
 
-_MAX_TABLES = 1024
+# Enough for about a thousand image sizes. Most tables are a few hundred bytes.
+_MAX_TABLES = 8192
 
-# Each entry holds its values too, so that an array's id is not used again.
-_Tables = dict[Any, tuple[Any, Tensor]]
+
+class _Entry(NamedTuple):
+    """``values`` is held so that an array's id is not used again. ``streams`` are those known to read the table."""
+
+    values: Any
+    table: Tensor
+    streams: set[int]
+
+
+# The least recently used comes first.
+_Tables = dict[Any, _Entry]
+_reordering = threading.Lock()
 _real: _Tables = {}
 _fake: "weakref.WeakKeyDictionary[Any, _Tables]" = weakref.WeakKeyDictionary()
 # A captured CUDA graph holds only the addresses of these.
@@ -48,13 +60,33 @@ def constant(values: np.ndarray | tuple[Any, ...], like: Tensor, dtype: torch.dt
     key = values if isinstance(values, tuple) else id(values), like.device, dtype
     entry = tables.get(key)
     if entry is None:
-        if len(tables) >= _MAX_TABLES:
-            tables.clear()
-        entry = tables[key] = values, (_copied if mode is not None else _lasting)(values, like.device, dtype)
-    table = entry[1]
-    if mode is None and table.is_cuda and torch.cuda.is_current_stream_capturing():
-        _captured[id(table)] = table
-    return table
+        entry = _Entry(values, (_copied if mode is not None else _lasting)(values, like.device, dtype), set())
+    with _reordering:
+        tables[key] = entry = tables.pop(key, entry)
+        if len(tables) > _MAX_TABLES:
+            del tables[next(iter(tables))]
+    if mode is None and entry.table.is_cuda:
+        _keep_for_its_readers(entry)
+    return entry.table
+
+
+def _keep_for_its_readers(entry: _Entry) -> None:
+    """Work that is queued on a stream, or captured in a graph, may read a table after the cache has dropped it."""
+    if torch.cuda.is_current_stream_capturing():
+        _captured[id(entry.table)] = entry.table
+    elif (stream := torch.cuda.current_stream(entry.table.device)).cuda_stream not in entry.streams:
+        entry.table.record_stream(stream)
+        entry.streams.add(stream.cuda_stream)
+
+
+def _unlock_after_fork() -> None:
+    """A child inherits the lock as it was, perhaps held by a thread that the child does not have."""
+    global _reordering
+    _reordering = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_after_fork)
 
 
 class Tables:

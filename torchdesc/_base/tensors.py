@@ -13,6 +13,9 @@ from torchdesc._base.modes import is_symbolic
 
 MAX_PIXELS = 2**27
 MAX_ELEMENTS = 2**33
+# No value of a descriptor of unit length is above this, even after rounding.
+LARGEST_UNIT_VALUE = 1.001
+UNIT_ADVICE = "extract both with the same as_bytes, or divide SIFT's bytes by 512 and LIOP's by 255"
 
 _INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
 _FLOAT_TYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -123,3 +126,9 @@ def precise_dtype(value: Tensor) -> torch.dtype:
     """
     dtype = output_dtype(value)
     return torch.promote_types(dtype, torch.float32) if is_autocast(value) else dtype
+
+
+def are_unit_floats(descriptors: Tensor) -> bool:
+    """Whether float descriptors are too small to hold byte values, as those of unit length are. This waits."""
+    sizes = descriptors.detach().nan_to_num(0, 0, 0).abs()
+    return bool(sizes.any() & ~(sizes > LARGEST_UNIT_VALUE).any())

@@ -8,6 +8,7 @@ import torch
 from torchdesc._backends import self_check
 from torchdesc._backends.backend import AnyPrimitive, Backend
 from torchdesc._backends.examples import Examples
+from torchdesc._base.failures import describe
 from torchdesc._cli.doctor_timing import best_time
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.primitive import PRIMITIVES
@@ -49,7 +50,7 @@ def _examine(
             return _Finding("definition" if backend.checks_itself else backend.name, f"{error:.1e}", "DIFFERS", True)
         speed = "interpreted" if timed is None else _speed(backend, primitive, direction, timed, device)
     except Exception as failure:  # The report goes on, whatever a compiler or a driver raises.
-        return _Finding("definition", "", f"FAILS: {backend.missing_tools() or self_check.describe(failure)}", True)
+        return _Finding("definition", "", f"FAILS: {backend.missing_tools() or describe(failure)}", True)
     return _Finding(backend.name, f"{error:.1e}", speed)
 
 

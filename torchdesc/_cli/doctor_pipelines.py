@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdesc._backends.self_check import describe
+from torchdesc._base.failures import describe
 from torchdesc._base.results import Features, one_image
 from torchdesc._cli.doctor_timing import best_time, time_once
 from torchdesc._description.dense_sift import DenseSIFT

@@ -8,11 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
 from torchdesc._description.pooling import PADDINGS
 from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
+from torchdesc._description.support import KnowsItsSupport, least_in_windows
 from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
-from torchdesc._primitives.shared.filters import blur, repeat_edges
+from torchdesc._primitives.shared.filters import blur, gaussian_taps, repeat_edges
 
 _NOMINAL_SIGMA = 0.5
 
@@ -26,7 +28,7 @@ class _Padding(NamedTuple):
 
 
 @documented(SIFTDescriptor)
-class DenseSIFT(GradientDescriptor):
+class DenseSIFT(GradientDescriptor, KnowsItsSupport):
     """VLFeat's dense SIFT: images ``(B,C,H,W)`` or ``(C,H,W)`` to upright descriptors ``(B,128·C,H',W')``.
 
     Without padding, ``H' = (H - 1 - (spatial_bins - 1)·bin_size) // stride + 1``, and likewise ``W'``. :meth:`frames`
@@ -72,9 +74,9 @@ class DenseSIFT(GradientDescriptor):
         tensors.images("images", images)
         grid = self._grid(*tensors.image_size(images))
         tensors.elements("the dense descriptors", math.prod(images.shape[:-2]) * self.length * grid[0] * grid[1])
-        channels = tensors.to_float(images).flatten(0, -3)
+        channels = showing_divergence(tensors.to_float(images).flatten(0, -3))
         if self.magnification is not None:
-            channels = blur(channels, math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0)))
+            channels = blur(channels, self._blur)
         before, after, skipped = self._padding
         for dim in (-1, -2) if before or after else ():
             most = max(before, after)
@@ -102,12 +104,33 @@ class DenseSIFT(GradientDescriptor):
         sigma = torch.full_like(x, self.bin_size / (self.magnification or 3.0))
         return torch.stack([x, y, sigma, torch.zeros_like(x)], dim=-1)
 
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each descriptor reads."""
+        rows, columns = self._grid(*tensors.image_size(mask))
+        first_cell = self._padding.skipped * self.stride - self._padding.before
+        # An outer cell pools the pixels that are less than a cell from its centre, and the blur reads further.
+        reach = self.bin_size - 1 + len(gaussian_taps(self._blur)) // 2
+
+        def along(mask: Tensor, dim: int, reach: int) -> Tensor:
+            count = rows if dim == 2 else columns
+            return least_in_windows(mask, dim, first_cell - reach, self._span + 1 + 2 * reach, self.stride, count)
+
+        # A gradient reads one more pixel along either axis, but none diagonally.
+        return torch.minimum(along(along(mask, 2, reach + 1), 3, reach), along(along(mask, 2, reach), 3, reach + 1))
+
     def _at_places(self, mask: Tensor) -> Tensor:
         """A ``(B,1,H,W)`` mask at each descriptor: its mean over the tile, or else its value at the centre."""
         if self.padding == "tiles":
             return F.avg_pool2d(mask, self.stride)
         first, (rows, columns) = int(self._first_centre), self._grid(*tensors.image_size(mask))
         return mask[..., first :: self.stride, first :: self.stride][..., :rows, :columns]
+
+    @property
+    def _blur(self) -> float:
+        """What takes the image to the blur that ``magnification`` asks for."""
+        if self.magnification is None:
+            return 0.0
+        return math.sqrt(max((self.bin_size / self.magnification) ** 2 - _NOMINAL_SIGMA**2, 0))
 
     @property
     def _span(self) -> int:

@@ -58,7 +58,7 @@ def from_patches(slots: Slots, bins: Bins, magnification: float, sizes: tuple[fl
     patches = cut_patches(slots.data, slots.layout, affine, valid, blurs, side, spacing)
     blurred = gaussian_pyramid(patches.flatten(0, 2), Layout.of_patch(side), min(_PATCH_BLUR / spacing, side / 4))
     votes = patch_histograms(blurred.unflatten(1, (side, side)), bins) / (spacing * _SIGMA_PIXELS)
-    return Histograms(votes.reshape(*patches.shape[:3], bins.length), float(_SAMPLES_PER_CELL))
+    return Histograms(votes.reshape(*patches.shape[:3], bins.length()), float(_SAMPLES_PER_CELL))
 
 
 def pool_sizes(votes: Tensor, sizes: int) -> Tensor:

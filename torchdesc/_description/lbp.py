@@ -44,7 +44,7 @@ class BinaryOperator:
 
     def soft_histograms(self, channels: Tensor, weights: Tensor | None, grid: Grid) -> Tensor:
         if self.mapping not in codes.UNIFORM_MAPPINGS:
-            tensors.elements("the soft histograms of all codes", channels.shape[0] * grid.cells * 2**self.points)
+            tensors.elements("the soft histograms of all codes", channels.shape[0] * grid.cells() * 2**self.points)
         return soft_binary_histograms(channels, weights, self.ring, self.labelling(channels), grid)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
 from torchdesc._base.numerics import largest, smallest
 from torchdesc._base.tables import Tables
@@ -110,6 +111,15 @@ class LIOPDescriptor(Binned, PatchDescriptor):
     def patch_side(self) -> int:
         return self.patch_size
 
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each descriptor reads."""
+        sampling, pitch = self._sampling(mask), self.patch_size + 2
+        right, down = (sampling.right > 0).long(), pitch * (sampling.down > 0)
+        corners = sampling.corners + torch.stack([0 * right, right, down, right + down])
+        padded = torch.nn.functional.pad(mask, (1, 1, 1, 1), value=math.inf).flatten(1)
+        read = torch.cat([mask.flatten(1)[:, sampling.pixels], padded[:, corners.flatten()]], 1)
+        return read.amin(1)[:, None, None, None]
+
     def _sampling(self, like: Tensor) -> Sampling:
         pixels, corners = [self._places.on_device(name, like, torch.int64) for name in ("pixels", "corners")]
         return Sampling(pixels, corners, self._places.on_device("right", like), self._places.on_device("down", like))
@@ -121,7 +131,8 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         return normalize_rows(torch.where(_has_contrast(patches), histograms, 0).flatten(1))
 
     def _soft(self, patches: Tensor) -> Tensor:
-        patches, sampling = torch.where(_has_contrast(patches), patches, 0), self._sampling(patches)
+        patches = torch.where(_has_contrast(patches), showing_divergence(patches), 0)
+        sampling = self._sampling(patches)
         # The darkest and the brightest pooled pixel, then the two on either side of each border between rank bins.
         count, size = self._pooled, self._pooled // self.spatial_bins
         ranks = [0, count - 1, *[region * size - side for region in range(1, self.spatial_bins) for side in (1, 0)]]

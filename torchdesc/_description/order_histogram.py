@@ -9,6 +9,7 @@ from torchdesc._base.help import documented
 from torchdesc._base.module import Settings
 from torchdesc._description.order_pattern import OrderOperator, OrderPattern
 from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
+from torchdesc._description.support import least_on_rings
 
 
 @documented(OrderPattern, RING_ARGUMENTS)
@@ -53,6 +54,10 @@ class OrderPatternHistogram(PatternHistogram):
         return self._output(
             self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms), images
         )
+
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pattern reads."""
+        return least_on_rings(mask, [self._operator.ring], "same")
 
     def __setstate__(self, state: Settings) -> None:
         """The first release kept its tables under other names."""

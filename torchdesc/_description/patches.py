@@ -11,6 +11,7 @@ from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._base.scale_space import ScaleSpace
+from torchdesc._description.support import KnowsItsSupport
 from torchdesc._primitives.sampling import cut_patches
 from torchdesc._slots import close_slots, open_slots
 
@@ -19,7 +20,7 @@ _BLUR_PER_SPACING = 0.7
 MAX_RADIUS = 1e4
 
 
-class PatchDescriptor:
+class PatchDescriptor(KnowsItsSupport):
     """Marks a module that describes patches. :class:`LocalFeatures` cuts them for it, with this side."""
 
     @property

@@ -9,6 +9,7 @@ from torchdesc._base import tensors
 from torchdesc._base.binning import Binned
 from torchdesc._base.module import Configured
 from torchdesc._description.pooling import padded_channels
+from torchdesc._description.support import KnowsItsSupport, least_on_rings
 from torchdesc._patterns.circle import Ring
 
 
@@ -33,7 +34,7 @@ class PatternLabels(Configured):
         return labels.reshape(*images.shape[:-2], *labels.shape[1:])
 
 
-class PatternMap(Binned):
+class PatternMap(Binned, KnowsItsSupport):
     padding: str
     _operator: Operator
 
@@ -45,6 +46,10 @@ class PatternMap(Binned):
         labels = self._bin(channels, self._hard, self._soft)
         labels = labels.reshape(*images.shape[:-3], images.shape[-3] * operator.bins, *labels.shape[2:])
         return labels.to(tensors.output_dtype(images))
+
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pattern reads."""
+        return least_on_rings(mask, [self._operator.ring], self.padding)
 
     def _hard(self, channels: Tensor) -> Tensor:
         every_label = torch.arange(self._operator.bins, device=channels.device)[:, None, None]

@@ -37,7 +37,8 @@ def checked_ring(points: int, radius: Any, interpolation: str) -> Ring:
 def padded_channels(images: Tensor, margin: int, padding: str, grid: tuple[int, int] = (1, 1)) -> Tensor:
     """``(N,H,W)`` floats whose interior has a pixel for each cell of ``grid``."""
     tensors.images("images", images, any_leading=True)
-    (height, width), border = tensors.image_size(images), 2 * margin * (padding == "valid")
+    height, width = tensors.image_size(images)
+    border = 2 * margin if padding == "valid" else 0
     if height < grid[0] + border or width < grid[1] + border:
         fix = 'use a smaller radius or padding="same"' if min(height, width) <= border else "use a coarser grid"
         raise ValueError(
@@ -88,7 +89,7 @@ class PatternHistogram(Binned, PatchDescriptor):
         weights = None
         if mask is not None:
             weights = tensors.mask("mask", mask, images.shape, images.device).to(channels.dtype)
-            top = margin * (self.padding == "valid")
+            top = margin if self.padding == "valid" else 0
             weights = weights.expand(images.shape)[..., top : top + height, top : top + width].flatten(0, -3)
         return self._bin(
             channels,

@@ -14,6 +14,7 @@ from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._conventions import BYTE_SCALE
 from torchdesc._description.frame_pooling import Histograms, from_levels, from_patches, pool_sizes
 from torchdesc._description.patches import check_patches
+from torchdesc._description.support import KnowsItsSupport
 from torchdesc._primitives.normalization import Normalization, normalize_sift
 from torchdesc._primitives.sift_histograms import Bins, patch_histograms
 from torchdesc._slots import close_slots, leading_slots
@@ -73,7 +74,7 @@ class GradientDescriptor(Configured):
 
 
 @documented()
-class SIFTDescriptor(GradientDescriptor):
+class SIFTDescriptor(GradientDescriptor, KnowsItsSupport):
     """VLFeat's SIFT descriptor: :class:`Keypoints` to ``(B,K,128·C)``, or patches ``(...,C,P,P)`` to ``(...,128·C)``.
 
     Around keypoints the sum runs over the scale space's own pixels; on patches the bins span the patch.

@@ -6,12 +6,13 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
 from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring, padded_channels
+from torchdesc._description.support import KnowsItsSupport, least_on_rings
 from torchdesc._patterns.codes import MAX_POINTS
 from torchdesc._primitives.variances import ring_variances
 
 
 @documented(RING_ARGUMENTS)
-class LocalVariance(Configured):
+class LocalVariance(Configured, KnowsItsSupport):
     """Images ``(...,C,H,W)`` to the variance of the samples on a circle around each pixel, ``(...,C,H',W')``.
 
     This is scikit-image's ``var``, except that a flat region gives zero. It is differentiable.
@@ -33,3 +34,7 @@ class LocalVariance(Configured):
     def forward(self, images: Tensor) -> Tensor:
         variances = ring_variances(padded_channels(images, self._ring.margin, self.padding), self._ring)
         return variances.reshape(*images.shape[:-2], *variances.shape[1:]).to(tensors.output_dtype(images))
+
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each variance reads."""
+        return least_on_rings(mask, [self._ring], self.padding)

@@ -118,7 +118,7 @@ class DoGDetector(Configured):
         if self.spread and count is not None:
             # Spreading chooses among all peaks, because the strongest alone would leave faint regions empty.
             # Where the peaks cannot be counted first, the pool is as large as the most that an image can have.
-            pool = ALL if may_inspect(data) else max(pool, layout.octaves[0].area // PIXELS_PER_PEAK)
+            pool = ALL if may_inspect(data) else max(pool, layout.octaves()[0].area() // PIXELS_PER_PEAK)
         return Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power)
 
     def _select(self, peaks: Peaks, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:

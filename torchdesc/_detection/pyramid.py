@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
 from torchdesc._base.layout import Layout
 from torchdesc._base.module import Configured
@@ -53,11 +54,10 @@ class GaussianPyramid(Configured):
         tensors.images("images", images)
         images, height, width = tensors.with_fixed_size(images)
         layout = self.layout_for(height, width)
-        tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * layout.length)
-        data = gaussian_pyramid(
-            tensors.to_float(images).flatten(0, -3), layout, layout.first_blur(self.nominal_sigma, self.blur)
-        )
-        return ScaleSpace(data.reshape(*images.shape[:-2], layout.length), *layout, tensors.output_dtype(images))
+        tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * layout.length())
+        channels = showing_divergence(tensors.to_float(images).flatten(0, -3))
+        data = gaussian_pyramid(channels, layout, layout.first_blur(self.nominal_sigma, self.blur))
+        return ScaleSpace(data.reshape(*images.shape[:-2], layout.length()), *layout, tensors.output_dtype(images))
 
     def layout_for(self, height: int, width: int) -> Layout:
         """For the package's own pipelines: the levels for images of this ``height`` and ``width``."""

@@ -4,20 +4,19 @@ import contextlib
 import importlib
 import os
 import threading
-import time
 import warnings
 from collections.abc import Iterator
 
 from torch import Tensor
 
 from torchdesc._base import checks
+from torchdesc._base.failures import raise_if_callers
 from torchdesc._base.help import documented
 from torchdesc._base.modes import is_exporting, is_recording
 from torchdesc._base.torch_internals import constant_when_compiled, is_transformed
 from torchdesc._dispatch.protocol import Backend
 
 IMPORTING_PROCESS = os.getpid()
-IMPORT_TIME = time.time()
 
 _PACKAGES = {"numba": "torchdesc._backends.cpu", "triton": "torchdesc._backends.gpu"}
 BY_DEVICE = {"cpu": "numba", "cuda": "triton"}
@@ -72,6 +71,7 @@ def _import_backend(backend: str) -> Backend | str:
         try:
             _loaded[backend] = importlib.import_module(_PACKAGES[backend]).BACKEND
         except Exception as error:  # A broken or unsuitable installation may raise anything.
+            raise_if_callers(error)
             _loaded[backend] = f"{backend.title()} cannot be imported ({error})"
     return _loaded[backend]
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
 
 from torchdesc._base.modes import is_recording, is_symbolic, needs_gradient
@@ -28,13 +27,15 @@ def recomputed(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
     """
     if not needs_gradient(*inputs) or is_transformed() or is_recording():
         return function(*inputs)
+    from torch.utils.checkpoint import checkpoint  # In PyTorch 2.6 this loads SymPy.
+
     kernels = present_choice()
 
     def as_chosen(*inputs: Any) -> Tensor:
         with use_kernels(kernels):
             return function(*inputs)
 
-    return torch.utils.checkpoint.checkpoint(as_chosen, *inputs, use_reentrant=False, preserve_rng_state=False)
+    return checkpoint(as_chosen, *inputs, use_reentrant=False, preserve_rng_state=False)
 
 
 def join(pieces: list[Tensor], dim: int = 0) -> Tensor:

@@ -26,6 +26,18 @@ def _as_returned(results: Sequence[Tensor]) -> Tensor | tuple[Tensor, ...]:
     return results[0] if len(results) == 1 else tuple(results)
 
 
+def _settled(value: Any) -> Any:
+    """PyTorch 2.6 makes a float symbolic once it has seen two values, and then refuses to pass it to an operator.
+
+    A dictionary's key must be a plain value, so that makes it one again.
+    """
+    if isinstance(value, tuple):
+        return tuple([_settled(item) for item in value])
+    if not isinstance(value, float):
+        return value
+    return 0.0 if value == 0 else next(iter({value: None}))
+
+
 def _returns(count: int) -> str:
     return f"({', '.join(['Tensor'] * count)})"
 
@@ -50,11 +62,13 @@ class Primitive(Generic[_Parameters, _Result]):
         schema = f"(str backend, bool insist, {self.signature.schema}) -> {_returns(self.signature.results)}"
         self.operator = self._define(self.name, schema, self._run_forward, self._fake_forward)
         if differentiable:
-            schema = f"(str backend, bool insist, Tensor[] grads, {self.signature.schema})"
-            schema += f" -> {_returns(len(differentiable))}"
+            # Not one list, because PyTorch cannot batch an operator that takes a list of tensors.
+            grads = ", ".join(f"Tensor? grad_{index}" for index in range(self.signature.results))
+            schema = f"(str backend, bool insist, {grads}, {self.signature.schema}) -> {_returns(len(differentiable))}"
             self._backward_operator = self._define(
                 f"{self.name}_backward", schema, self._run_backward, self._fake_backward
             )
+            torch.library.register_vmap(self._backward_operator, self._batched_backward, lib=_library)
             torch.library.register_autograd(self.operator, self._backward, setup_context=self._save, lib=_library)
         PRIMITIVES[self.name] = self
 
@@ -69,6 +83,7 @@ class Primitive(Generic[_Parameters, _Result]):
             # Nothing needs to see an operator, and going through one costs as much as a launch.
             result = _as_returned(choice.load_backend(backend).run_forward(self, arguments, choice.insists()))
         elif self._may_use_operator(backend, arguments, values):
+            values = [_settled(value) for value in values] if torch.compiler.is_dynamo_compiling() else values
             result = self.operator(backend, choice.insists(), *values)
         else:
             return self.definition(*args, **kwargs)
@@ -80,15 +95,20 @@ class Primitive(Generic[_Parameters, _Result]):
         return is_compiling() or choice.load_backend(backend).serves(self, arguments)
 
     def gradients(self, grads: Sequence[Tensor], arguments: Arguments, create_graph: bool = False) -> Arguments:
-        """The definition's gradients by name. ``grads`` has one tensor for each result of a float type."""
+        """The definition's gradients by name. ``grads`` has one tensor for each result of a float type.
+
+        With ``create_graph``, only the arguments that require a gradient get one.
+        """
 
         def as_input(value: Tensor) -> Tensor:
             # An alias keeps each derivative partial when one argument was computed from another.
-            return value.view_as(value) if create_graph and value.requires_grad else value.detach().requires_grad_()
+            return value.view_as(value) if create_graph else value.detach().requires_grad_()
 
+        names = [name for name in self.differentiable if arguments[name].requires_grad or not create_graph]
         with torch.inference_mode(False), tracking_views(), torch.enable_grad():
-            inputs = {name: as_input(arguments[name]) for name in self.differentiable}
-            results = [value for value in as_tuple(self.define(arguments | inputs)) if value.is_floating_point()]
+            inputs = {name: as_input(arguments[name]) for name in names}
+            floats = [value for value in as_tuple(self.define(arguments | inputs)) if value.is_floating_point()]
+            results, grads = zip(*[(value, grad) for value, grad in zip(floats, grads) if value.requires_grad])
             found = torch.autograd.grad(
                 results, list(inputs.values()), grads, create_graph=create_graph, materialize_grads=True
             )
@@ -118,15 +138,27 @@ class Primitive(Generic[_Parameters, _Result]):
     def _run_forward(self, backend: str, insist: bool, *values: Any) -> Any:
         return _as_returned(choice.load_backend(backend).run_forward(self, self.signature.restore(values), insist))
 
-    def _run_backward(self, backend: str, insist: bool, grads: list[Tensor], *values: Any) -> Any:
-        found = choice.load_backend(backend).run_backward(self, grads, self.signature.restore(values), insist)
+    def _run_backward(self, backend: str, insist: bool, *given: Any) -> Any:
+        """``given`` is a gradient or None for each result, and then the flat arguments."""
+        grads = [grad for grad in given[: self.signature.results] if grad is not None]
+        arguments = self.signature.restore(given[self.signature.results :])
+        found = choice.load_backend(backend).run_backward(self, grads, arguments, insist)
         return _as_returned([found[name] for name in self.differentiable])
+
+    def _batched_backward(self, info: Any, axes: Sequence[Any], *given: Any) -> tuple[Any, int]:
+        """Under ``vmap``, the kernel runs once for each gradient of the batch."""
+
+        def run(index: int) -> tuple[Tensor, ...]:
+            own = [value.select(axis, index) if isinstance(axis, int) else value for value, axis in zip(given, axes)]
+            return as_tuple(self._backward_operator(*own))
+
+        return _as_returned([torch.stack(rows) for rows in zip(*map(run, range(info.batch_size)))]), 0
 
     def _fake_forward(self, backend: str, insist: bool, *values: Any) -> Any:
         return _as_returned(as_tuple(self.like(**self.signature.restore(values))))
 
-    def _fake_backward(self, backend: str, insist: bool, grads: list[Tensor], *values: Any) -> Any:
-        arguments = self.signature.restore(values)
+    def _fake_backward(self, backend: str, insist: bool, *given: Any) -> Any:
+        arguments = self.signature.restore(given[self.signature.results :])
         return _as_returned([arguments[name].new_empty(arguments[name].shape) for name in self.differentiable])
 
     def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -137,13 +169,13 @@ class Primitive(Generic[_Parameters, _Result]):
 
     def _backward(self, ctx: Any, *all_grads: Tensor) -> tuple[Tensor | None, ...]:
         values = [setting if saved is None else saved for saved, setting in zip(ctx.saved_tensors, ctx.settings)]
-        grads = [grad for grad, exists in zip(all_grads, ctx.has_grad) if exists]
+        grads = [grad if exists else None for grad, exists in zip(all_grads, ctx.has_grad)]
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
-            found = self.gradients(grads, self.signature.restore(values), create_graph=True)
+            given = [grad for grad in grads if grad is not None]
+            found = self.gradients(given, self.signature.restore(values), create_graph=True)
         else:
-            found = dict(
-                zip(self.differentiable, as_tuple(self._backward_operator(ctx.backend, ctx.insist, grads, *values)))
-            )
+            results = as_tuple(self._backward_operator(ctx.backend, ctx.insist, *grads, *values))
+            found = dict(zip(self.differentiable, results))
         return None, None, *(found.get(name) for name in self.signature.flat_names)
 
 

@@ -31,7 +31,6 @@ class Ring(NamedTuple):
     weights: tuple[float, ...]
     margin: int
 
-    @property
     def points(self) -> int:
         return len(self.rows) // CORNERS
 

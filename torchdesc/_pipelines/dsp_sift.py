@@ -40,6 +40,8 @@ class DSPSIFT(SIFT):
     torch.Size([2, 100, 2, 3])
     """
 
+    _automatic: tuple[str, ...] = ()
+
     def __init__(
         self,
         max_keypoints: int | None = 2048,
@@ -85,7 +87,9 @@ class DSPSIFT(SIFT):
         that value, so that the reported settings rebuild the same module.
         """
         value = super().__getattr__(name)
-        is_automatic = name in vars(self).get("_automatic", ()) and value == self._automatic_after({})[name]
+        is_automatic = (
+            name in _MEANINGS_OF_NONE and name in self._automatic and value == self._automatic_after({})[name]
+        )
         return None if is_automatic else value
 
     def _automatic_after(self, changes: Settings) -> Settings:

@@ -81,8 +81,8 @@ def suits(sift: Any, layout: Layout) -> bool:
 
 def _halo(sift: Any, layout: Layout, first_blur: float) -> int:
     """The image rows to either side that a keypoint's blurs, refinement and windows can reach."""
-    blurs = sum(math.ceil(4 * (step.sigma or 0)) for step in layout.steps(first_blur)[: layout.depth])
-    window = max(math.sqrt(0.5) * (sift.spatial_bins + 1) * sift.magnification, REACH) * layout.largest_sigma
+    blurs = sum(math.ceil(4 * (step.sigma or 0)) for step in layout.steps(first_blur)[: layout.depth()])
+    window = max(math.sqrt(0.5) * (sift.spatial_bins + 1) * sift.magnification, REACH) * layout.largest_sigma()
     return math.ceil((blurs + window + 2 * DRIFT) / 2)
 
 
@@ -120,7 +120,7 @@ def _sweep(
         del band
     coarse = layout._replace(first_octave=0, num_octaves=layout.num_octaves - 1)
     space = ScaleSpace(gaussian_pyramid(halved, coarse, 0.0)[None], *coarse, grey.dtype)
-    rest = _Part(space, layout.depth, 0, range(layout.height), mask)
+    rest = _Part(space, layout.depth(), 0, range(layout.height), mask)
     return [*results, visit(rest)], rest
 
 
@@ -185,7 +185,7 @@ def _votes(part: _Part, grids: CellGrids, bins: Bins, extent: Extent, layout: La
     rows = (grids.centres[..., 1] * layout.pixel_sizes(grids.levels, data)).clamp(0, layout.height - 1)
     is_own = (
         (levels >= 0)
-        & (levels < own_layout.num_octaves * layout.depth)
+        & (levels < own_layout.num_octaves * layout.depth())
         & (rows >= part.own.start)
         & (rows < part.own.stop)
     )

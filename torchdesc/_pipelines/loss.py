@@ -1,5 +1,9 @@
 """A loss that compares images by their descriptors."""
 
+import warnings
+from collections.abc import Callable
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -7,19 +11,25 @@ from torch import Tensor, nn
 from torchdesc import distances
 from torchdesc._base import checks, tensors
 from torchdesc._base.help import documented
+from torchdesc._base.modes import is_compiling
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import l2_norm, safe_divide
+from torchdesc._base.numerics import l2_norm
 from torchdesc._description.dense_sift import DenseSIFT
 from torchdesc._description.pixel_patterns import PatternMap
 from torchdesc._description.pooling import PatternHistogram
+from torchdesc._description.support import KnowsItsSupport
 from torchdesc._description.variance import LocalVariance
+from torchdesc._detection.detector import DoGDetector
+from torchdesc._pipelines.image_loss import LOSS_ARGUMENTS, MASKINGS, REDUCTIONS, compared_images, reduced
 
 _DISTANCES = ("squared_l2", "l2", "l1", "chi_square", "intersection", "log_likelihood")
 
 
-@documented()
+@documented(LOSS_ARGUMENTS)
 class DescriptorLoss(Configured):
     """The distance between the descriptors of two batches of images ``(B,C,H,W)`` or ``(C,H,W)``.
+
+    It is NaN if a pixel of either side is not finite and the mask does not hide it.
 
     Args:
         descriptor: a module from images to ``(B,D)`` or ``(B,D,H',W')``, such as :class:`DenseSIFT` or a soft
@@ -34,13 +44,16 @@ class DescriptorLoss(Configured):
     tensor(0.)
     """
 
-    def __init__(self, descriptor: nn.Module, distance: str = "squared_l2", reduction: str = "mean") -> None:
+    def __init__(
+        self, descriptor: nn.Module, distance: str = "squared_l2", reduction: str = "mean", *, mask_by: str = "centre"
+    ) -> None:
         super().__init__()
         if not isinstance(descriptor, nn.Module):
             raise TypeError(f"descriptor must be an instance of nn.Module, got {descriptor!r}")
         self.descriptor = descriptor
         self.distance = checks.choice("distance", distance, _DISTANCES)
-        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.reduction = checks.choice("reduction", reduction, REDUCTIONS)
+        self.mask_by = checks.choice("mask_by", mask_by, MASKINGS)
 
     def forward(self, images: Tensor, targets: Tensor, mask: Tensor | None = None) -> Tensor:
         """The loss: one value, or with ``reduction="none"`` ``(B,)`` or ``(B,H',W')``.
@@ -52,14 +65,11 @@ class DescriptorLoss(Configured):
                 multiplied by the weight there, and ``"mean"`` divides by the sum of the weights. For this package's
                 histograms, the mask weighs the pixels that are counted. Default: ``None``.
         """
-        tensors.images("images", images)
-        tensors.images("targets", targets)
-        dtype = torch.promote_types(tensors.precise_dtype(images), tensors.precise_dtype(targets))
-        if mask is not None:
-            mask = tensors.mask("mask", mask, (*images.shape[:-3], 1, *images.shape[-2:]), images.device)
-            mask = mask.reshape(-1, 1, *images.shape[-2:]).to(torch.promote_types(dtype, torch.float32))
-        counted = mask if isinstance(self.descriptor, PatternHistogram) else None
-        first, second = self._describe(images, counted), self._describe(targets, counted)
+        pair = compared_images(images, targets, mask, self.mask_by)
+        counted = None
+        if pair.mask is not None and isinstance(self.descriptor, PatternHistogram):
+            counted = self.descriptor.least_over_support(pair.mask) if self.mask_by == "support" else pair.mask
+        first, second = self._describe(pair.images, counted), self._describe(pair.targets, counted)
         if first.shape != second.shape:
             raise ValueError(
                 "images and targets must give descriptors of one shape, "
@@ -67,17 +77,21 @@ class DescriptorLoss(Configured):
                 f"and {tuple(second.shape)} from {tuple(targets.shape)}"
             )
         losses = self._distance(first.movedim(1, -1), second.movedim(1, -1))
-        weights = None if mask is None or counted is not None else self._weights(mask, losses.shape)
-        if weights is not None:
-            losses = torch.where(weights != 0, losses, 0) * weights
-        if self.reduction == "none":
-            return (losses[0] if images.ndim == 3 else losses).to(dtype)
-        if self.reduction == "sum":
-            return losses.sum().to(dtype)
-        return (losses.mean() if weights is None else safe_divide(losses.sum(), weights.sum())).to(dtype)
+        weights = None if pair.mask is None or counted is not None else self._weights(pair.mask, losses.shape)
+        return reduced(losses, weights, pair, self.reduction, self._support_of_map() if losses.ndim == 3 else None)
+
+    def _support_of_map(self) -> Callable[[Tensor], Tensor] | None:
+        return self.descriptor.least_over_support if isinstance(self.descriptor, KnowsItsSupport) else None
 
     def _weights(self, mask: Tensor, places: torch.Size) -> Tensor:
-        """The ``(B,1,H,W)`` mask at the descriptor's ``(B,H',W')`` places."""
+        """The ``(B,1,H,W)`` mask at the descriptor's ``(B,H',W')`` places, or for its ``(B,)`` patches."""
+        if self.mask_by == "support":
+            if not isinstance(self.descriptor, KnowsItsSupport):
+                raise ValueError(
+                    'mask_by must be "centre" for a descriptor that is not one of this package\'s, because the pixels '
+                    f'that it reads are unknown; got "support" with a {type(self.descriptor).__name__}'
+                )
+            return self.descriptor.least_over_support(mask).reshape(places)
         if len(places) != 3:
             raise ValueError(
                 "mask needs a descriptor that gives a map (B, D, H', W'), or one of this package's histograms; "
@@ -91,8 +105,7 @@ class DescriptorLoss(Configured):
         # Any other map is taken to cover the image evenly.
         return F.adaptive_avg_pool2d(mask, (places[1], places[2]))[:, 0]
 
-    def _describe(self, images: Tensor, counted: Tensor | None) -> Tensor:
-        batch = tensors.to_float(images[None] if images.ndim == 3 else images)
+    def _describe(self, batch: Tensor, counted: Tensor | None) -> Tensor:
         descriptors = self.descriptor(batch) if counted is None else self.descriptor(batch, counted)
         if not isinstance(descriptors, Tensor) or not descriptors.is_floating_point() or descriptors.ndim < 2:
             got = (
@@ -107,7 +120,26 @@ class DescriptorLoss(Configured):
             raise ValueError(
                 f"descriptor must return (B, D, ...) for a batch of {batch.shape[0]}, got {tuple(descriptors.shape)}"
             )
+        if descriptors.ndim in (3, 5):
+            self._check_second_axis(tuple(descriptors.shape), channels=batch.shape[1])
         return tensors.to_float(descriptors)
+
+    def _check_second_axis(self, shape: tuple[int, ...], channels: int) -> None:
+        """Descriptors of keypoints, ``(B,K,D)``, have as many axes as a map along a line, ``(B,D,L)``."""
+        stages: list[Any] = [stage for stage in self.descriptor.modules() if isinstance(stage, Configured)]
+        lengths = [count * stage.length for stage in stages if hasattr(stage, "length") for count in (1, channels)]
+        slots = [stage.max_keypoints or shape[1] for stage in stages if isinstance(stage, DoGDetector)]
+        if shape[1] in slots or (shape[2] in lengths and shape[1] not in lengths):
+            raise ValueError(
+                f"descriptor must return (B, D) or a map (B, D, H', W'), got {shape}, which is a list (B, K, ...); "
+                "the slots of two images do not correspond, so use a dense descriptor, or match the keypoints first"
+            )
+        if len(shape) == 3 and shape[1] not in lengths and not is_compiling():
+            warnings.warn(
+                f"descriptor returned {shape}, which is compared along its second axis, as (B, D, L). If that is "
+                "(B, K, D), transpose it; a map (B, D, L, 1) brings no warning",
+                stacklevel=2,
+            )
 
     def _distance(self, first: Tensor, second: Tensor) -> Tensor:
         if self.distance == "l1":

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.frames import pad_slots
 from torchdesc._base.help import documented
 from torchdesc._base.modes import is_recording
@@ -95,7 +96,8 @@ def as_matches(
     indices: Tensor, ours: DescriptorSet, theirs: DescriptorSet, shape: tuple[int, ...], dtype: torch.dtype
 ) -> Matches:
     """``(B,K)`` partners with their distances, in the caller's shape."""
-    fields = indices, pair_distances(ours.descriptors, theirs.descriptors, indices).to(dtype), indices >= 0
+    distances = pair_distances(showing_divergence(ours.descriptors), showing_divergence(theirs.descriptors), indices)
+    fields = indices, distances.to(dtype), indices >= 0
     return Matches(*[field[:, : shape[-1]].reshape(shape) for field in fields])
 
 
@@ -114,10 +116,10 @@ def _check_units(first: Tensor, second: Tensor) -> None:
         return
     floats = (first if first.is_floating_point() else second).detach()
     # This waits for the device, which only a mixed pair has to.
-    if is_recording() or floats.is_meta or (floats.any() and not (floats.nan_to_num(0, 0, 0).abs() > 1.001).any()):
+    if is_recording() or floats.is_meta or tensors.are_unit_floats(floats):
         raise TypeError(
             f"first and second must both be bytes or both be floats, got {first.dtype} and {second.dtype}; "
-            "extract both with the same as_bytes, or divide SIFT's bytes by 512 and LIOP's by 255"
+            f"{tensors.UNIT_ADVICE}"
         )
 
 
@@ -126,7 +128,11 @@ def _warn_of_byte_values(first: Tensor, second: Tensor) -> None:
     samples = [values.flatten(0, -2)[:_UNIT_SAMPLE].nan_to_num(0, 0, 0) for values in (first, second)]
     highest = [float(sample.abs().max()) if sample.numel() else 0.0 for sample in samples]
     larger = samples[highest[1] > highest[0]]
-    if 0 < min(highest) <= 1.001 and 16 <= max(highest) <= 255 and torch.equal(larger, larger.round()):
+    if (
+        0 < min(highest) <= tensors.LARGEST_UNIT_VALUE
+        and 16 <= max(highest) <= 255
+        and torch.equal(larger, larger.round())
+    ):
         warnings.warn(
             f"first and second seem to differ in unit: their values reach {highest[0]:.3g} and {highest[1]:.3g}. "
             "OpenCV's float descriptors hold byte values; convert them with torchdesc.convert.from_opencv",

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
-from torchdesc._primitives.shared.cells import Grid, count_labels, sum_over_cells
+from torchdesc._primitives.shared.cells import Grid, Weights, count_labels, sum_over_cells
 from torchdesc._primitives.shared.rings import upper_bound
 
 
@@ -34,7 +34,7 @@ def binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
         ring: the samples.
         labelling: of their codes.
     """
-    points, mapping, table = ring.points, labelling.mapping, labelling.table
+    points, mapping, table = ring.points(), labelling.mapping, labelling.table
     bits = [upper_bound(images, ring, point)[1] >= 0 for point in range(points)]
     if mapping not in UNIFORM_MAPPINGS:
         codes = bits[0].long()
@@ -54,7 +54,7 @@ def binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
 
 
 def histograms_like(images: Tensor, grid: Grid, labelling: Labelling, **_: Any) -> Tensor:
-    return images.new_empty(images.shape[0], grid.cells, labelling.bins)
+    return images.new_empty(images.shape[0], grid.cells(), labelling.bins)
 
 
 @primitive(histograms_like)
@@ -69,7 +69,7 @@ def binary_histograms(images: Tensor, weights: Tensor | None, ring: Ring, labell
         grid: the cells into which the labelled pixels are divided.
     """
 
-    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
+    def histograms(images: Tensor, weights: Weights) -> Tensor:
         return count_labels(binary_labels(images.detach(), ring, labelling), weights, labelling.bins, images)
 
     return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=4)

@@ -31,12 +31,12 @@ def cell_taps(cell: int, bins: Bins) -> list[list[float]]:
 
 def _like(images: Tensor, cell: int, stride: int, bins: Bins, **_: Any) -> Tensor:
     grid = [grid_length(side, cell, bins.cells, stride) for side in images.shape[1:]]
-    return images.new_empty(images.shape[0], bins.length, *grid)
+    return images.new_empty(images.shape[0], bins.length(), *grid)
 
 
 @primitive(_like, differentiable=("images",))
 def dense_descriptors(images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Tensor:
-    """``(N,bins.length,H',W')``. Votes beyond the border repeat those at it.
+    """``(N,bins.length(),H',W')``. Votes beyond the border repeat those at it.
 
     Args:
         images: ``(N,H,W)``.
@@ -66,7 +66,7 @@ def dense_descriptors(images: Tensor, cell: int, stride: int, bins: Bins, normal
         return describe(gradients)
     height, width = [grid_length(side, cell, cells, stride) for side in images.shape[1:]]
     # A band is never much thinner than the rows that it shares with its neighbours.
-    cost = max(bins.length * width, directions * stride * images.shape[2]) // 4
+    cost = max(bins.length() * width, directions * stride * images.shape[2]) // 4
     rows = max(chunk_length(cost, images), span // stride)
     tops = range(0, height * stride, rows * stride)
     results = []

@@ -21,11 +21,19 @@ class UsableSet(NamedTuple):
     peaks: Tensor
 
 
-def usable(descriptors: Tensor, valid: Tensor | None) -> UsableSet:
-    """Descriptors that are zero or not finite take no part."""
-    peaks = peak(descriptors, -1)[..., 0]
+def _takes_part(peaks: Tensor, valid: Tensor | None) -> Tensor:
     is_usable = (peaks > 0) & (peaks < math.inf)
-    is_usable = is_usable if valid is None else is_usable & valid
+    return is_usable if valid is None else is_usable & valid
+
+
+def is_usable_descriptor(descriptors: Tensor, valid: Tensor | None) -> Tensor:
+    """Descriptors that are zero or not finite take no part."""
+    return _takes_part(peak(descriptors, -1)[..., 0], valid)
+
+
+def usable(descriptors: Tensor, valid: Tensor | None) -> UsableSet:
+    peaks = peak(descriptors, -1)[..., 0]
+    is_usable = _takes_part(peaks, valid)
     return UsableSet(torch.where(is_usable[..., None], descriptors, 0), is_usable, torch.where(is_usable, peaks, 1))
 
 

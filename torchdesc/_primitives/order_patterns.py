@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.binary_patterns import labels_like
-from torchdesc._primitives.shared.cells import Grid, count_labels, sum_over_cells
+from torchdesc._primitives.shared.cells import Grid, Weights, count_labels, sum_over_cells
 from torchdesc._primitives.shared.orders import (
     label_orders,
     pairs,
@@ -39,29 +39,29 @@ def order_labels(images: Tensor, ring: Ring, ordering: Ordering) -> Tensor:
         ring: the samples.
         ordering: of their ranks.
     """
-    values, highest = zip(*[upper_bound(images, ring, point) for point in range(ring.points)])
+    values, highest = zip(*[upper_bound(images, ring, point) for point in range(ring.points())])
     lowest = [2 * value - bound for value, bound in zip(values, highest)]
 
     def exceeds(first: int, second: int) -> Tensor:
         return lowest[first] > highest[second]
 
-    labels = label_orders(exceeds, ring.points, ordering.labels)
+    labels = label_orders(exceeds, ring.points(), ordering.labels)
     if ordering.drop_ties:
-        for first, second in pairs(ring.points):
+        for first, second in pairs(ring.points()):
             labels = torch.where(exceeds(first, second) | exceeds(second, first), labels, ordering.bins)
     return labels
 
 
 def _like(images: Tensor, ordering: Ordering, grid: Grid, **_: Any) -> Tensor:
-    return images.new_empty(images.shape[0], grid.cells, ordering.bins)
+    return images.new_empty(images.shape[0], grid.cells(), ordering.bins)
 
 
 @primitive(_like)
 def order_histograms(images: Tensor, weights: Tensor | None, ring: Ring, ordering: Ordering, grid: Grid) -> Tensor:
     """``(N,cells,bins)``: the counts of :func:`order_labels`, weighted and divided as in :func:`binary_histograms`."""
 
-    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
+    def histograms(images: Tensor, weights: Weights) -> Tensor:
         labels = order_labels(images.detach(), ring, ordering)
         return count_labels(labels, weights, ordering.bins + 1, images)[:, : ordering.bins]
 
-    return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=ring.points)
+    return sum_over_cells(histograms, images, weights, grid, ring.margin, cost=ring.points())

@@ -42,6 +42,6 @@ def fit_peaks(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
     """
     fit = fit_quadratic(data.squeeze(1), layout.addresses(peaks.levels), peaks.rows, peaks.columns)
     dx, dy, ds = fit.offsets.unbind(0)
-    index = peaks.levels.clamp(min=0) % layout.depth
+    index = peaks.levels.clamp(min=0) % layout.depth()
     sigmas = layout.base_sigma * torch.exp2((index + ds) / layout.levels_per_octave)
     return Fits(torch.stack([peaks.columns + dx, peaks.rows + dy], dim=-1), sigmas, fit.value.abs())

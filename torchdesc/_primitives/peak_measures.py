@@ -36,5 +36,5 @@ def measure_peaks(data: Tensor, peaks: Peaks, layout: Layout) -> Measures:
         layout: of ``data``.
     """
     fits = fit_peaks(data, peaks, layout)
-    extent = window_extent(layout.largest_sigma, any_size=False)
+    extent = window_extent(layout.largest_sigma(), any_size=False)
     return Measures(*fits, orientation_histograms(data, peaks.levels, fits.centres, fits.sigmas, layout, extent))

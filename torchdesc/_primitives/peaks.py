@@ -110,7 +110,7 @@ def _find_candidates(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Level, y and x, ``(B,M)``, in the order of the scale space. The level is zero in a slot without a candidate."""
     # One number for each place, so that one sort puts them in order.
-    pitch, area = layout.octaves[0].width, layout.octaves[0].area
+    pitch, area = layout.octaves()[0].width, layout.octaves()[0].area()
     strengths, places = [data.new_zeros(data.shape[0], 1)], [data.new_zeros(data.shape[0], 1, dtype=torch.int64)]
     for index, octave in enumerate(layout.split(data)):
         height, width = octave.shape[-2:]
@@ -122,7 +122,7 @@ def _find_candidates(
             band = octave[:, :, top : top + rows + 2], None if near is None else near[:, :, top : top + rows]
             strength, level, y, x = _band_candidates(*band, search.peak_threshold, search.slots)
             strengths.append(strength)
-            places.append(torch.where(strength > 0, (level + index * layout.depth) * area + (y + top) * pitch + x, 0))
+            places.append(torch.where(strength > 0, (level + index * layout.depth()) * area + (y + top) * pitch + x, 0))
     merged, all_places = torch.cat(strengths, dim=1), torch.cat(places, dim=1)
     merged = weigh_by_level(merged, all_places // area, layout, search.scale_power)
     chosen = merged.topk(min(_cap(merged, search.slots, area), merged.shape[1]), sorted=False).indices
@@ -134,7 +134,7 @@ def _refine(
     data: Tensor, mask: Tensor | None, layout: Layout, search: Search, level: Tensor, y: Tensor, x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The row and column where each candidate's fit settles, whether it passes the tests, and its height."""
-    at, depth = layout.addresses(level), layout.depth
+    at, depth = layout.addresses(level), layout.depth()
     height, width = at.height, at.width
     fit = fit_quadratic(data, at, y, x)
     for _ in range(MAX_FITS - 1):

@@ -23,19 +23,19 @@ def _subsample(images: Tensor, step: int, level: Address) -> Tensor:
 
 
 def _like(images: Tensor, layout: Layout, **_: Any) -> Tensor:
-    return images.new_empty(images.shape[0], layout.length)
+    return images.new_empty(images.shape[0], layout.length())
 
 
 @primitive(_like, differentiable=("images",))
 def gaussian_pyramid(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
-    """``(N, layout.length)``: octave after octave, level after level.
+    """``(N, layout.length())``: octave after octave, level after level.
 
     Args:
         images: ``(N,H,W)``.
         layout: the levels to make.
         first_blur: what makes the first level from the resampled images, in its pixels.
     """
-    addresses = layout.levels
+    addresses = layout.levels()
     for _ in range(-layout.first_octave):
         images = _double(images)
     images = _subsample(images, 2 ** max(layout.first_octave, 0), addresses[0])
@@ -47,7 +47,7 @@ def gaussian_pyramid(images: Tensor, layout: Layout, first_blur: float) -> Tenso
         if data is None:
             levels.append(_subsample(source, 2, address) if step.sigma is None else blur(source, step.sigma))
             continue
-        levels.append(data.narrow(1, address.start, address.area).unflatten(1, (address.height, address.width)))
+        levels.append(data.narrow(1, address.start, address.area()).unflatten(1, (address.height, address.width)))
         if step.sigma is None:
             levels[-1].copy_(_subsample(source, 2, address))
         else:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import bin_tolerance
 from torchdesc._dispatch.chunks import map_items, map_keypoints
@@ -28,7 +29,6 @@ class Bins(NamedTuple):
     directions: int
     window: float
 
-    @property
     def length(self) -> int:
         return self.cells * self.cells * self.directions
 
@@ -41,7 +41,7 @@ def _lower_cell(position: Tensor, cells: int) -> tuple[Tensor, Tensor]:
 
 
 def _trilinear(gradients: tuple[Tensor, Tensor, Tensor], u: Tensor, v: Tensor, bins: Bins) -> Tensor:
-    """``(..., bins.length)`` from :func:`polar` gradients ``(...,h,w)`` at positions ``u``, ``v``, in cells."""
+    """``(..., bins.length())`` from :func:`polar` gradients ``(...,h,w)`` at positions ``u``, ``v``, in cells."""
     (cells, directions, window), (norm, direction, turn) = bins, gradients
     weight = norm * torch.exp(((u * u + v * v) * (-0.5 / window**2)).clamp(min=-40))
     (column, across), (row, down) = _lower_cell(u, cells), _lower_cell(v, cells)
@@ -59,7 +59,7 @@ def _cost(pixels: int, bins: Bins) -> int:
 
 
 def _frames_like(data: Tensor, levels: Tensor, bins: Bins, **_: Any) -> Tensor:
-    return data.new_empty(*levels.shape, data.shape[1], bins.length)
+    return data.new_empty(*levels.shape, data.shape[1], bins.length())
 
 
 @primitive(_frames_like, differentiable=("data", "centres", "to_cells", "turns"))
@@ -73,7 +73,7 @@ def frame_histograms(
     bins: Bins,
     extent: Extent,
 ) -> Tensor:
-    """``(B,K,C,bins.length)``, summed over the levels' own pixels without their border; zero in unused slots.
+    """``(B,K,C,bins.length())``, summed over the levels' own pixels without their border; zero in unused slots.
 
     Args:
         data: ``(B,C,N)``, a scale space.
@@ -109,9 +109,9 @@ def _times(matrices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return a * x + b * y, c * x + d * y
 
 
-@primitive(lambda patches, bins: patches.new_empty(patches.shape[0], bins.length), differentiable=("patches",))
+@primitive(lambda patches, bins: patches.new_empty(patches.shape[0], bins.length()), differentiable=("patches",))
 def patch_histograms(patches: Tensor, bins: Bins) -> Tensor:
-    """``(N,bins.length)``.
+    """``(N,bins.length())``.
 
     Args:
         patches: ``(N,P,P)``, which the cells span.
@@ -123,4 +123,4 @@ def patch_histograms(patches: Tensor, bins: Bins) -> Tensor:
         u = (torch.arange(side, dtype=patches.dtype, device=patches.device) - (side - 1) / 2) * (bins.cells / side)
         return _trilinear(polar(*image_gradients(patches), bins.directions), u, u[:, None], bins)
 
-    return map_items(histograms, patches, cost=_cost(side * side, bins))
+    return map_items(histograms, showing_divergence(patches), cost=_cost(side * side, bins))

@@ -8,13 +8,14 @@ import math
 import torch
 from torch import Tensor
 
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.binary_patterns import Labelling, histograms_like
 from torchdesc._primitives.products import matrix_product
-from torchdesc._primitives.shared.cells import Grid, sum_over_cells
+from torchdesc._primitives.shared.cells import Grid, Weights, sum_over_cells
 from torchdesc._primitives.shared.orders import sum_into_bins
 from torchdesc._primitives.shared.rings import ring_differences
 
@@ -80,8 +81,9 @@ def soft_binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tens
             return uniform_probabilities(*bits, labelling.mapping == "riu2").transpose(0, 1)
         return _fold_codes(code_probabilities(*bits).movedim(0, -1), labelling).movedim(-1, 1)
 
-    values = 2**ring.points if labelling.mapping == "ri" else labelling.bins
-    return map_items(labels, images, cost=images.shape[1] * images.shape[2] * max(values, ring.points**2))
+    values = 2 ** ring.points() if labelling.mapping == "ri" else labelling.bins
+    cost = images.shape[1] * images.shape[2] * max(values, ring.points() ** 2)
+    return map_items(labels, showing_divergence(images), cost=cost)
 
 
 @primitive(histograms_like, differentiable=("images",))
@@ -89,9 +91,10 @@ def soft_binary_histograms(
     images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid
 ) -> Tensor:
     """``(N,cells,bins)``: the expected counts. The arguments are those of :func:`binary_histograms`."""
-    points = ring.points
+    points = ring.points()
+    images = showing_divergence(images)
 
-    def of_codes(images: Tensor, weights: Tensor | None) -> Tensor:
+    def of_codes(images: Tensor, weights: Weights) -> Tensor:
         """A code is its low and its high half, so the sum over pixels is a product of two small matrices."""
         ones, zeros = bit_probabilities(images, ring)
         low = code_probabilities(ones[: points // 2], zeros[: points // 2])
@@ -99,7 +102,7 @@ def soft_binary_histograms(
         low = low if weights is None else low * weights
         return matrix_product(high.flatten(2).transpose(0, 1), low.flatten(2).permute(1, 2, 0)).flatten(1)
 
-    def of_arcs(images: Tensor, weights: Tensor | None) -> Tensor:
+    def of_arcs(images: Tensor, weights: Weights) -> Tensor:
         labels = uniform_probabilities(*bit_probabilities(images, ring), False)
         return (labels if weights is None else labels * weights).sum((2, 3)).t().contiguous()
 

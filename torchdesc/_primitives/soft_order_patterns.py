@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._patterns.circle import Ring
-from torchdesc._primitives.shared.cells import Grid, sum_over_cells
+from torchdesc._primitives.shared.cells import Grid, Weights, sum_over_cells
 from torchdesc._primitives.shared.orders import Draws, order_probabilities, pairs, pool_orders, sum_into_bins
 from torchdesc._primitives.shared.rings import ring_differences
 
@@ -33,7 +34,7 @@ def _soft_samples(images: Tensor, ring: Ring, drop_ties: bool) -> tuple[Tensor, 
     """``(N,points,M)`` for the ``M`` labelled pixels, and ``(N,1,M)``, how much each counts."""
     samples = ring_differences(images, ring).flatten(2).nan_to_num()
     votes = torch.ones_like(samples[0])
-    for first, second in pairs(ring.points) if drop_ties else ():
+    for first, second in pairs(ring.points()) if drop_ties else ():
         votes = votes * (samples[first] - samples[second]).tanh().square()
     return samples.transpose(0, 1), votes[:, None]
 
@@ -65,11 +66,11 @@ def soft_order_labels(images: Tensor, ring: Ring, draws: Draws, ordering: SoftOr
             shares = torch.cat([shares, rest - rest.detach().clamp(max=0)], 1)
         return shares.unflatten(2, (images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin))
 
-    return map_items(labels, images, cost=images.shape[1] * images.shape[2] * draws.steps[-1])
+    return map_items(labels, showing_divergence(images), cost=images.shape[1] * images.shape[2] * draws.steps[-1])
 
 
 def _histograms_like(images: Tensor, ordering: SoftOrdering, grid: Grid, **_: Any) -> Tensor:
-    return images.new_empty(images.shape[0], grid.cells, ordering.bins)
+    return images.new_empty(images.shape[0], grid.cells(), ordering.bins)
 
 
 @primitive(_histograms_like, differentiable=("images",))
@@ -81,9 +82,10 @@ def soft_order_histograms(
     ``ordering.has_rest`` must be false.
     """
 
-    def histograms(images: Tensor, weights: Tensor | None) -> Tensor:
+    def histograms(images: Tensor, weights: Weights) -> Tensor:
         samples, votes = _soft_samples(images, ring, ordering.drop_ties)
         return pool_orders(samples, votes if weights is None else votes * weights.flatten(1)[:, None], draws)[:, 0]
 
+    images = showing_divergence(images)
     leaves = sum_over_cells(histograms, images, weights, grid, ring.margin, cost=draws.steps[-1] // 2)
     return sum_into_bins(leaves, ordering.leaves, ordering.bins)

@@ -21,4 +21,4 @@ def ring_variances(images: Tensor, ring: Ring) -> Tensor:
         differences = ring_differences(images, ring)
         return (differences - differences.mean(0)).square().mean(0)
 
-    return map_items(variances, images, cost=ring.points * images.shape[1] * images.shape[2])
+    return map_items(variances, images, cost=ring.points() * images.shape[1] * images.shape[2])

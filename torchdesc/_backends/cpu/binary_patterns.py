@@ -173,17 +173,17 @@ def _uniform_histograms(images: Array, ring: Ring) -> Array:
     inputs = images.reshape(-1), bands, flat_ring(images, ring)
 
     def work(sums: Array, first: int, stop: int) -> None:
-        count_uniform(*inputs, new_planes(bands, ring.points), sums, first, stop)
+        count_uniform(*inputs, new_planes(bands, ring.points()), sums, first, stop)
 
     # A pixel costs so little here that each thread should get a single task.
-    return sum_bands(work, len(images), per_image, ring.points + 2, bands.rows * bands.width * ring.points // 16)
+    return sum_bands(work, len(images), per_image, ring.points() + 2, bands.rows * bands.width * ring.points() // 16)
 
 
 @BACKEND.forward(binary_histograms)
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
     parts, votes = cells.split(images, weights, grid, ring.margin)
     if labelling.mapping == "riu2" and not len(votes):
-        return _uniform_histograms(parts, ring).astype(images.dtype).reshape(len(images), grid.cells, labelling.bins)
+        return _uniform_histograms(parts, ring).astype(images.dtype).reshape(len(images), grid.cells(), labelling.bins)
     (bands, per_image), bins = plan_bands(parts, ring.margin), labelling.bins
     inputs = parts.reshape(-1), votes, bands, _pattern(parts, ring, labelling)
     size, copies = bands.width * bands.rows, _COPIES if 8 * _COPIES * bins < bands.height * bands.width else 1
@@ -199,4 +199,4 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
         )
 
     sums = sum_bands(work, len(parts), per_image, bins * copies, size)
-    return sums.reshape(len(images), grid.cells, bins, copies).sum(3).astype(images.dtype)
+    return sums.reshape(len(images), grid.cells(), bins, copies).sum(3).astype(images.dtype)

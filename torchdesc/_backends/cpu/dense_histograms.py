@@ -34,7 +34,7 @@ class _Scratch(NamedTuple):
 def _new_scratch(images: Array, cell: int, stride: int, bins: Bins) -> _Scratch:
     padded, dtype = images.shape[2] + 2 * (cell - 1), images.dtype
     ring = np.empty(((bins.cells + 1) * cell - 1, bins.directions, padded), dtype)
-    rows = np.empty((bins.length, (grid_length(images.shape[2], cell, bins.cells, stride) - 1) * stride + 1), dtype)
+    rows = np.empty((bins.length(), (grid_length(images.shape[2], cell, bins.cells, stride) - 1) * stride + 1), dtype)
     work, starts = np.empty((SCRATCH_ROWS, padded), dtype), np.empty(len(ring) + bins.cells * 2 * cell, np.int64)
     return _Scratch(ring, ring.reshape(-1), work, np.empty(padded, dtype), rows, starts)
 
@@ -220,13 +220,13 @@ def _undifferentiate(grad: Array, d_images: Array) -> None:
 @BACKEND.forward(dense_descriptors)
 def forward(images: Array, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Array:
     height, width = [grid_length(side, cell, bins.cells, stride) for side in images.shape[1:]]
-    out = reused_empty((len(images), bins.length, height, width), images.dtype)
+    out = reused_empty((len(images), bins.length(), height, width), images.dtype)
     inputs = images, np.array(cell_taps(cell, bins), images.dtype), stride, with_cap(normalization), out
 
     def work(first: int, stop: int) -> None:
         _describe_rows(*inputs, _new_scratch(images, cell, stride, bins), first, stop)
 
-    in_parallel(work, len(images) * height, bins.length * images.shape[2])
+    in_parallel(work, len(images) * height, bins.length() * images.shape[2])
     return out
 
 
@@ -248,8 +248,8 @@ def backward(
     def unvote(first: int, stop: int) -> None:
         _unvote_rows(d_pooled, images, taps, stride, _new_scratch(images, cell, stride, bins), d_gradients, first, stop)
 
-    in_parallel(unpool, len(d_pooled), bins.length * padded)
-    in_parallel(unvote, len(images) * images.shape[1], bins.length * padded)
+    in_parallel(unpool, len(d_pooled), bins.length() * padded)
+    in_parallel(unvote, len(images) * images.shape[1], bins.length() * padded)
     _undifferentiate(d_gradients[0], d_images)
     _undifferentiate(d_gradients[1].swapaxes(1, 2), d_images.swapaxes(1, 2))
     return {"images": d_images}

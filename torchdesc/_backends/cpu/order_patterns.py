@@ -114,13 +114,13 @@ def _count(
 
 
 def _pattern(images: Array, ring: Ring, ordering: Any) -> _Pattern:
-    factorials = np.array([math.factorial(count) for count in range(ring.points)])
+    factorials = np.array([math.factorial(count) for count in range(ring.points())])
     labels = np.append(ordering.labels, ordering.bins).astype(np.uint32)
     return _Pattern(flat_ring(images, ring), factorials, labels, ordering.drop_ties)
 
 
 def _scratch(images: Array, ring: Ring, bands: Bands) -> tuple[Array, Array]:
-    return np.empty((2, ring.points, _RUN), images.dtype), np.empty(bands.rows * bands.width, np.uint32)
+    return np.empty((2, ring.points(), _RUN), images.dtype), np.empty(bands.rows * bands.width, np.uint32)
 
 
 @BACKEND.forward(order_labels)
@@ -144,4 +144,4 @@ def histograms(images: Array, weights: Array | None, ring: Ring, ordering: Any, 
         _count(parts.reshape(-1), votes, bands, pattern, *_scratch(parts, ring, bands), sums, first, stop)
 
     sums = sum_bands(work, len(parts), per_image, ordering.bins + 1, bands.rows * bands.width)
-    return sums[:, :-1].reshape(len(images), grid.cells, ordering.bins).astype(images.dtype)
+    return sums[:, :-1].reshape(len(images), grid.cells(), ordering.bins).astype(images.dtype)

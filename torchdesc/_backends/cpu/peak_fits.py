@@ -51,7 +51,7 @@ def forward(data: Array, peaks: Any, layout: Layout) -> tuple[Array, Array, Arra
     centres, steps, scores = np.empty((*slots, 2), data.dtype), np.empty(slots), np.empty(slots, data.dtype)
     _fit(data, address_table(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores)
     sigmas = layout.base_sigma * np.exp2(
-        (np.maximum(peaks.levels, 0) % layout.depth + steps) / layout.levels_per_octave
+        (np.maximum(peaks.levels, 0) % layout.depth() + steps) / layout.levels_per_octave
     )
     return centres, sigmas.astype(data.dtype), scores
 

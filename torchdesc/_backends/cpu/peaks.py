@@ -172,10 +172,10 @@ def _least_strengths(strengths: Array, images: Array, slots: int) -> Array:
 @BACKEND.forward(find_peaks)
 def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> tuple[Array, ...]:
     pieces = []
-    for index, octave in enumerate(layout.octaves):
+    for index, octave in enumerate(layout.octaves()):
         if min(octave.height, octave.width) >= 3:
-            found = _search_octave(data, octave.start, (layout.depth, octave.height, octave.width), search)
-            found["level"] += index * layout.depth
+            found = _search_octave(data, octave.start, (layout.depth(), octave.height, octave.width), search)
+            found["level"] += index * layout.depth()
             if mask is not None:
                 pixel = 2.0 ** (layout.first_octave + index)
                 row = np.minimum((found["y"] * pixel + 0.5).astype(np.int64), layout.height - 1)

@@ -194,7 +194,7 @@ def _undouble(grad: Array) -> Array:
 
 
 def _level(data: Array, address: Address) -> Array:
-    return data[:, address.start : address.start + address.area].reshape(len(data), address.height, address.width)
+    return data[:, address.start : address.start + address.area()].reshape(len(data), address.height, address.width)
 
 
 def _every(step: int, images: Array, address: Address) -> Array:
@@ -203,8 +203,8 @@ def _every(step: int, images: Array, address: Address) -> Array:
 
 @BACKEND.forward(gaussian_pyramid)
 def forward(images: Array, layout: Layout, first_blur: float) -> Array:
-    levels = layout.levels
-    data = reused_empty((len(images), layout.length), images.dtype)
+    levels = layout.levels()
+    data = reused_empty((len(images), layout.length()), images.dtype)
 
     def rows(level: Address) -> _Rows:
         return _Rows(data.reshape(-1), data.shape[1], level.start)
@@ -218,7 +218,7 @@ def forward(images: Array, layout: Layout, first_blur: float) -> Array:
         resampled = rows(levels[1])
     else:
         resampled = _Rows(
-            np.ascontiguousarray(_every(2**layout.first_octave, images, levels[0])).ravel(), levels[0].area, 0
+            np.ascontiguousarray(_every(2**layout.first_octave, images, levels[0])).ravel(), levels[0].area(), 0
         )
 
     for step in layout.steps(first_blur):
@@ -238,7 +238,7 @@ def forward(images: Array, layout: Layout, first_blur: float) -> Array:
 
 @BACKEND.backward(gaussian_pyramid)
 def backward(grad: Array, images: Array, layout: Layout, first_blur: float) -> dict[str, Array]:
-    levels = layout.levels
+    levels = layout.levels()
     # The whole gradient of the level that is next in turn, and what the coarser octave sends to a later one.
     total, halved = _level(grad, levels[-1]).copy(), {}
     for step in reversed(layout.steps(first_blur)):

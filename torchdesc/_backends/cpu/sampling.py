@@ -115,7 +115,7 @@ def _jobs(data: Array, levels: Array, affine: Array, layout: Layout) -> tuple[Jo
     return windows.list_jobs(data, levels, affine[..., 2], layout), affine.reshape(-1, 2, 3).repeat(data.shape[1], 0)
 
 
-@BACKEND.forward(sample_patches, accepts=lambda layout, **_: layout.octaves[0].area < 2**31)
+@BACKEND.forward(sample_patches, accepts=lambda layout, **_: layout.octaves()[0].area() < 2**31)
 def forward(data: Array, levels: Array, affine: Array, layout: Layout, size: int) -> Array:
     jobs, frames = _jobs(data, levels, affine, layout)
     out, order = reused_empty((len(frames), size * size), data.dtype), windows.memory_order(jobs)

@@ -13,7 +13,15 @@ from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2, bin_tolerance, decay, split_at_bins
 from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load, store
 from torchdesc._backends.cpu.shared.patch_grid import pool_patches
-from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import (
+    BACKEND,
+    ZERO,
+    Array,
+    aligned_empty,
+    helper,
+    kernel,
+    with_divergence_shown,
+)
 from torchdesc._backends.cpu.shared.windows import (
     BIN,
     BY_DOWN,
@@ -247,7 +255,7 @@ def _scratch(data: Array, bins: Bins) -> tuple[Array, Array]:
 
 def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:
     d_data, d_frames = windows.new_gradient(data), _Frames(*map(np.zeros_like, frames))
-    inputs = grad.reshape(-1, bins.length), data.reshape(-1), jobs, frames, bins, margin, _places(bins)
+    inputs = grad.reshape(-1, bins.length()), data.reshape(-1), jobs, frames, bins, margin, _places(bins)
 
     def work(chosen: Array) -> None:
         _backward(*inputs, d_data.reshape(-1), d_frames, *_scratch(data, bins), chosen)
@@ -267,10 +275,10 @@ def forward(
     jobs, frames = windows.list_jobs(data, levels, centres, layout), _for_each_channel(data, centres, to_cells, turns)
     upper = np.indices((2, 2, 2)).ravel()
     signs = np.concatenate([2 * upper - 1, 1 - upper]).astype(data.dtype)
-    out, order = np.zeros((len(jobs.starts), bins.length), data.dtype), windows.memory_order(jobs)
+    out, order = np.zeros((len(jobs.starts), bins.length()), data.dtype), windows.memory_order(jobs)
     inputs = data.reshape(-1), jobs, frames, bins, 1, _places(bins), signs, out
     in_parallel(lambda first, stop: _forward(*inputs, *_scratch(data, bins), order[first:stop]), len(order), _COST)
-    return out.reshape(*levels.shape, data.shape[1], bins.length)
+    return out.reshape(*levels.shape, data.shape[1], bins.length())
 
 
 @BACKEND.backward(frame_histograms)
@@ -303,4 +311,5 @@ def patches_backward(grad: Array, patches: Array, bins: Bins) -> dict[str, Array
     turns = np.tile(np.eye(2, dtype=patches.dtype), (count, 1, 1))
     jobs = Jobs(np.arange(count) * side * side, sides, sides, *centres.T.copy())
     frames = _Frames(centres, turns * (bins.cells / side), turns)
-    return {"patches": _gradients(grad, patches, jobs, frames, bins, margin=0)[0]}
+    d_patches, _ = _gradients(grad, patches, jobs, frames, bins, margin=0)
+    return {"patches": with_divergence_shown(d_patches, patches)}

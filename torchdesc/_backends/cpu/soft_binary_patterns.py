@@ -10,7 +10,7 @@ from torchdesc._backends.cpu.shared.elementary import sigmoid
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.pieces import Pixels, locate, read_differences, spread_differences
 from torchdesc._backends.cpu.shared.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back, read_votes
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel, with_divergence_shown
 from torchdesc._patterns import codes
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
@@ -90,24 +90,25 @@ def _patterns(points: int, mapping: str) -> Patterns:
 
 
 def _accepts(ring: Ring, labelling: Labelling, **_: Any) -> bool:
-    return labelling.mapping in UNIFORM_MAPPINGS or ring.points <= _MAX_POINTS
+    return labelling.mapping in UNIFORM_MAPPINGS or ring.points() <= _MAX_POINTS
 
 
 @BACKEND.forward(soft_binary_labels, _accepts)
 def labels(images: Array, ring: Ring, labelling: Labelling) -> Array:
-    return _patterns(ring.points, labelling.mapping).label_map(images, ring)
+    return _patterns(ring.points(), labelling.mapping).label_map(images, ring)
 
 
 @BACKEND.backward(soft_binary_labels)
 def labels_backward(grad: Array, images: Array, ring: Ring, labelling: Labelling) -> dict[str, Array]:
-    return {"images": _patterns(ring.points, labelling.mapping).gradient(grad, images, None, ring, None)}
+    d_images = _patterns(ring.points(), labelling.mapping).gradient(grad, images, None, ring, None)
+    return {"images": with_divergence_shown(d_images, images)}
 
 
 @BACKEND.forward(soft_binary_histograms, _accepts)
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
     if labelling.mapping in UNIFORM_MAPPINGS:
         return uniform_arcs.histograms(images, weights, ring, labelling, grid)
-    return _patterns(ring.points, labelling.mapping).histograms(images, weights, ring, grid)
+    return _patterns(ring.points(), labelling.mapping).histograms(images, weights, ring, grid)
 
 
 @BACKEND.backward(soft_binary_histograms)
@@ -115,5 +116,7 @@ def histograms_backward(
     grad: Array, images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid
 ) -> dict[str, Array]:
     if labelling.mapping in UNIFORM_MAPPINGS:
-        return {"images": uniform_arcs.gradient(grad, images, weights, ring, labelling, grid)}
-    return {"images": _patterns(ring.points, labelling.mapping).gradient(grad, images, weights, ring, grid)}
+        d_images = uniform_arcs.gradient(grad, images, weights, ring, labelling, grid)
+    else:
+        d_images = _patterns(ring.points(), labelling.mapping).gradient(grad, images, weights, ring, grid)
+    return {"images": with_divergence_shown(d_images, images)}

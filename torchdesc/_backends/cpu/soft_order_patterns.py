@@ -13,7 +13,7 @@ from torchdesc._backends.cpu.shared.elementary import decay, tanh
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.pieces import Pixels, locate, new_rows, read_differences, spread_differences
 from torchdesc._backends.cpu.shared.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back, read_votes
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, with_divergence_shown
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.shared.cells import Grid
@@ -193,4 +193,5 @@ def backward(
     weights: Array | None = None,
     grid: Grid | None = None,
 ) -> dict[str, Array]:
-    return {"images": _patterns(images, draws, ordering).gradient(grad, images, weights, ring, grid)}
+    d_images = _patterns(images, draws, ordering).gradient(grad, images, weights, ring, grid)
+    return {"images": with_divergence_shown(d_images, images)}

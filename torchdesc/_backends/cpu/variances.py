@@ -67,7 +67,7 @@ def _backward(
 
 
 def _scratch(images: Array, ring: Ring) -> tuple[Array, Array]:
-    return new_rows(ring.points, images), new_rows(1, images)[0]
+    return new_rows(ring.points(), images), new_rows(1, images)[0]
 
 
 @BACKEND.forward(ring_variances)
@@ -78,7 +78,7 @@ def forward(images: Array, ring: Ring) -> Array:
     def work(first: int, stop: int) -> None:
         _forward(pixels, *_scratch(images, ring), variances, first, stop)
 
-    in_parallel(work, len(images) * pieces_per_image(pixels), PIECE * ring.points)
+    in_parallel(work, len(images) * pieces_per_image(pixels), PIECE * ring.points())
     return variances.reshape(len(images), pixels.height - 2 * ring.margin, -1)
 
 
@@ -89,4 +89,4 @@ def backward(grad: Array, images: Array, ring: Ring) -> dict[str, Array]:
     def work(d_data: Array, origin: int, first: int, stop: int) -> None:
         _backward(grad.reshape(len(grad), -1), pixels, *_scratch(images, ring), d_data, origin, first, stop)
 
-    return {"images": gather_gradients(work, pixels, ring.points).reshape(images.shape)}
+    return {"images": gather_gradients(work, pixels, ring.points()).reshape(images.shape)}

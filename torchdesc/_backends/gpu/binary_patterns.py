@@ -79,7 +79,7 @@ def _launch(
     pointers = images, images if weights is None else weights, *ring_tables(ring, images), table, results
     kind = {"MAPPING": labelling.mapping, "WEIGHTED": weights is not None, "BINS": padded(bins, 32) if bins else 0}
     launch(
-        _patterns, division.programs, *pointers, **division.sizes, points=ring.points, bins=bins, **kind, BLOCK=_BLOCK
+        _patterns, division.programs, *pointers, **division.sizes, points=ring.points(), bins=bins, **kind, BLOCK=_BLOCK
     )
 
 
@@ -101,6 +101,6 @@ def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
 )
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
     parts = cells.divide(images, ring, grid, _BLOCK).parts
-    counts = images.new_empty(len(images), grid.cells, parts, labelling.bins)
+    counts = images.new_empty(len(images), grid.cells(), parts, labelling.bins)
     _launch(images, weights, ring, labelling, grid, counts, labelling.bins)
     return counts.sum(2)

@@ -195,7 +195,7 @@ def _launch(
         base_sigma=layout.base_sigma,
         first_octave=layout.first_octave,
         octaves=layout.num_octaves,
-        depth=layout.depth,
+        depth=layout.depth(),
         BLOCK=_BLOCK,
     )
 

@@ -268,7 +268,7 @@ def _pool(
         DIRECTION_TILE=padded(bins.directions),
         enable_fp_fusion=True,
     )
-    output = images.new_empty(count, bins.length, rows, columns)
+    output = images.new_empty(count, bins.length(), rows, columns)
     launch(
         function,
         count * rows * across,
@@ -314,7 +314,7 @@ def _unpooled(grad: Tensor, height: int, width: int, cell: int, stride: int, bin
 
 
 def _accepts(bins: Bins, stride: int, **_: Any) -> bool:
-    return bins.length <= MAX_LENGTH and stride < 2**16
+    return bins.length() <= MAX_LENGTH and stride < 2**16
 
 
 def _variant(bins: Bins, **_: Any) -> dict[str, Any]:

@@ -98,6 +98,6 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Peaks:
     images, count = peaks.levels.shape
     is_kept, kept = data.new_empty(images, count, dtype=torch.bool), without_duplicates.like(data, peaks, layout)
     tiling = {"OWN": _OWN_PEAKS, "OTHERS": _OTHER_PEAKS}
-    launch(_mark, images * blocks(count, _OWN_PEAKS), *peaks, is_kept, peaks=count, depth=layout.depth, **tiling)
+    launch(_mark, images * blocks(count, _OWN_PEAKS), *peaks, is_kept, peaks=count, depth=layout.depth(), **tiling)
     launch(_close_gaps, images, *peaks, is_kept, *kept, peaks=count, BLOCK=_MOVED_PEAKS, num_warps=16)
     return kept

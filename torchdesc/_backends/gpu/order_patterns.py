@@ -69,7 +69,7 @@ def _launch(
         division.programs,
         *pointers,
         **division.sizes,
-        points=ring.points,
+        points=ring.points(),
         **settings,
         BINS=bins,
         BLOCK=_BLOCK,
@@ -93,6 +93,6 @@ def labels(images: Tensor, ring: Ring, ordering: Ordering) -> Tensor:
     variant=_variant,
 )
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, ordering: Ordering, grid: Grid) -> Tensor:
-    counts = images.new_empty(len(images), grid.cells, cells.divide(images, ring, grid, _BLOCK).parts, ordering.bins)
+    counts = images.new_empty(len(images), grid.cells(), cells.divide(images, ring, grid, _BLOCK).parts, ordering.bins)
     _launch(images, weights, ring, ordering, grid, counts, padded(ordering.bins, 32))
     return counts.sum(2)

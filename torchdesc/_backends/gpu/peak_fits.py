@@ -131,7 +131,7 @@ def _backward(
 
 def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, *others: Tensor) -> None:
     total, slots = peaks.levels.numel(), peaks.levels.shape[1]
-    sizes = {"slots": slots, "total": total, "length": data.shape[-1], "depth": layout.depth}
+    sizes = {"slots": slots, "total": total, "length": data.shape[-1], "depth": layout.depth()}
     pointers = data, *peaks, address_table(layout, data), *others
     launch(function, blocks(total, _BLOCK), *pointers, **sizes, base_sigma=layout.base_sigma, BLOCK=_BLOCK)
 

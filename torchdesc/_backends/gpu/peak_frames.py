@@ -126,7 +126,7 @@ def _backward(
 def _launch(function: Any, exists: Tensor, layout: Layout, filling: Filling, *pointers: Tensor) -> None:
     images, peaks, orientations = exists.shape
     sizes = {"peaks": peaks, "orientations": orientations, "slots": filling.slots}
-    space = {"depth": layout.depth, "first_octave": layout.first_octave}
+    space = {"depth": layout.depth(), "first_octave": layout.first_octave}
     launch(function, images, *pointers, **sizes, **space, BLOCK=_BLOCK, num_warps=16)
 
 

@@ -200,7 +200,7 @@ def _accepts(data: Tensor, layout: Layout, **_: Any) -> bool:
 @BACKEND.forward(find_peaks, accepts=_accepts)
 def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -> Peaks:
     images, table = len(data), address_table(layout, data)
-    space = {"length": data.shape[1], "octaves": layout.num_octaves, "depth": layout.depth}
+    space = {"length": data.shape[1], "octaves": layout.num_octaves, "depth": layout.depth()}
     keys, counts = list_extrema(data, layout, quadratic.CANDIDATE_SHARE * search.peak_threshold)
     room = keys.shape[1]
 

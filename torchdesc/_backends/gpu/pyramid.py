@@ -216,7 +216,7 @@ def _variant(layout: Layout, first_blur: float, **_: Any) -> dict[str, Any]:
 
 def _subsampled(images: Tensor, layout: Layout) -> Tensor:
     """A view of the pixels from which the first level of a halved image is made."""
-    every, first = 2**layout.first_octave, layout.octaves[0]
+    every, first = 2**layout.first_octave, layout.octaves()[0]
     return images[:, : first.height * every : every, : first.width * every : every]
 
 
@@ -234,10 +234,10 @@ def forward(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
 
 @BACKEND.backward(gaussian_pyramid)
 def backward(grad: Tensor, images: Tensor, layout: Layout, first_blur: float) -> dict[str, Tensor]:
-    plan, first = blur_plans.backward_plan(layout, first_blur), layout.octaves[0]
+    plan, first = blur_plans.backward_plan(layout, first_blur), layout.octaves()[0]
     totals = grad.new_empty(len(grad), plan.length)
     _run(_unblur, plan, grad, totals, grad, grad_length=grad.shape[1])
-    d_resampled = totals[:, : first.area].unflatten(1, (first.height, first.width))
+    d_resampled = totals[:, : first.area()].unflatten(1, (first.height, first.width))
     if layout.first_octave >= 0:
         d_images = torch.zeros_like(images) if layout.first_octave else torch.empty_like(images)
         _subsampled(d_images, layout).copy_(d_resampled)

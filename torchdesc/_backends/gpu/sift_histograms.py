@@ -234,6 +234,10 @@ def _patches_backward(
         u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
         votes, d_gx, d_gy, _d_u, _d_v = pixel_gradients(own_grad, gx, gy, u, v, rate, CELLS, DIRECTIONS)
         add_gradient(d_patches + start, side, side, y, x, d_gx, d_gy, votes)
+        # As `showing_divergence` asks. The pixel is in the cache here, so this is cheaper than `start_gradient`.
+        own = start + (y * side + x)
+        zero_or_nan = tl.load(patches + own, y < side, 0.0) * 0
+        tl.store(d_patches + own, zero_or_nan, zero_or_nan != 0)
         y, x = next_pixels(y, x, side)
 
 

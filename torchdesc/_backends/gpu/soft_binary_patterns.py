@@ -9,7 +9,6 @@ The uniform mappings go through the uniform codes only, and give what is left of
 
 from typing import Any
 
-import torch
 import triton.language as tl
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from torchdesc._backends.gpu.shared.binary_codes import (
 )
 from torchdesc._backends.gpu.shared.cells import pixels_of, place_of
 from torchdesc._backends.gpu.shared.ring_stencils import add_to_pixels, read_differences
-from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tiles, helper, kernel
+from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tiles, helper, kernel, start_gradient
 from torchdesc._backends.gpu.shared.soft_labels import launch_on_pixels, new_map, new_sums, outlet, votes_of
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
@@ -136,7 +135,7 @@ def _launch(
     per_thread = (
         1
         if grid is None or function is _backward
-        else min(1 << (_SAMPLES_PER_THREAD // ring.points).bit_length() - 1, 4)
+        else min(1 << (_SAMPLES_PER_THREAD // ring.points()).bit_length() - 1, 4)
     )
     table = images if labelling.table is None else labelling.table
     settings = {"bins": labelling.bins, "MAPPING": labelling.mapping}
@@ -144,7 +143,7 @@ def _launch(
 
 
 def _accepts(images: Tensor, ring: Ring, labelling: Labelling, **_: Any) -> bool:
-    return cells.is_small(images) and (labelling.mapping in UNIFORM_MAPPINGS or ring.points <= _MAX_POINTS)
+    return cells.is_small(images) and (labelling.mapping in UNIFORM_MAPPINGS or ring.points() <= _MAX_POINTS)
 
 
 def _variant(ring: Ring, labelling: Labelling, **_: Any) -> dict[str, Any]:
@@ -168,6 +167,6 @@ def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: La
 @BACKEND.backward(soft_binary_labels, deterministic=False)
 @BACKEND.backward(soft_binary_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
-    d_images = torch.zeros_like(arguments["images"])
+    d_images = start_gradient(arguments["images"])
     _launch(_backward, grad, d_images, **arguments)
     return {"images": d_images}

@@ -24,7 +24,17 @@ from torchdesc._backends.gpu.shared.order_trees import (
 )
 from torchdesc._backends.gpu.shared.registers import added, repeated
 from torchdesc._backends.gpu.shared.ring_stencils import add_to_pixels, read_differences
-from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tile, Tiles, fixed, helper, kernel
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    Int,
+    Pointer,
+    Tile,
+    Tiles,
+    fixed,
+    helper,
+    kernel,
+    start_gradient,
+)
 from torchdesc._backends.gpu.shared.soft_labels import get, launch_on_pixels, new_map, new_sums, outlet, put, votes_of
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.shared.cells import Grid
@@ -203,7 +213,7 @@ def _launch(
         groups=len(table),
         drop_ties=int(ordering.drop_ties),
         has_rest=int(ordering.has_rest),
-        TREE=tree_for(ring.points),
+        TREE=tree_for(ring.points()),
     )
 
 
@@ -233,6 +243,6 @@ def histograms(**arguments: Any) -> Tensor:
 @BACKEND.backward(soft_order_labels, deterministic=False)
 @BACKEND.backward(soft_order_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
-    d_images = torch.zeros_like(arguments["images"])
+    d_images = start_gradient(arguments["images"])
     _launch(_backward, grad, d_images, **arguments)
     return {"images": d_images}

@@ -1,7 +1,7 @@
 """Pooling the labels of pixels over a grid of cells, in bounded memory."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from torchdesc._base.modes import is_symbolic
 from torchdesc._base.numerics import smallest
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
 
+# Named, because PyTorch 2.6 cannot compile a union in the annotations of a nested function.
+Weights: TypeAlias = "Tensor | None"
 # Weights are counted in this many parts of the largest.
 _PARTS = 2.0**24
 
@@ -20,7 +22,6 @@ class Grid(NamedTuple):
     rows: int
     columns: int
 
-    @property
     def cells(self) -> int:
         return self.rows * self.columns
 
@@ -50,7 +51,7 @@ def cell_areas(height: int, width: int, grid: Grid, like: Tensor) -> Tensor:
 
 def cells_as_images(images: Tensor, weights: Tensor | None, grid: Grid, margin: int) -> tuple[Tensor, Tensor | None]:
     """Each cell as an image of its own, and weights that count each pixel once."""
-    if grid.cells == 1:
+    if grid.cells() == 1:
         return images, weights
     count, height, width = images.shape[0], images.shape[1] - 2 * margin, images.shape[2] - 2 * margin
     weights = None if weights is None else cut_cells(weights, grid, 0)
@@ -92,7 +93,7 @@ def sum_over_cells(
     count = images.shape[0]
     images, weights = cells_as_images(images, weights, grid, margin)
     if is_symbolic(*images.shape):
-        return histograms(images, weights).unflatten(0, (-1, grid.cells))
+        return histograms(images, weights).unflatten(0, (-1, grid.cells()))
     height, width = images.shape[1] - 2 * margin, images.shape[2] - 2 * margin
     rows = chunk_length(cost * width, images)
     together, results = max(rows // height, 1), []
@@ -103,4 +104,4 @@ def sum_over_cells(
             band = group[:, top : top + rows + 2 * margin], None if weight is None else weight[:, top : top + rows]
             total = total + recomputed(histograms, *band)
         results.append(total)
-    return join(results).unflatten(0, (count, grid.cells))
+    return join(results).unflatten(0, (count, grid.cells()))

@@ -33,7 +33,7 @@ def _detection_steps(layout: Layout) -> tuple[float, ...]:
         [
             float(octave * per_octave + index) if 1 <= index <= per_octave else torch.inf
             for octave in range(layout.num_octaves)
-            for index in range(layout.depth)
+            for index in range(layout.depth())
         ]
     )
 
@@ -44,7 +44,7 @@ def levels_for(sigmas: Tensor, valid: Tensor, own_levels: Tensor | None, layout:
     if own_levels is None:
         return torch.where(valid, nearest, UNUSED)
     own = own_levels.long()
-    steps = constant(_detection_steps(layout), sigmas)[own.clamp(0, layout.num_octaves * layout.depth - 1)]
+    steps = constant(_detection_steps(layout), sigmas)[own.clamp(0, layout.num_octaves * layout.depth() - 1)]
     fits = (layout.scale_steps(sigmas) - steps).abs() < OWN_RANGE
     return torch.where(valid, torch.where(fits, own, nearest), UNUSED)
 

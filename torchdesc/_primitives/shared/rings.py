@@ -35,7 +35,7 @@ def _weighted_sum(terms: list[tuple[Tensor, float]]) -> Tensor:
 
 def ring_differences(images: Tensor, ring: Ring) -> Tensor:
     """``(P,N,h,w)``: each sample minus the centre, for the interior of ``(N,H,W)``."""
-    return torch.stack([_weighted_sum(_corners(images, ring, point)) for point in range(ring.points)])
+    return torch.stack([_weighted_sum(_corners(images, ring, point)) for point in range(ring.points())])
 
 
 def upper_bound(images: Tensor, ring: Ring, point: int) -> tuple[Tensor, Tensor]:

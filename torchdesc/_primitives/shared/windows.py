@@ -30,7 +30,7 @@ def window_shape(layout: Layout, extent: Extent, radii: Tensor) -> tuple[tuple[i
     Frames that were enlarged beyond the last octave are too rare to pay for in every call. Where the data cannot be
     looked at, they are reported instead.
     """
-    side, first, last = 2 * math.floor(extent.radius + 0.5) + 1, layout.octaves[0], layout.octaves[-1]
+    side, first, last = 2 * math.floor(extent.radius + 0.5) + 1, layout.octaves()[0], layout.octaves()[-1]
     height, width, too_large = side, side, None
     if last.height > side or last.width > side:
         too_large = radii > extent.radius * (1 + 1e-3)

@@ -6,7 +6,6 @@ digest of that name and its content, and appears whole or not at all. Whatever i
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
@@ -22,21 +21,9 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from torchdesc._backends.cpu.shared.lanes import REGISTER
-from torchdesc._dispatch.choice import IMPORT_TIME
+from torchdesc._base.failures import ignoring_failures
 
-_SOURCE_FOLDERS = "_base", "_patterns", "_primitives", "_backends/cpu"
 _SEAL_BYTES = hashlib.sha256().digest_size
-
-
-@functools.cache
-def _source_digest() -> str:
-    """Of all files that a kernel's helpers and constants may come from. Raises if they are not what is running."""
-    package = Path(__file__).parents[3]
-    paths = sorted(path for folder in _SOURCE_FOLDERS for path in (package / folder).rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
-    if not paths or any(path.stat().st_ctime > IMPORT_TIME for path in paths):
-        raise OSError("the package has no sources, or was upgraded while this process ran")
-    return digest[:16]
 
 
 def _seal(path: Path, content: bytes) -> bytes:
@@ -51,10 +38,10 @@ def _report(event: str, path: Path) -> None:
 class KernelCache(FunctionCache):
     """Takes from Numba only its choice of folder and its way to serialise code. No failure of it reaches the caller."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, sources: str) -> None:
         super().__init__(function)
         self._prefix = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
-        self._sources = _source_digest()
+        self._sources = sources
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         compiler = numba.__version__, llvmlite.__version__, sys.version, numba.config.OPT, numba.config.BOUNDSCHECK
@@ -65,7 +52,7 @@ class KernelCache(FunctionCache):
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):
+        with ignoring_failures():
             path = self._path(signature, context.codegen())
             stored = path.read_bytes()
             seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
@@ -79,7 +66,7 @@ class KernelCache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
+        with ignoring_failures():
             if self._impl.check_cachable(compiled):
                 path = self._path(signature, compiled.codegen)
                 self._remove_other_releases(path.parent)

@@ -9,7 +9,7 @@ from torchdesc._primitives.shared.cells import Grid, cells_as_images, cut_cells
 
 def split(images: Array, weights: Array | None, grid: Grid, margin: int) -> tuple[Array, Array]:
     """The cells, and their weights, which are empty where every pixel counts once."""
-    if grid.cells > 1:
+    if grid.cells() > 1:
         cells, votes = cells_as_images(
             torch.from_numpy(images), None if weights is None else torch.from_numpy(weights), grid, margin
         )
@@ -19,7 +19,7 @@ def split(images: Array, weights: Array | None, grid: Grid, margin: int) -> tupl
 
 def merge_gradients(d_cells: Array, images: Array, grid: Grid, margin: int) -> Array:
     """The adjoint of :func:`split`."""
-    if grid.cells == 1:
+    if grid.cells() == 1:
         return d_cells
     count, height, width = images.shape
     pixels = cut_cells(torch.arange(height * width, device="cpu").view(1, height, width), grid, margin).flatten()

@@ -89,4 +89,4 @@ def pool_patches(patches: Array, bins: Bins) -> Array:
 
     in_parallel(work, len(patches), side * side)
     out[..., 0] += out[..., directions]
-    return out[..., :directions].reshape(len(patches), bins.length)
+    return out[..., :directions].reshape(len(patches), bins.length())

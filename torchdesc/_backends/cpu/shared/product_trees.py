@@ -225,7 +225,7 @@ class Patterns(NamedTuple):
             self.forward(*self._arguments(pixels, votes), no_map, sums, first, stop)
 
         sums = sum_bands(work, len(parts), pieces_per_image(pixels), self.tree.bins, PIECE * len(self.tree.paths))
-        return sums.astype(images.dtype).reshape(len(images), grid.cells, self.tree.bins)
+        return sums.astype(images.dtype).reshape(len(images), grid.cells(), self.tree.bins)
 
     def gradient(self, grad: Array, images: Array, weights: Array | None, ring: Ring, grid: Grid | None) -> Array:
         """Of the histograms; or without a grid, of the map."""

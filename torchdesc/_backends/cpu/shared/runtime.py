@@ -7,10 +7,13 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import torch
+from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.cpu.shared.cache import KernelCache
+from torchdesc._base.failures import raise_if_callers
+from torchdesc._base.sources import source_digest
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -31,16 +34,15 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 
 def _remember_failures(dispatcher: Any) -> None:
-    """A signature that cannot be compiled raises at once from then on, and not after seconds of trying again."""
+    """A signature that Numba refuses raises at once from then on, and not after seconds of trying again."""
     failures: dict[Any, Exception] = {}
 
     def compile_once(signature: Any) -> Any:
         if signature not in failures:
             try:
                 return type(dispatcher).compile(dispatcher, signature)
-            except MemoryError:
-                raise
-            except Exception as error:
+            except NumbaError as error:
+                raise_if_callers(error)
                 failures[signature] = error
         raise failures[signature].with_traceback(None)
 
@@ -51,8 +53,9 @@ def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and keep its code on disk if any cache folder can be written."""
     compiled: Any = numba.jit(nopython=True, **_OPTIONS)(function)
     _remember_failures(compiled)
-    with contextlib.suppress(RuntimeError, OSError):
-        compiled._cache = KernelCache(function)
+    if sources := source_digest():
+        with contextlib.suppress(RuntimeError, OSError):
+            compiled._cache = KernelCache(function, sources)
     return compiled
 
 
@@ -66,3 +69,11 @@ def aligned_empty(size: int, dtype: Any) -> Array:
     """A flat array that starts on a cache line, so that its vectors do not straddle two."""
     buffer = np.empty(size + _LINE, dtype)
     return buffer[-buffer.ctypes.data % _LINE // buffer.itemsize :][:size]
+
+
+def with_divergence_shown(gradient: Array, values: Array) -> Array:
+    """The gradient, set to NaN where the values are not finite, as ``showing_divergence`` asks."""
+    # A sum is the quickest way to learn that all are finite.
+    if not torch.from_numpy(values).sum().isfinite():
+        gradient[~np.isfinite(values)] = np.nan
+    return gradient

@@ -182,7 +182,7 @@ def _rotation_invariant(labels: Array, points: int) -> Array:
 
 
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points
+    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points()
     bands, per_image = plan_bands(parts, ring.margin)
     inputs, slots = (
         (parts.reshape(-1), votes, bands, flat_ring(parts, ring), _labels(points)),
@@ -197,11 +197,11 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
     histograms = (
         sums[:, :-1] if labelling.mapping == "u2" else fold_rotations(torch.from_numpy(sums[:, :-1]), points).numpy()
     )
-    return histograms.astype(images.dtype).reshape(len(images), grid.cells, labelling.bins)
+    return histograms.astype(images.dtype).reshape(len(images), grid.cells(), labelling.bins)
 
 
 def gradient(grad: Array, images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points
+    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points()
     bands, per_image = plan_bands(parts, ring.margin)
     height, width, margin, band = bands
     grad = grad.reshape(len(parts), labelling.bins)

@@ -253,7 +253,7 @@ def new_gradient(data: Array) -> Array:
 
 @functools.lru_cache
 def address_table(layout: Layout) -> Array:
-    return np.array([*layout.levels, Address(0, 0, 0)])
+    return np.array([*layout.levels(), Address(0, 0, 0)])
 
 
 def list_jobs(data: Array, levels: Array, centres: Array, layout: Layout) -> Jobs:

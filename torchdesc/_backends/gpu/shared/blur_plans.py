@@ -86,7 +86,7 @@ def _filters(layout: Layout, first_blur: float) -> _Filters:
     """The k-th tail is the weight of all taps that reach beyond an edge from the pixel k steps inside it."""
     values: list[float] = []
     starts, radii = [], []
-    for step in layout.steps(first_blur)[: layout.depth]:
+    for step in layout.steps(first_blur)[: layout.depth()]:
         taps = gaussian_taps(step.sigma or 0.0)
         radius = len(taps) // 2
         starts.append(len(values))
@@ -135,16 +135,16 @@ def _blur(
 @functools.lru_cache(PLANS)
 def forward_plan(layout: Layout, first_blur: float) -> Plan:
     """The buffer is the scale space. The first row reads the resampled image, from the start of another tensor."""
-    filters, octaves = _filters(layout, first_blur), layout.octaves
+    filters, octaves = _filters(layout, first_blur), layout.octaves()
     waves = collections.defaultdict(list)
     waves[0].append(_blur(0, 0, NOWHERE, octaves[0], None, filters, 0))
     for number, (octave, following) in enumerate(itertools.zip_longest(octaves, octaves[1:])):
-        for index in range(1, layout.depth):
-            target = octave.start + index * octave.area
+        for index in range(1, layout.depth()):
+            target = octave.start + index * octave.area()
             half = following if index == layout.levels_per_octave else None
-            blur = _blur(target - octave.area, target, NOWHERE, octave, half, filters, index)
+            blur = _blur(target - octave.area(), target, NOWHERE, octave, half, filters, index)
             waves[number * layout.levels_per_octave + index].append(blur)
-    return _plan(waves, filters, layout.length)
+    return _plan(waves, filters, layout.length())
 
 
 @functools.lru_cache(PLANS)
@@ -154,11 +154,11 @@ def backward_plan(layout: Layout, first_blur: float) -> Plan:
     The first wave reads each octave's last level from the given gradient. The last row leaves the gradient of the
     resampled image at the start of the buffer.
     """
-    filters, octaves, top = _filters(layout, first_blur), layout.octaves, layout.depth - 1
-    starts = [0, *itertools.accumulate(2 * octave.area for octave in octaves)]
+    filters, octaves, top = _filters(layout, first_blur), layout.octaves(), layout.depth() - 1
+    starts = [0, *itertools.accumulate(2 * octave.area() for octave in octaves)]
 
     def total(number: int, index: int) -> int:
-        return starts[number] + (index + 1) % 2 * octaves[number].area
+        return starts[number] + (index + 1) % 2 * octaves[number].area()
 
     waves = collections.defaultdict(list)
     # The wave that completes the first level of the octave that was planned last.
@@ -169,8 +169,8 @@ def backward_plan(layout: Layout, first_blur: float) -> Plan:
             wave, half = wave + 1, None
             if index - 1 == layout.levels_per_octave and number + 1 < len(octaves):
                 wave, half = max(wave, completed + 1), octaves[number + 1]._replace(start=total(number + 1, 0))
-            source = octave.start + index * octave.area if index == top else total(number, index)
-            own = octave.start + (index - 1) * octave.area if index else NOWHERE
+            source = octave.start + index * octave.area() if index == top else total(number, index)
+            own = octave.start + (index - 1) * octave.area() if index else NOWHERE
             waves[wave].append(_blur(source, total(number, index - 1), own, octave, half, filters, index))
         completed = wave
     return _plan(waves, filters, starts[-1])

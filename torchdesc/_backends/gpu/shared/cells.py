@@ -100,7 +100,7 @@ def divide(images: Tensor, ring: Ring, grid: Grid, pixels: int) -> Division:
     parts = blocks(blocks(height, grid.rows) * blocks(width, grid.columns), pixels)
     sizes = {"height": height, "width": width, "margin": ring.margin, "parts": parts}
     return Division(
-        len(images) * grid.cells * parts, parts, sizes | {"grid_rows": grid.rows, "grid_columns": grid.columns}
+        len(images) * grid.cells() * parts, parts, sizes | {"grid_rows": grid.rows, "grid_columns": grid.columns}
     )
 
 

@@ -150,10 +150,10 @@ def _scan(
 
 @functools.lru_cache(PLANS)
 def _plan(layout: Layout) -> _Plan:
-    threads = [blocks(max(o.height - 2, 0), _ROWS_PER_THREAD) * max(o.width - 2, 0) for o in layout.octaves]
+    threads = [blocks(max(o.height - 2, 0), _ROWS_PER_THREAD) * max(o.width - 2, 0) for o in layout.octaves()]
     starts = [0, *itertools.accumulate(blocks(count, _THREADS) for count in threads)]
     # Each cube of two pixels a side holds at most one strict maximum and one strict minimum.
-    squares = sum(blocks(octave.height, 2) * blocks(octave.width, 2) for octave in layout.octaves)
+    squares = sum(blocks(octave.height, 2) * blocks(octave.width, 2) for octave in layout.octaves())
     return _Plan(np.array(starts[:-1]), starts[-1], 2 * blocks(layout.levels_per_octave, 2) * squares)
 
 
@@ -172,7 +172,7 @@ def list_extrema(data: Tensor, layout: Layout, floor: float) -> Candidates:
         room=plan.room,
         per_image=plan.programs,
         octaves=layout.num_octaves,
-        depth=layout.depth,
+        depth=layout.depth(),
         floor=floor,
         THREADS=_THREADS,
     )

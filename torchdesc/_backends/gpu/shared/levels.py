@@ -12,8 +12,8 @@ from torchdesc._backends.gpu.shared.runtime import Pointer, Tile, helper
 from torchdesc._base.layout import Layout
 from torchdesc._base.tables import constant
 
-# How many image sizes keep their plans.
-PLANS = 256
+# How many image sizes keep their plans. A plan that is made again is copied to the device again.
+PLANS = 2048
 
 
 class _Sizes(NamedTuple):
@@ -24,7 +24,7 @@ class _Sizes(NamedTuple):
 
 @functools.lru_cache(PLANS)
 def _sizes(layout: Layout) -> _Sizes:
-    return _Sizes(np.array(layout.levels, np.int64), layout.length, layout.octaves[0].area)
+    return _Sizes(np.array(layout.levels(), np.int64), layout.length(), layout.octaves()[0].area())
 
 
 def has_small_levels(layout: Layout, **_: Any) -> bool:

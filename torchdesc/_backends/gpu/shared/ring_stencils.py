@@ -33,7 +33,7 @@ def stencil_of(ring: Ring) -> Stencil:
     pixels = tuple(sorted({pixel for _, pixel, _ in terms}))
     by_sample = [
         [(pixels.index(pixel), weight) for sample, pixel, weight in terms if sample == own]
-        for own in range(ring.points)
+        for own in range(ring.points())
     ]
     by_pixel = [[(sample, weight) for sample, pixel, weight in terms if pixel == own] for own in pixels]
     return Stencil(pixels, tuple(map(tuple, by_sample)), tuple(map(tuple, by_pixel)))

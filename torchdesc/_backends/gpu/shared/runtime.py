@@ -15,7 +15,7 @@ from triton.runtime.errors import OutOfResources, PTXASError
 
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.gpu.shared.toolchain import missing_tools
-from torchdesc._backends.self_check import describe
+from torchdesc._base.failures import describe, frames_of, raise_if_callers
 
 Pointer: TypeAlias = tl.tensor
 Tile: TypeAlias = tl.tensor
@@ -24,13 +24,21 @@ Int: TypeAlias = tl.int32
 Long: TypeAlias = tl.int64
 Float: TypeAlias = tl.float32
 
+
+def _is_lasting(error: Exception) -> bool:
+    """Whether a kernel does not compile or fit. A failed pass raises a plain ``RuntimeError``, so its place tells."""
+    places = [(frame.f_globals.get("__name__"), frame.f_code.co_name) for frame in frames_of(error)]
+    is_from_a_pass = isinstance(error, RuntimeError) and ("triton.compiler.compiler", "compile") in places
+    return is_from_a_pass or isinstance(error, (CompilationError, OutOfResources, PTXASError))
+
+
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 BACKEND = Backend(
     "triton",
     devices=("cuda", "cpu") if INTERPRETED else ("cuda",),
     dtypes=(torch.float32,),
     checks_itself=True,
-    lasting_errors=(CompilationError, OutOfResources, PTXASError),
+    is_lasting=_is_lasting,
 )
 if not INTERPRETED:
     BACKEND.missing_tools = missing_tools
@@ -75,8 +83,10 @@ def launch(function: Any, programs: int, *pointers: Tensor, **arguments: Any) ->
         raise RuntimeError(cause)
     try:
         _launch(function, programs, pointers, arguments)
-    except BACKEND.lasting_errors as error:
-        _unusable[_variant(function, pointers[0], arguments)] = describe(error)
+    except Exception as error:
+        raise_if_callers(error)
+        if _is_lasting(error):
+            _unusable[_variant(function, pointers[0], arguments)] = describe(error)
         raise
 
 
@@ -94,6 +104,11 @@ def _launch(function: Any, programs: int, pointers: tuple[Tensor, ...], argument
         return
     with torch.cuda.device(pointers[0].get_device()):
         function[(programs,)](*pointers, **_OPTIONS | arguments)
+
+
+def start_gradient(values: Tensor) -> Tensor:
+    """Zeros for a kernel to add to, with the NaNs that ``showing_divergence`` asks for. It costs no extra launch."""
+    return values * 0
 
 
 def widened(lanes: int, factor: int = 32) -> int:

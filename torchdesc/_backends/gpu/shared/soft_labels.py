@@ -64,7 +64,7 @@ def new_map(images: Tensor, ring: Ring, bins: int, is_repeated: bool) -> Tensor:
 
 def new_sums(images: Tensor, ring: Ring, grid: Grid, bins: int) -> Tensor:
     """``(N,cells,parts,bins)``, to be summed over the parts."""
-    return images.new_zeros(len(images), grid.cells, cells.divide(images, ring, grid, _HISTOGRAM_PIXELS).parts, bins)
+    return images.new_zeros(len(images), grid.cells(), cells.divide(images, ring, grid, _HISTOGRAM_PIXELS).parts, bins)
 
 
 def launch_on_pixels(

@@ -1,0 +1,41 @@
+"""A descriptor's support is the set of pixels that it reads. ``DescriptorLoss`` masks by it."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.shared.filters import repeat_edges
+
+
+class KnowsItsSupport:
+    """Marks a module that can say which pixels each of its descriptors reads."""
+
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over the pixels that a descriptor reads.
+
+        That is ``(B,1,H',W')`` for a map, and ``(B,1,1,1)`` for a patch. A histogram gives it for each pixel's pattern.
+        """
+        return mask.amin((2, 3), keepdim=True)
+
+
+def least_on_rings(mask: Tensor, rings: Sequence[Ring], padding: str) -> Tensor:
+    """Over each pixel and all that its samples are interpolated from. ``"valid"`` drops the rings' border."""
+    margin = max([ring.margin for ring in rings])
+    if padding == "same":
+        mask = repeat_edges(repeat_edges(mask, margin, -1), margin, -2)
+    height, width = mask.shape[2] - 2 * margin, mask.shape[3] - 2 * margin
+    offsets = dict.fromkeys([(0, 0), *[offset for ring in rings for offset in zip(ring.rows, ring.columns)]])
+    shifted = [mask.narrow(2, margin + row, height).narrow(3, margin + column, width) for row, column in offsets]
+    return functools.reduce(torch.minimum, shifted)
+
+
+def least_in_windows(mask: Tensor, dim: int, start: int, length: int, stride: int, count: int) -> Tensor:
+    """Along one axis, over ``count`` windows of which the first begins at ``start``. Edge pixels repeat."""
+    pixels = torch.arange(start, start + (count - 1) * stride + length, device=mask.device)
+    covered = mask.index_select(dim, pixels.clamp(0, mask.shape[dim] - 1))
+    window, step = ((length, 1), (stride, 1)) if dim == 2 else ((1, length), (1, stride))
+    return -F.max_pool2d(-covered, window, step)
