@@ -1,11 +1,14 @@
 import copy
 import functools
+import itertools
+import time
 
 import pytest
 import torch
 
 import torchdesc as td
 from tests.common import cosines, photo
+from torchdesc._encoding import kmeans
 
 both = pytest.mark.parametrize("kind", [td.BagOfWords, td.VLAD])
 
@@ -58,6 +61,11 @@ def test_a_long_fit_shows_its_progress(monkeypatch, capsys):
     monkeypatch.setattr("torchdesc._encoding.kmeans._PATIENCE", 0)
     td.BagOfWords(4).fit(features())
     assert "k-means" in capsys.readouterr().err
+    monkeypatch.setattr(
+        kmeans, "_accepted", lambda *given, whole=kmeans._accepted: time.sleep(0.15) or whole(*given)[:1]
+    )
+    td.BagOfWords(4).fit(features())
+    assert "choosing the start" in capsys.readouterr().err
 
 
 @both
@@ -105,3 +113,88 @@ def test_images_without_descriptors_give_zeros_and_bad_input_is_named(kind):
         encoder(torch.rand(2, 3, 144))
     with pytest.raises(ValueError, match="descriptors must hold at least words=5"):
         encoder.fit(torch.rand(4, 128))
+
+
+@both
+def test_bytes_and_floats_of_unit_length_do_not_meet(kind):
+    floats, as_bytes = used(), (512 * used()).clamp(max=255).byte()
+    for fitted_on, other in ((floats, as_bytes), (as_bytes, floats)):
+        fitted, loaded = kind(5).fit(fitted_on), kind(5)
+        loaded.load_state_dict(fitted.state_dict())
+        for encoder in (fitted, loaded):
+            with pytest.raises(TypeError, match=r"descriptors must be .* same as_bytes"):
+                encoder(other)
+    with pytest.raises(TypeError, match="must all be bytes or all be floats"):
+        kind(5).fit([floats, as_bytes])
+    # OpenCV's floats hold byte values.
+    encoder = kind(5).fit([as_bytes, as_bytes.float()])
+    assert torch.equal(encoder(as_bytes), encoder(as_bytes.float()))
+    encoder.centres.copy_(floats[:5])
+    assert encoder(floats).any()
+
+
+@pytest.mark.parametrize("shape", [(2, 128, 9, 128), (1, 384, 9, 128), (2, 128, 9, 50)])
+def test_a_dense_map_is_refused_whatever_its_width(shape):
+    encoder = td.VLAD(5).fit(features())
+    for call in (encoder, encoder.fit):
+        with pytest.raises(ValueError, match=r"flatten\(2\)\.mT"):
+            call(torch.rand(shape))
+    assert encoder(torch.rand(128, 9, 128) / 9).shape == (128, 640) and encoder(torch.rand(2, 3, 9, 128)).ndim == 3
+    with pytest.raises(TypeError, match=r"Features\.stack"):
+        encoder(features().unbind())
+
+
+@pytest.mark.parametrize("root", [False, True])
+def test_cold_soft_vlad_with_normalised_words_tends_to_hard(root):
+    vlad, query = td.VLAD(64, normalize_words=True, root=root).fit(features()), td.SIFT(60)(photo("brick", 128))
+    hard = vlad(query)
+    vlad.configure(binning="soft", temperature=2e-4)
+    assert cosines(vlad(query), hard) > 0.99
+
+
+@pytest.mark.parametrize("settings", [{}, {"root": True}, {"binning": "soft", "temperature": 1e-4}])
+def test_rounding_is_not_magnified_in_a_word_that_is_its_members_mean(settings):
+    descriptors = features().descriptors[:, :60]
+    vlad = td.VLAD(100, normalize_words=True, **settings).fit(descriptors)
+    assert cosines(vlad(descriptors), vlad(descriptors.nextafter(torch.zeros(())))).min() > 0.999
+
+
+@both
+def test_cold_soft_equals_hard_far_from_the_origin(kind):
+    descriptors = 100 + 0.1 * torch.randn(2, 250, 128)
+    encoder = kind(16).fit(descriptors)
+    hard = encoder(descriptors)
+    encoder.configure(binning="soft", temperature=1e-5)
+    assert cosines(encoder(descriptors), hard).min() > 0.999
+
+
+@pytest.mark.parametrize("device", ["meta", "cpu"])
+@pytest.mark.parametrize("learn_centres", [False, True])
+def test_reset_parameters_drops_what_to_empty_left_and_keeps_fitted_centres(device, learn_centres):
+    with torch.device(device):
+        model = torch.nn.Sequential(td.VLAD(8, binning="soft", learn_temperature=True, learn_centres=learn_centres))
+    vlad = model.to_empty(device="cpu")[0]
+    vlad.centres.data.fill_(0.5)
+    vlad.reset_parameters()
+    with pytest.raises(RuntimeError, match="no finite centres"):
+        vlad(features())
+    expected = vlad.fit(features())(features())
+    vlad.reset_parameters()
+    assert torch.equal(vlad(features()), expected)
+
+
+@pytest.mark.parametrize("frame", [512, 64, 100])
+def test_a_still_video_uses_every_word(frame):
+    assert len(td.BagOfWords(16).fit(used()[:frame].repeat(64, 1)).centres.unique(dim=0)) == 16
+
+
+def test_the_start_has_the_chances_of_k_means_plus_plus():
+    points, generator = torch.tensor([[0.0], [1.0], [3.0], [7.0]]), torch.Generator().manual_seed(0)
+    starts = [kmeans._spread_start(points, 3, generator, lambda _: None).flatten().tolist() for _ in range(2000)]
+    squared = (points - points.T).square()
+    for left_out in range(4):
+        chance = 0.0
+        for first, second, third in itertools.permutations(set(range(4)) - {left_out}):
+            nearest = torch.minimum(squared[first], squared[second])
+            chance += float(squared[first, second] / squared[first].sum() * nearest[third] / nearest.sum() / 4)
+        assert sum(points[left_out].item() not in start for start in starts) / 2000 == pytest.approx(chance, abs=0.03)

@@ -33,9 +33,11 @@ def third_modules(pyramid, detector, learned, images):
     sift, network = td.SIFT(12, spatial_bins=2), nn.Sequential(nn.Conv2d(1, 4, 8), nn.Flatten())
     as_bytes = td.SIFT(12, spatial_bins=2, as_bytes=True)
     return {
-        "BagOfWords": nn.Sequential(sift, td.BagOfWords(3, 32, **learned).fit(sift(images))),
-        "BagOfWords of bytes": nn.Sequential(as_bytes, td.BagOfWords(3, 32).fit(as_bytes(images))),
-        "VLAD": nn.Sequential(sift, td.VLAD(2, 32, learn_centres=True, normalize_words=True).fit(sift(images))),
+        "BagOfWords": nn.Sequential(sift, td.BagOfWords(3, 32, **learned).fit(sift(images.flip(-1)))),
+        "BagOfWords of bytes": nn.Sequential(as_bytes, td.BagOfWords(3, 32).fit(as_bytes(images.flip(-1)))),
+        "VLAD": nn.Sequential(
+            sift, td.VLAD(2, 32, learn_centres=True, normalize_words=True).fit(sift(images.flip(-1)))
+        ),
         "PatchNetwork": td.LocalFeatures(pyramid, detector, td.PatchNetwork(network, 8)),
     }
 

@@ -1,7 +1,7 @@
 """What the encoders share: a codebook of centres, fitting it, and assigning descriptors to it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.frames import pad_slots
 from torchdesc._base.modes import is_recording, is_symbolic
 from torchdesc._base.module import Settings
@@ -16,6 +17,7 @@ from torchdesc._base.numerics import safe_divide
 from torchdesc._base.results import Features
 from torchdesc._base.torch_internals import fake_mode, is_transformed
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
+from torchdesc._encoding.inputs import check_one_unit, checked_descriptors, is_in_other_unit, unit_of_centres
 from torchdesc._encoding.kmeans import in_chunks, k_means
 from torchdesc._primitives.matches import usable
 from torchdesc._primitives.neighbours import nearest_neighbours
@@ -45,6 +47,10 @@ class Encoder(Binned):
 
     centres: Tensor
     _needs_residuals = False
+    # What `unit_of_centres` gave, or None if the centres have not been looked at.
+    _known_unit: str | None = None
+    # Whether `to_empty` has taken the centres' values, and nothing has set them since.
+    _was_emptied = False
 
     def __init__(
         self, words: int, length: int, binning: str, temperature: float, learn_temperature: bool, learn_centres: bool
@@ -64,51 +70,65 @@ class Encoder(Binned):
             self.centres = nn.Parameter(centres)
         else:
             self.register_buffer("centres", centres)
-        self._is_known_fitted = False
+        self._note_new_centres()
+
+    def _note_new_centres(self) -> None:
+        self._known_unit, self._was_emptied = None, False
 
     def _adopt(self, twin: Any, changes: Settings) -> None:
         """The centres stay, as the same object, unless their shape or their being learned changes."""
-        centres, was_known = self.centres, self._is_known_fitted
+        centres, known = self.centres, (self._known_unit, self._was_emptied)
         super()._adopt(twin, changes)
         if centres.shape != twin.centres.shape:
             self._hold(twin.centres.detach().to(centres))
             return
         if isinstance(centres, nn.Parameter) != self.learn_centres:
             self._hold(centres.detach())
-        self._is_known_fitted = was_known
+        self._known_unit, self._was_emptied = known
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        self._is_known_fitted = False
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if f"{prefix}centres" in state_dict:
+            self._note_new_centres()
 
-    def _check_fitted(self) -> None:
-        """Looks at the centres only until they have passed once, since that waits for their device."""
-        if tuple(self.centres.shape) != (self.words, self.length):
-            raise ValueError(f"centres must have shape {(self.words, self.length)}, got {tuple(self.centres.shape)}")
-        if (
-            is_recording()
-            or self._is_known_fitted
-            or is_transformed()
-            or self.centres.is_meta
-            or fake_mode() is not None
-        ):
-            return
+    def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
+        """``to_empty`` comes through here, also when it is called on a module that holds this one."""
+        is_emptying = self.centres.is_meta or "to_empty" in getattr(fn, "__qualname__", "")
+        super()._apply(fn, recurse)
+        if is_emptying:
+            nn.init.constant_(self.centres, math.nan)
+            self._known_unit, self._was_emptied = None, True
+        return self
+
+    def reset_parameters(self) -> None:
+        """As is needed after ``to_empty``: resets a learned temperature, and marks centres that it took as not set."""
+        super().reset_parameters()
+        if self._was_emptied:
+            nn.init.constant_(self.centres, math.nan)
+            self._known_unit = None
+
+    def _look_at_centres(self) -> str:
         if not self.centres.isfinite().all():
             raise RuntimeError(
                 f"this {type(self).__name__} has no finite centres yet; call fit(descriptors) or load_state_dict first"
             )
-        self._is_known_fitted = True
+        self._known_unit, self._was_emptied = unit_of_centres(self.centres), False
+        return self._known_unit
 
-    def _descriptors(self, name: str, given: Any) -> tuple[Tensor, Tensor | None]:
-        values = tensors.tensor(name, given.descriptors if isinstance(given, Features) else given)
-        if values.ndim < 2 or values.shape[-1] != self.length:
-            raise ValueError(
-                f"{name} must have shape (B, K, {self.length}) or (K, {self.length}) for length={self.length}, "
-                f"got {tuple(values.shape)}"
+    def _check_centres(self, values: Tensor) -> None:
+        """Looks at the centres only until they have passed once, since that waits for their device."""
+        if tuple(self.centres.shape) != (self.words, self.length):
+            raise ValueError(f"centres must have shape {(self.words, self.length)}, got {tuple(self.centres.shape)}")
+        if is_recording() or is_transformed() or self.centres.is_meta or fake_mode() is not None:
+            return
+        # The user may have copied other centres in, so a second look comes before a refusal.
+        unit = self._known_unit or self._look_at_centres()
+        if is_in_other_unit(values, unit) and is_in_other_unit(values, self._look_at_centres()):
+            kinds = "bytes" if unit == "bytes" else "floats of unit length"
+            raise TypeError(
+                f"descriptors must be {kinds}, like those that the centres were fitted on, got {values.dtype}; "
+                f"{tensors.UNIT_ADVICE}"
             )
-        if not isinstance(given, Features):
-            return values, None
-        return values, tensors.validity(f"{name}.valid", given.valid, tuple(values.shape[:-1]))
 
     def fit(
         self: _Self,
@@ -140,17 +160,18 @@ class Encoder(Binned):
             or hasattr(descriptors, "shape")
         )
         given: Any = [descriptors] if is_one else descriptors
-        sets = [self._descriptors("descriptors", part) for part in given]
+        sets = [checked_descriptors(part, self.length) for part in given]
+        check_one_unit(sets)
         like = tensors.to_float(self.centres.detach())
         with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
             flat = [(values.flatten(0, -2), None if valid is None else valid.flatten()) for values, valid in sets]
             self.centres.copy_(k_means(in_chunks(flat, self.words, like), self.words, like, *settings))
-        self._is_known_fitted = True
+        self._look_at_centres()
         return self
 
     def forward(self, descriptors: Features | Tensor) -> Tensor:
-        values, valid = self._descriptors("descriptors", descriptors)
-        self._check_fitted()
+        values, valid = checked_descriptors(descriptors, self.length)
+        self._check_centres(values)
         if values.device != self.centres.device:
             raise ValueError(
                 f"descriptors must be on the centres' device, {self.centres.device}, got {values.device}; "
@@ -159,7 +180,10 @@ class Encoder(Binned):
         batch, slots = values.shape[:-2], values.shape[-2]
         inner = torch.float64 if values.dtype == torch.float64 else torch.float32
         flat = values.to(inner).reshape(math.prod(batch), slots, self.length)
-        found = usable(flat, None if valid is None else valid.reshape(flat.shape[:2]))
+        found = usable(
+            flat if self.binning == "hard" else showing_divergence(flat),
+            None if valid is None else valid.reshape(flat.shape[:2]),
+        )
         flat, is_used = [pad_slots(field, 1) if slots == 0 else field for field in (found.descriptors, found.valid)]
         centres = self.centres.to(inner)
         encoded = self._bin(
@@ -196,6 +220,9 @@ class Encoder(Binned):
         return Votes(counts, sums.scatter_add(1, owners[..., None].expand_as(values), residuals))
 
     def _soft_votes(self, values: Tensor, is_used: Tensor, centres: Tensor) -> Votes:
+        # Only differences matter. Around the centres' mean, the products below keep their digits.
+        origin = centres.detach().mean(0)
+        values, centres = values - origin, centres - origin
         # With a column of ones, one product gives the weighted sums of the descriptors and the counts.
         summed = (
             torch.cat([values, torch.ones_like(values[..., :1])], -1)

@@ -8,6 +8,9 @@ from torchdesc._base.help import documented
 from torchdesc._base.numerics import l1_normalize, l2_normalize, peak, safe_divide, safe_sqrt
 from torchdesc._encoding.codebook import ARGUMENTS, Encoder, Votes
 
+# How many roundings of a centre's value each member can leave in a word's sum.
+_ROUNDINGS = 8
+
 
 @documented(ARGUMENTS)
 class BagOfWords(Encoder):
@@ -58,7 +61,8 @@ class VLAD(Encoder):
 
     Args:
         root: whether to take each sum's signed square root, which damps structures that occur in bursts.
-        normalize_words: whether to bring each word's part to unit length before the whole.
+        normalize_words: whether to bring each word's part to unit length before the whole. A word whose soft
+            shares sum to less than one gets that sum as its length.
 
     >>> import torch, torchdesc as td
     >>> features = td.SIFT(100)(torch.rand(2, 1, 64, 64))
@@ -86,8 +90,19 @@ class VLAD(Encoder):
         self.normalize_words = checks.flag("normalize_words", normalize_words)
 
     def _encode(self, votes: Votes) -> Tensor:
-        sums = votes.residuals
-        assert sums is not None
+        assert votes.residuals is not None
+        sums = self._without_rounding(votes.residuals, votes.counts)
         if self.root:  # The result has no unit, so the sums may be brought near one first.
             sums = sums.sign() * safe_sqrt(safe_divide(sums.abs(), peak(sums.flatten(1), 1)[..., None]))
-        return l2_normalize((l2_normalize(sums) if self.normalize_words else sums).flatten(1))
+        if self.normalize_words:
+            # A word that holds less than one descriptor gets that much less length, so that soft tends to hard.
+            sums = l2_normalize(sums) * votes.counts.clamp(max=1)[..., None]
+        return l2_normalize(sums.flatten(1))
+
+    def _without_rounding(self, sums: Tensor, counts: Tensor) -> Tensor:
+        """Zero for a word whose centre is its members' mean. Normalising would blow up the rounding that is left."""
+        stored_rounding = torch.finfo(self.centres.dtype).eps / 2
+        rounding = max(_ROUNDINGS * torch.finfo(sums.dtype).eps, stored_rounding)
+        # Fitting and soft assignment work around the mean of all centres, so the largest sets the error of each.
+        noise = rounding * counts.detach() * self.centres.detach().to(sums.dtype).abs().amax((0, 1))
+        return torch.where(peak(sums, -1) <= noise[..., None], 0, sums)

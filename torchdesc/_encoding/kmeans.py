@@ -1,8 +1,9 @@
 """Seeded k-means in bounded memory: the k-means++ start on a sample, and then Lloyd's iterations on all descriptors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,8 @@ from torchdesc._dispatch.chunks import chunk_length
 from torchdesc._primitives.matches import usable
 
 _SAMPLES_PER_WORD = 32
+# The start draws so many candidates at once.
+_CANDIDATES = 256
 # The iterations end once one lowers the error by less than this share.
 _CONVERGED = 2e-4
 # The progress bar appears only after so many seconds.
@@ -40,25 +43,60 @@ def _counted(chunks: Sequence[Rows], like: Tensor) -> Iterator[Tensor]:
 
 
 def _sample(chunks: Sequence[Rows], total: int, wanted: int, like: Tensor, generator: torch.Generator) -> Tensor:
-    """About ``wanted`` rows, evenly spaced from a random start, which needs no permutation of all."""
-    step = max(total // wanted, 1)
-    offset, taken = int(torch.randint(step, (), generator=generator, device="cpu")), []
+    """One row at random from each of ``wanted`` equal stretches. A fixed stride could fall in step with the data."""
+    wanted = min(wanted, total)
+    borders = torch.arange(wanted + 1, device="cpu") * total // wanted
+    chosen = borders[:-1] + (_uniform(wanted, generator) * borders.diff()).long()
+    taken, start = [], 0
     for values in _counted(chunks, like):
-        taken.append(values[offset::step].clone())
-        offset = (offset - len(values)) % step
+        first, stop = torch.searchsorted(chosen, chosen.new_tensor([start, start + len(values)])).tolist()
+        taken.append(values[(chosen[first:stop] - start).to(values.device)])
+        start += len(values)
     return torch.cat(taken)
 
 
-def _spread_start(sample: Tensor, words: int, generator: torch.Generator) -> Tensor:
-    """Each centre is drawn with a chance that grows with the squared distance from those before it."""
-    draws = torch.rand(words, generator=generator, dtype=torch.float64, device="cpu").tolist()
-    norms, nearest, centres = sample.square().sum(1), torch.ones_like(sample[:, 0]), []
-    for word, draw in enumerate(draws):
-        running = nearest.cumsum(0)
-        centres.append(sample[torch.searchsorted(running, running[-1] * draw, right=True).clamp(max=len(sample) - 1)])
-        squared = (norms - 2 * (sample @ centres[-1]) + centres[-1].square().sum()).clamp(min=0)
-        nearest = torch.minimum(nearest, squared) if word else squared
-    return torch.stack(centres)
+def _uniform(count: int, generator: torch.Generator) -> Tensor:
+    return torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def _squared_distances(rows: Tensor, centres: Tensor) -> Tensor:
+    return torch.addmm(centres.square().sum(1), rows, centres.T, alpha=-2).add_(rows.square().sum(1, keepdim=True))
+
+
+def _accepted(candidates: Tensor, drawn_at: Tensor, generator: torch.Generator) -> Tensor:
+    """Those candidates that stay, which gives them the chances of being drawn one by one.
+
+    Each was drawn at the squared distance ``drawn_at``. It stays with the share of that which is left beside the
+    candidates that stayed before it.
+    """
+    between = _squared_distances(candidates, candidates).clamp(min=0).cpu().numpy()
+    least_to_stay = (_uniform(len(candidates), generator) * drawn_at.cpu()).numpy()
+    left, staying = np.full(len(candidates), np.inf), []
+    for index in range(len(candidates)):
+        if left[index] >= least_to_stay[index]:
+            staying.append(index)
+            left = np.minimum(left, between[index])
+    return candidates[staying]
+
+
+def _spread_start(sample: Tensor, words: int, generator: torch.Generator, report: Callable[[int], None]) -> Tensor:
+    """k-means++: each centre is drawn with a chance that grows with the squared distance from those before it.
+
+    They are drawn many at a time, so that all the distances together take one matrix product with the sample.
+    """
+    found = [sample[(_uniform(1, generator) * len(sample)).long().to(sample.device)]]
+    nearest, count = torch.full_like(sample[:, 0], torch.inf), 1
+    while count < words:
+        rows = chunk_length(len(found[-1]), sample)
+        to_latest = torch.cat([_squared_distances(part, found[-1]).amin(1) for part in sample.split(rows)])
+        nearest = torch.minimum(nearest, to_latest.clamp(min=0))
+        running = nearest.cpu().double().cumsum(0)
+        drawn = torch.searchsorted(running, running[-1] * _uniform(_CANDIDATES, generator), right=True)
+        drawn = drawn.clamp(max=len(sample) - 1).to(sample.device)
+        found.append(_accepted(sample[drawn], nearest[drawn], generator)[: words - count])
+        count += len(found[-1])
+        report(count)
+    return torch.cat(found)
 
 
 def _improved(centres: Tensor, batches: Iterator[Tensor]) -> tuple[Tensor, float]:
@@ -87,10 +125,25 @@ def k_means(chunks: Sequence[Rows], words: int, like: Tensor, seed: int, iterati
     # Around the mean and in the data's own unit, products keep their digits and stay in range.
     origin = sample.mean(0)
     unit = float((sample - origin).abs().max()) or 1.0
-    centres, last_error = _spread_start((sample - origin) / unit, words, generator), float("inf")
-    for _ in tqdm(range(iterations), "k-means", unit="round", delay=_PATIENCE, disable=not progress, leave=False):
-        centres, error = _improved(centres, ((values - origin).div_(unit) for values in _counted(chunks, like)))
-        if error >= last_error * (1 - _CONVERGED):
-            break
-        last_error = error
+    bar = tqdm(
+        desc="k-means", total=iterations, unit="round", miniters=0, delay=_PATIENCE, disable=not progress, leave=False
+    )
+    with bar:
+
+        def report(count: int) -> None:
+            bar.set_postfix_str(f"choosing the start, {count} of {words}" if count < words else "", refresh=False)
+            bar.update(0)
+
+        def batches() -> Iterator[Tensor]:
+            for values in _counted(chunks, like):
+                bar.update(0)  # A single round may be long.
+                yield (values - origin).div_(unit)
+
+        centres, last_error = _spread_start((sample - origin) / unit, words, generator, report), float("inf")
+        for _ in range(iterations):
+            centres, error = _improved(centres, batches())
+            bar.update()
+            if error >= last_error * (1 - _CONVERGED):
+                break
+            last_error = error
     return centres * unit + origin
