@@ -100,6 +100,7 @@ def test_an_avif_is_cropped_as_its_container_says(right, down, path):
 def test_either_package_reads_a_heic_whose_odd_size_is_a_crop(absent, path, monkeypatch):
     pillow_heif.from_pillow(Image.fromarray(RGB[:51, :33])).save(path, quality=95)
     assert b"clap" in path.read_bytes()
+    pytest.importorskip("pi_heif" if absent == "pillow_heif" else "pillow_heif")
     monkeypatch.setitem(sys.modules, absent, None)
     assert_shows(path, GREY[:51, :33])
 

@@ -1,6 +1,8 @@
 """TIFF, with any number of bands of any type."""
 
 import contextlib
+import functools
+import io
 import logging
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -39,10 +41,32 @@ def _quiet() -> Iterator[None]:
         tifffile.logger().removeFilter(drop)
 
 
+@functools.cache
+def _shifts_of_three_bytes(byteorder: Any) -> list[int]:
+    """Where tifffile puts the lowest, middle and highest byte of a 24-bit sample, which differs between its releases.
+
+    libtiff stores them in the file's byte order.
+    """
+    file = io.BytesIO()
+    stored = [1, 2, 3] if byteorder == "<" else [3, 2, 1]
+    tifffile.imwrite(file, np.array([stored], np.uint8), byteorder=byteorder, metadata=None)
+    file.seek(0)
+    with tifffile.TiffFile(file, mode="r+") as probe:
+        probe.pages.first.tags["ImageWidth"].overwrite(1)
+        probe.pages.first.tags["BitsPerSample"].overwrite(24)
+    file.seek(0)
+    decoded = tifffile.imread(file).item().to_bytes(4, "little")
+    return [8 * decoded.index(byte) for byte in (1, 2, 3)]
+
+
 def _bands(page: Any) -> np.ndarray:
     """``(H,W,bands)``, of a volume's first slice."""
     height, width = page.imagelength, page.imagewidth
-    return np.moveaxis(page.asarray().reshape(page.shaped)[:, 0], 0, -2).reshape(height, width, -1)
+    values = np.moveaxis(page.asarray().reshape(page.shaped)[:, 0], 0, -2).reshape(height, width, -1)
+    if page.bitspersample != 24 or values.dtype.kind != "u":
+        return values
+    low, middle, high = [values >> shift & 255 for shift in _shifts_of_three_bytes(page.parent.byteorder)]
+    return low | middle << 8 | high << 16
 
 
 def _through_pillow(values: np.ndarray, mode: str, target: str) -> np.ndarray:
