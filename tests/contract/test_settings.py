@@ -37,7 +37,7 @@ OTHER_VALUES = {
     "mapping": ["riu2"],
     "mask_by": ["support"],
     "max_keypoints": [3],
-    "max_orientations": [2],
+    "max_orientations": [1, 2],
     "neighbors": [3],
     "network": [nn.Sequential(nn.Tanh(), nn.Flatten())],
     "nominal_sigma": [0.3],
@@ -55,7 +55,7 @@ OTHER_VALUES = {
     "points": [5],
     "pyramid": [td.GaussianPyramid(1)],
     "radius": [2.0],
-    "ratio": [0.95],
+    "ratio": [0.3],
     "reduction": ["sum"],
     "scale_power": [0.5],
     "size": [7],
@@ -65,7 +65,7 @@ OTHER_VALUES = {
     "temperature": [0.1],
     "threshold": [0.2],
     "ties": ["drop"],
-    "tolerance": [2.0],
+    "tolerance": [0.1],
     "window": [2.0],
     "window_size": [1.0],
     "words": [4],
@@ -89,6 +89,7 @@ REQUIRED = {
 }
 NEEDED = {
     "temperature": {"binning": "soft"},
+    "interpolation": {"radius": 1.5},
     "max_orientations": {"upright": False, "max_keypoints": None},
     "edge_threshold": {"max_keypoints": None},
     "peak_threshold": {"max_keypoints": None},
@@ -119,7 +120,7 @@ def arguments_for(module, images):
     if isinstance(module, td.Matcher):
         arguments = images[:, 0], images[:, 0].flip(1) + 0.3 * images[:, 0]
     elif isinstance(module, td.GuidedMatcher):
-        arguments = [td.SIFT(40)(view) for view in (images, images.rot90(1, (2, 3)))]
+        arguments = [td.SIFT(40)(view) for view in (images, images.rot90(1, (2, 3)) + 0.2 * images)]
     elif takes == "descriptors":
         arguments = (images[:, 0, :, : with_centres(module).length],)
     elif isinstance(module, td.DescriptorLoss):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.frames import zero_unused
 from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
@@ -90,7 +91,7 @@ class PatchNetwork(Configured, PatchDescriptor):
                 f"patches must be {self.patch_size}×{self.patch_size}, got {side}×{side}; pass patch_size={side}"
             )
         flat = patches if patches.is_floating_point() else tensors.to_float(patches)
-        flat = flat.reshape(math.prod(patches.shape[:-3]), *patches.shape[-3:])
+        flat = showing_divergence(flat).reshape(math.prod(patches.shape[:-3]), *patches.shape[-3:])
         is_used = (flat.detach() != 0).flatten(1).any(1)
         described = self._used_alone(flat, is_used) if may_inspect(flat) else self._with_repeats(flat, is_used)
         return described.reshape(*patches.shape[:-3], described.shape[1])
