@@ -10,12 +10,12 @@ PACKAGE = ROOT / "torchdesc"
 # From the bottom up. A part may import its own files and the parts of earlier rows.
 ROWS = [
     ["_base", "_patterns"],
-    ["_dispatch", "_conventions"],
+    ["_dispatch"],
     ["_primitives"],
-    ["_backends", "_slots", "distances", "permutations"],
+    ["_backends", "distances", "permutations"],
     ["_detection", "_description", "_encoding"],
     ["_pipelines"],
-    ["convert", "plot", "_stored_names"],
+    ["convert", "plot"],
     ["io"],
     ["_cli"],
     ["__init__", "__main__"],
@@ -39,15 +39,30 @@ def test_imports_point_down():
             assert part != "_backends" or own in ("_backends", "_cli"), f"{path} goes round the dispatch"
 
 
-def files_in(folder):
-    return {path.name: path.read_text("utf-8") for path in (PACKAGE / folder).glob("[!_]*.py")}
+FAMILIES = {"scale_space", "keypoints", "gradients", "liop", "patterns", "matching", "shared"}
+TREES = ["_primitives", "_backends/cpu", "_backends/gpu"]
 
 
-def test_only_primitives_lie_among_the_primitives():
-    assert all("@primitive(" in text for text in files_in("_primitives").values())
-    assert not any("@primitive(" in text for text in files_in("_primitives/shared").values())
+def files_with(marker, tree):
+    paths = (PACKAGE / tree).rglob("*.py")
+    return {path.relative_to(PACKAGE / tree) for path in paths if marker in path.read_text("utf-8")}
+
+
+@pytest.mark.parametrize("tree", TREES)
+def test_the_three_trees_have_the_same_folders(tree):
+    assert {path.stem for path in (PACKAGE / tree).glob("[!_]*")} == FAMILIES
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_a_back_end_s_files_are_named_after_their_primitives(backend):
-    assert files_in(f"_backends/{backend}").keys() <= files_in("_primitives").keys()
+    assert set() < files_with("BACKEND.forward(", f"_backends/{backend}") <= files_with("@primitive(", "_primitives")
+
+
+@pytest.mark.parametrize("tree", TREES)
+def test_no_shared_file_serves_one_family_alone(tree):
+    prefix = f"torchdesc.{tree.replace('/', '.')}.shared."
+    users = {path.stem: set() for path in (PACKAGE / tree / "shared").glob("[!_]*.py")}
+    for path in PACKAGE.rglob("*.py"):
+        for name in (name for name in imports_of(path) if name.startswith(prefix)):
+            users[name.removeprefix(prefix).partition(".")[0]].add(path.parent.name)
+    assert {name: folders for name, folders in users.items() if len(folders) < 2 and folders != {"shared"}} == {}

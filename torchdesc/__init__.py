@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from torchdesc import _stored_names, convert, distances, io, permutations
+from torchdesc import convert, distances, io, permutations
 from torchdesc._base import sources as _sources  # noqa: F401  # It notes the files as they are at this import.
 from torchdesc._base.results import Features, Keypoints, Matches
 from torchdesc._base.scale_space import ScaleSpace
@@ -31,6 +31,7 @@ from torchdesc._pipelines.guided_matching import GuidedMatcher, match_guided
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
+from torchdesc.io import _stored_names
 
 __all__ = [
     "DSPSIFT",

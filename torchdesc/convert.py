@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
 from torchdesc._base.frames import check_frames, to_affine, to_similarity
 from torchdesc._base.help import documented
 from torchdesc._base.numerics import wrap_angle
 from torchdesc._base.results import Features, one_image
-from torchdesc._conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
 
 __all__ = ["from_kornia", "from_opencv", "to_colmap", "to_kornia", "to_lightglue", "to_opencv"]
 

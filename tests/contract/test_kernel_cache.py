@@ -11,15 +11,15 @@ import torch
 
 import torchdesc as td
 from tests.common import ROOT, python
-from torchdesc._backends.cpu import dominant_angles as kernels
+from torchdesc._backends.cpu.keypoints import dominant_angles as kernels
 from torchdesc._backends.cpu.shared.runtime import kernel
 from torchdesc._dispatch import choice
-from torchdesc._primitives.dominant_angles import dominant_angles
+from torchdesc._primitives.keypoints.dominant_angles import dominant_angles
 
 # A histogram whose second peak is 0.7 times its first. The kernel for it is among the quickest to compile.
 COUNT_PEAKS = """
 import torch, torchdesc
-from torchdesc._primitives.dominant_angles import dominant_angles
+from torchdesc._primitives.keypoints.dominant_angles import dominant_angles
 for dtype in {types}:
     histograms = torch.zeros(1, 1, 36, dtype=dtype)
     histograms[..., 3], histograms[..., 20] = 1, 0.7
@@ -46,7 +46,7 @@ def package(tmp_path):
 def test_a_full_disk_after_an_upgrade_does_not_bring_back_the_old_code(tmp_path, package):
     pytest.importorskip("resource", reason="this system cannot limit the size of files")
     assert count_peaks(tmp_path) == (1, True)
-    constants = package / "_primitives/dominant_angles.py"
+    constants = package / "_primitives/keypoints/dominant_angles.py"
     constants.write_text(constants.read_text().replace("PEAK_SHARE = 0.8", "PEAK_SHARE = 0.6"))
     assert count_peaks(tmp_path, FULL_DISK) == (2, True) and not list(tmp_path.glob("cache/*/*"))
     assert [count_peaks(tmp_path), count_peaks(tmp_path)] == [(2, True), (2, False)]
@@ -56,7 +56,7 @@ def test_an_upgrade_during_a_run_does_not_store_old_code_as_new(tmp_path, packag
     upgrade = """
 import pathlib, time, torchdesc
 time.sleep(0.1)
-path = pathlib.Path("torchdesc/_primitives/dominant_angles.py")
+path = pathlib.Path("torchdesc/_primitives/keypoints/dominant_angles.py")
 path.write_text(path.read_text().replace("PEAK_SHARE = 0.8", "PEAK_SHARE = 0.6"))
 """
     assert [count_peaks(tmp_path, upgrade), count_peaks(tmp_path)] == [(1, True), (2, True)]
@@ -80,7 +80,7 @@ def test_writers_at_once_and_files_that_are_mixed_up_or_emptied(tmp_path):
 
 def test_no_cache_folder_can_be_written(tmp_path, package):
     # Permissions do not stop root, but a file in the way of each folder does.
-    blocked = package / "_backends/cpu/__pycache__"
+    blocked = package / "_backends/cpu/keypoints/__pycache__"
     blocked.touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
     assert count_peaks(tmp_path, **homes) == (1, True)

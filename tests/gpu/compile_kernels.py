@@ -16,10 +16,10 @@ from triton.backends.compiler import GPUTarget
 
 import torchdesc as td
 from tests.primitives.calls import calls_by_name, record
-from torchdesc._backends.examples import Examples
 from torchdesc._backends.self_check import some_gradients
 from torchdesc._dispatch.choice import load_backend
 from torchdesc._dispatch.primitive import PRIMITIVES
+from torchdesc._primitives.shared.examples import Examples
 
 BACKEND, compiled = load_backend("triton"), {}
 

@@ -10,9 +10,9 @@ import torchdesc as td
 from tests.common import python, weighted_sum
 from tests.contract.layers import assert_same, batch
 from tests.devices import TRITON_DEVICE, needs_machine, needs_triton, triton_machine
-from torchdesc._backends.examples import Examples
 from torchdesc._cli.main import main
 from torchdesc._dispatch import choice
+from torchdesc._primitives.shared.examples import Examples
 
 pytestmark = needs_triton
 

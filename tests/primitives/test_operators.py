@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from tests.devices import TRITON_DEVICE, needs_triton
-from torchdesc._backends.examples import Examples
 from torchdesc._backends.self_check import some_gradients
 from torchdesc._dispatch.choice import load_backend
 from torchdesc._dispatch.primitive import PRIMITIVES, as_tuple
+from torchdesc._primitives.shared.examples import Examples
 
 # Whole graphs are compiled in tests/contract/test_compilers.py.
 CHECKS = ("test_schema", "test_autograd_registration", "test_faketensor")

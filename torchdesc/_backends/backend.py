@@ -1,48 +1,20 @@
-"""A back end: the kernels that it has registered, and how they are called."""
+"""A back end: its kernels where they work, and the definitions where they do not."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdesc._backends import self_check
+from torchdesc._backends.kernels import AnyPrimitive, Kernels
 from torchdesc._base.failures import describe, raise_if_callers
 from torchdesc._dispatch.choice import warn_once
-from torchdesc._dispatch.primitive import Primitive, as_tuple
+from torchdesc._dispatch.primitive import as_tuple
 from torchdesc._dispatch.signature import Arguments
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
-AnyPrimitive = Primitive[..., Any]
-
-
-@dataclass
-class Kernel:
-    """What a back end has for one primitive. Each function takes the definition's arguments by name.
-
-    Attributes:
-        forward: gives the result.
-        accepts: whether the kernel serves these arguments.
-        variant: the settings among the arguments that choose the compiled code, as keywords of ``Examples``.
-        backward: takes the result's gradient first, and gives a gradient for each differentiable argument's name.
-        deterministic: whether the backward adds in a fixed order.
-    """
-
-    forward: Callable[..., Any]
-    accepts: Callable[..., bool] | None
-    variant: Callable[..., dict[str, Any]] | None
-    backward: Callable[..., Arguments] | None = None
-    deterministic: bool = True
-
-
-def _unchanged(value: Tensor) -> Tensor:
-    return value
-
-
-def _never(error: Exception) -> bool:
-    return False
 
 
 def _nothing() -> None:
@@ -50,57 +22,20 @@ def _nothing() -> None:
 
 
 @dataclass
-class Backend:
-    """Whatever it lacks or declines falls to the definition.
+class Backend(Kernels):
+    """Whatever it lacks or declines falls to the definition. ``insist`` asks for an error where a kernel fails.
 
     Attributes:
-        name: as :func:`torchdesc.use_kernels` knows it.
-        devices: the types of device that it serves.
-        dtypes: the float types that it serves.
         checks_itself: whether each variant of a kernel must equal its definition before its first use on a device.
-        is_lasting: whether trying again cannot mend an error, such as a failure to compile.
         missing_tools: says what the system lacks for compiling any kernel, if anything.
-        unwrap: turns a contiguous tensor into what the kernels take.
-        wrap: turns what they return into a tensor.
         faults: for each variant that has been checked, why it is not used; or None.
         unequipped: for each device on which a kernel failed for want of tools, what is missing.
     """
 
-    name: str
-    devices: tuple[str, ...]
-    dtypes: tuple[torch.dtype, ...]
     checks_itself: bool = False
-    is_lasting: Callable[[Exception], bool] = _never
     missing_tools: Callable[[], str | None] = _nothing
-    unwrap: Callable[[Tensor], Any] = _unchanged
-    wrap: Callable[[Any], Tensor] = _unchanged
-    kernels: dict[str, Kernel] = field(default_factory=dict)
     faults: dict[self_check.Variant, str | None] = field(default_factory=dict)
     unequipped: dict[torch.device, str] = field(default_factory=dict)
-
-    def forward(
-        self,
-        primitive: AnyPrimitive,
-        accepts: Callable[..., bool] | None = None,
-        variant: Callable[..., dict[str, Any]] | None = None,
-    ) -> Callable[[_Function], _Function]:
-        def register(function: _Function) -> _Function:
-            self.kernels[primitive.name] = Kernel(function, accepts, variant)
-            return function
-
-        return register
-
-    def backward(self, primitive: AnyPrimitive, deterministic: bool = True) -> Callable[[_Function], _Function]:
-        def register(function: _Function) -> _Function:
-            kernel = self.kernels[primitive.name]
-            kernel.backward, kernel.deterministic = function, deterministic
-            return function
-
-        return register
-
-    def serves(self, primitive: AnyPrimitive, arguments: Arguments) -> bool:
-        accepts, data = self.kernels[primitive.name].accepts, primitive.first_tensor(arguments)
-        return data.dtype in self.dtypes and data.shape[0] > 0 and (accepts is None or accepts(**arguments))
 
     def run_forward(self, primitive: AnyPrimitive, arguments: Arguments, insist: bool) -> list[Tensor]:
         results = self._attempt(
@@ -166,16 +101,3 @@ class Backend:
         choose = self.kernels[primitive.name].variant
         settings = tuple(choose(**arguments).items()) if choose else ()
         return self_check.Variant(primitive.name, direction, primitive.first_tensor(arguments).device, settings)
-
-    def call_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:
-        results = self.kernels[primitive.name].forward(**primitive.signature.map(self._prepare, arguments))
-        return [self.wrap(result).contiguous() for result in as_tuple(results)]
-
-    def call_backward(self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments) -> Arguments:
-        backward: Any = self.kernels[primitive.name].backward
-        found = backward(*map(self._prepare, grads), **primitive.signature.map(self._prepare, arguments))
-        return {name: self.wrap(value).contiguous() for name, value in found.items()}
-
-    def _prepare(self, value: Tensor) -> Any:
-        plain = value.detach() if value.requires_grad else value
-        return self.unwrap(plain.contiguous())

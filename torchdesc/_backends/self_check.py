@@ -2,21 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdesc._backends.examples import Examples
+from torchdesc._backends.kernels import Kernels
 from torchdesc._backends.quiet import quietly
 from torchdesc._base.failures import describe
 from torchdesc._base.own_thread import in_own_thread
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._dispatch.primitive import PRIMITIVES, Primitive, as_tuple
 from torchdesc._dispatch.signature import Arguments
-
-if TYPE_CHECKING:
-    from torchdesc._backends.backend import Backend
+from torchdesc._primitives.shared.examples import Examples
 
 # In float32. The gradient jumps where a direction crosses a bin's centre, so norms are compared and not each value.
 TOLERANCES = {"forward": 2e-4, "backward": 2e-3}
@@ -54,7 +52,7 @@ def some_gradients(results: Any) -> list[Tensor]:
 
 
 def measure_error(
-    backend: "Backend", primitive: Primitive[..., Any], direction: str, arguments: Arguments, device: torch.device
+    backend: Kernels, primitive: Primitive[..., Any], direction: str, arguments: Arguments, device: torch.device
 ) -> float:
     """Of the kernel on ``device``, for arguments on the CPU."""
     moved = primitive.signature.map(lambda value: value.to(device), arguments)
@@ -68,7 +66,7 @@ def measure_error(
     return relative_error([actual[name] for name in expected], list(expected.values()))
 
 
-def find_fault(backend: "Backend", variant: Variant) -> str | None:
+def find_fault(backend: Kernels, variant: Variant) -> str | None:
     """A fault that will last: the kernel differs, or cannot be compiled or fitted. Other errors are raised."""
 
     primitive, direction = PRIMITIVES[variant.primitive], variant.direction

@@ -22,6 +22,11 @@ BINNING_ARGUMENTS = {
 _COLDEST, _HOTTEST = 1e-12, 1e12
 
 
+def _stored_temperature(log_temperature: Tensor) -> float:
+    """What a learned parameter stands for. Reading it waits for its device."""
+    return log_temperature.detach().cpu().double().exp().nan_to_num(1.0).clamp(_COLDEST, _HOTTEST).item()
+
+
 def _checked_temperature(value: Any, is_learned: bool) -> float:
     """A tensor of one value stands for that value, so that what ``temperature`` returns can be assigned."""
     if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
@@ -91,8 +96,7 @@ class Binned(Configured):
         """
         if "_fixed_temperature" not in state:
             learned = state["_parameters"]["log_temperature"]
-            start = 1.0 if learned.is_meta else learned.detach().double().exp().nan_to_num(1.0).item()
-            state["_fixed_temperature"] = min(max(start, _COLDEST), _HOTTEST)
+            state["_fixed_temperature"] = 1.0 if learned.is_meta else _stored_temperature(learned)
         super().__setstate__(state)
 
     def _settings(self, changes: Settings) -> Settings:
@@ -101,8 +105,7 @@ class Binned(Configured):
         # A temperature that goes on being learned is not read, which would wait for its device.
         if changes.get("learn_temperature", self.learn_temperature):
             return super()._settings({"temperature": self._fixed_temperature, **changes})
-        learned = min(max(math.exp(self.log_temperature.item()), _COLDEST), _HOTTEST)
-        return super()._settings({"temperature": learned, **changes})
+        return super()._settings({"temperature": _stored_temperature(self.log_temperature), **changes})
 
     def _adopt(self, twin: Any, changes: Settings) -> None:
         """The parameter stays the same object, which an optimiser may hold."""

@@ -11,12 +11,12 @@ from typing import cast
 import torch
 
 from torchdesc._backends.backend import Backend
-from torchdesc._backends.examples import Examples
 from torchdesc._base.version import __version__
 from torchdesc._cli.doctor_kernels import report_kernels
 from torchdesc._cli.doctor_pipelines import report_pipelines
 from torchdesc._cli.options import present_device
 from torchdesc._dispatch import choice
+from torchdesc._primitives.shared.examples import Examples
 
 _PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "triton-rocm", "pytorch-triton-rocm", "kornia")
 # For the kernels, the side of the timed image and the number of keypoints or patches.
@@ -66,7 +66,7 @@ def run(options: argparse.Namespace) -> int:
         print(f"\nNo kernels serve {device}")
         faults = report_kernels(None, None, device)
     else:
-        faults = report_kernels(cast(Backend, choice.load_backend(name)), Examples(*_TIMED[device.type]), device)
+        faults = report_kernels(choice.load_backend(name), Examples(*_TIMED[device.type]), device)
     if device.type == "cpu" and choice.obstacle("triton", "cpu") is None:
         faults += report_kernels(cast(Backend, choice.load_backend("triton")), None, device)
     print(f"\n{failed_checks} of the pipelines' checks fail")

@@ -7,11 +7,11 @@ import torch
 
 from torchdesc._backends import self_check
 from torchdesc._backends.backend import AnyPrimitive, Backend
-from torchdesc._backends.examples import Examples
 from torchdesc._base.failures import describe
 from torchdesc._cli.doctor_timing import best_time
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.primitive import PRIMITIVES
+from torchdesc._primitives.shared.examples import Examples
 
 
 class _Finding(NamedTuple):

@@ -13,7 +13,7 @@ from torchdesc._base.help import documented
 from torchdesc._description.pooling import PADDINGS
 from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
 from torchdesc._description.support import KnowsItsSupport, least_in_windows
-from torchdesc._primitives.dense_histograms import dense_descriptors, grid_length
+from torchdesc._primitives.gradients.dense_histograms import dense_descriptors, grid_length
 from torchdesc._primitives.shared.filters import blur, gaussian_taps, repeat_edges
 
 _NOMINAL_SIGMA = 0.5

@@ -9,9 +9,9 @@ from torchdesc._base.tables import Tables
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring
 from torchdesc._patterns import codes
-from torchdesc._primitives.binary_patterns import Labelling, binary_histograms, binary_labels
-from torchdesc._primitives.shared.cells import Grid
-from torchdesc._primitives.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
+from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
+from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
 
 
 class BinaryOperator:

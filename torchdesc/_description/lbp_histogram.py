@@ -14,7 +14,7 @@ from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator, LocalBinaryPattern
 from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
 from torchdesc._description.support import least_on_rings
-from torchdesc._primitives.products import matrix_product
+from torchdesc._primitives.shared.products import matrix_product
 
 
 def _per_scale(value: Any) -> list[Any]:

@@ -14,11 +14,11 @@ from torchdesc._base.tables import Tables
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
 from torchdesc._patterns.circle import patch_neighbours
-from torchdesc._primitives.liop_histograms import Sampling, liop_histograms
-from torchdesc._primitives.normalization import normalize_rows
-from torchdesc._primitives.ranks import pixels_at_ranks
+from torchdesc._primitives.gradients.normalization import normalize_rows
+from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
+from torchdesc._primitives.liop.ranks import pixels_at_ranks
+from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
 from torchdesc._primitives.shared.orders import DeviceOrders, sum_into_bins
-from torchdesc._primitives.soft_liop_histograms import soft_liop_histograms
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
 

@@ -12,8 +12,8 @@ from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._description.support import KnowsItsSupport
-from torchdesc._primitives.sampling import cut_patches
-from torchdesc._slots import close_slots, open_slots
+from torchdesc._primitives.scale_space.sampling import cut_patches
+from torchdesc._primitives.shared.slots import close_slots, open_slots
 
 # The least blur, in sample spacings, at which a patch does not alias.
 _BLUR_PER_SPACING = 0.7

@@ -10,7 +10,7 @@ from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.numerics import l1_normalize, l2_normalize
 from torchdesc._description.patches import PatchDescriptor
 from torchdesc._patterns.circle import Ring, make_ring
-from torchdesc._primitives.shared.cells import Grid, cell_areas
+from torchdesc._primitives.patterns.cells import Grid, cell_areas
 from torchdesc._primitives.shared.filters import repeat_edges
 
 # What the modules of binary and order patterns share.

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
+from torchdesc._base.conventions import BYTE_SCALE
 from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
-from torchdesc._conventions import BYTE_SCALE
 from torchdesc._description.frame_pooling import Histograms, from_levels, from_patches, pool_sizes
 from torchdesc._description.patches import check_patches
 from torchdesc._description.support import KnowsItsSupport
-from torchdesc._primitives.normalization import Normalization, normalize_sift
-from torchdesc._primitives.sift_histograms import Bins, patch_histograms
-from torchdesc._slots import close_slots, leading_slots
+from torchdesc._primitives.gradients.normalization import Normalization, normalize_sift
+from torchdesc._primitives.gradients.sift_histograms import Bins, patch_histograms
+from torchdesc._primitives.shared.slots import close_slots, leading_slots
 
 
 def _unit_sum(bins: Bins) -> float:

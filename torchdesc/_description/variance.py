@@ -8,7 +8,7 @@ from torchdesc._base.module import Configured
 from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring, padded_channels
 from torchdesc._description.support import KnowsItsSupport, least_on_rings
 from torchdesc._patterns.codes import MAX_POINTS
-from torchdesc._primitives.variances import ring_variances
+from torchdesc._primitives.patterns.variances import ring_variances
 
 
 @documented(RING_ARGUMENTS)

@@ -13,8 +13,8 @@ from torchdesc._base.module import Configured
 from torchdesc._base.numerics import largest, peak, safe_divide
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._base.tables import constant
-from torchdesc._primitives.sampling import cut_patches
-from torchdesc._slots import open_slots
+from torchdesc._primitives.scale_space.sampling import cut_patches
+from torchdesc._primitives.shared.slots import open_slots
 
 # A patch's side, and the samples that one standard deviation of the window spans.
 _SIDE, _SAMPLES_PER_WINDOW = 21, 3.75

@@ -15,13 +15,13 @@ from torchdesc._detection.affine_shape import adapt_shapes
 from torchdesc._detection.orientation import affine_orientations
 from torchdesc._detection.selection import spread_out
 from torchdesc._dispatch.choice import may_inspect, slots_in_use
-from torchdesc._primitives.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
-from torchdesc._primitives.duplicates import without_duplicates
-from torchdesc._primitives.peak_fits import Fits, Peaks, fit_peaks
-from torchdesc._primitives.peak_frames import Filling, circles_in_image, frames_of_peaks
-from torchdesc._primitives.peak_measures import measure_peaks
-from torchdesc._primitives.peaks import ALL, PIXELS_PER_PEAK, Search, find_peaks, weigh_by_level
-from torchdesc._primitives.shared.arrangement import Detected, strongest_first
+from torchdesc._primitives.keypoints.arrangement import Detected, strongest_first
+from torchdesc._primitives.keypoints.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
+from torchdesc._primitives.keypoints.duplicates import without_duplicates
+from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
+from torchdesc._primitives.keypoints.peak_frames import Filling, circles_in_image, frames_of_peaks
+from torchdesc._primitives.keypoints.peak_measures import measure_peaks
+from torchdesc._primitives.keypoints.peaks import ALL, PIXELS_PER_PEAK, Search, find_peaks, weigh_by_level
 
 # A window wider than VLFeat's matches steep views better.
 _SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0

@@ -7,7 +7,7 @@ from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.help import documented
 from torchdesc._base.scale_space import ScaleSpace, check_space
 from torchdesc._detection.detector import DoGDetector
-from torchdesc._primitives.peak_maps import PeakTests, peak_map, soft_peak_map
+from torchdesc._primitives.keypoints.peak_maps import PeakTests, peak_map, soft_peak_map
 
 
 @documented(BINNING_ARGUMENTS, DoGDetector)

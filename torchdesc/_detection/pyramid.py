@@ -10,7 +10,7 @@ from torchdesc._base.help import documented
 from torchdesc._base.layout import Layout
 from torchdesc._base.module import Configured
 from torchdesc._base.scale_space import ScaleSpace
-from torchdesc._primitives.pyramid import gaussian_pyramid
+from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 
 
 @documented()

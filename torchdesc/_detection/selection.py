@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.layout import Layout
-from torchdesc._primitives.peak_fits import Peaks
-from torchdesc._primitives.shared.peak_order import by_rank, ranks_in_groups
+from torchdesc._primitives.keypoints.peak_fits import Peaks
+from torchdesc._primitives.keypoints.peak_order import by_rank, ranks_in_groups
 
 _SLOTS_PER_CELL = 4
 

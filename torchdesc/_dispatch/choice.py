@@ -6,6 +6,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
@@ -14,7 +15,9 @@ from torchdesc._base.failures import raise_if_callers
 from torchdesc._base.help import documented
 from torchdesc._base.modes import is_exporting, is_recording
 from torchdesc._base.torch_internals import constant_when_compiled, is_transformed
-from torchdesc._dispatch.protocol import Backend
+
+# The class lies above this layer, in `_backends/backend.py`.
+Backend: TypeAlias = Any
 
 IMPORTING_PROCESS = os.getpid()
 
@@ -81,7 +84,7 @@ def obstacle(backend: str, device: str) -> str | None:
     loaded = _import_backend(backend)
     if isinstance(loaded, str) or device in loaded.devices:
         return loaded if isinstance(loaded, str) else None
-    hint = "; set TRITON_INTERPRET=1 before Python starts to interpret it" * (device == "cpu")
+    hint = "; set TRITON_INTERPRET=1 before Python starts to interpret it" if device == "cpu" else ""
     return f"{backend.title()} serves {' and '.join(loaded.devices)} tensors, got {device}{hint}"
 
 

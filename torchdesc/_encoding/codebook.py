@@ -19,9 +19,9 @@ from torchdesc._base.torch_internals import fake_mode, is_transformed
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
 from torchdesc._encoding.inputs import check_one_unit, checked_descriptors, is_in_other_unit, unit_of_centres
 from torchdesc._encoding.kmeans import in_chunks, k_means
-from torchdesc._primitives.matches import usable
-from torchdesc._primitives.neighbours import nearest_neighbours
-from torchdesc._primitives.products import matrix_product
+from torchdesc._primitives.matching.matches import usable
+from torchdesc._primitives.matching.neighbours import nearest_neighbours
+from torchdesc._primitives.shared.products import matrix_product
 
 _Self = TypeVar("_Self", bound="Encoder")
 

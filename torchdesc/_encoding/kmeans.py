@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._dispatch.chunks import chunk_length
-from torchdesc._primitives.matches import usable
+from torchdesc._primitives.matching.matches import usable
 
 _SAMPLES_PER_WORD = 32
 # The start draws so many candidates at once.

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchdesc._base import checks, tensors
 from torchdesc._base.help import arguments_of, documented
 from torchdesc._base.modes import needs_gradient
+from torchdesc._base.module import Configured
 from torchdesc._base.results import Features
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import MAX_RADIUS, PatchExtractor
@@ -19,24 +20,12 @@ from torchdesc._pipelines import in_bands
 from torchdesc._pipelines.ready_made import ReadyMade
 
 
-def _same(names: str) -> dict[str, str]:
-    return {name: name for name in names.split()}
+def _settings_of(stage: type[Configured]) -> dict[str, str]:
+    """A route that passes on every setting of a stage, under its own name."""
+    return {name: name for name in stage._defaults}
 
 
-_DETECTION = {
-    "pyramid": _same("num_octaves levels_per_octave first_octave base_sigma nominal_sigma blur"),
-    "detector": _same(
-        "max_keypoints peak_threshold edge_threshold max_orientations upright scale_power spread drop_duplicates affine"
-    ),
-}
-_SIFT_ROUTES = _DETECTION | {
-    "descriptor": _same(
-        "spatial_bins orientation_bins magnification window_size clip norm_threshold root as_bytes "
-        "norm_floor domain_sizes even_blur"
-    )
-}
-
-
+_DETECTION = {"pyramid": _settings_of(GaussianPyramid), "detector": _settings_of(DoGDetector)}
 _PATCH_ARGUMENTS = arguments_of(PatchExtractor) | {"patch_radius": arguments_of(PatchExtractor).get("radius", "")}
 _PLAIN_STAGES = GaussianPyramid, DoGDetector, nn.Identity, SIFTDescriptor
 
@@ -54,7 +43,7 @@ class SIFT(ReadyMade):
     torch.Size([2, 100, 128])
     """
 
-    _routes = _SIFT_ROUTES
+    _routes = _DETECTION | {"descriptor": _settings_of(SIFTDescriptor)}
 
     def __init__(
         self,
@@ -119,10 +108,7 @@ class LIOP(ReadyMade):
     """
 
     _routes = _DETECTION | {
-        "descriptor": _same(
-            "patch_size neighbors spatial_bins radius threshold relative_threshold patterns binning temperature "
-            "learn_temperature as_bytes"
-        ),
+        "descriptor": _settings_of(LIOPDescriptor),
         "patches": {"patch_size": "size", "patch_radius": "radius", "smoothing": "smoothing"},
     }
 

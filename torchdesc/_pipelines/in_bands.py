@@ -22,16 +22,16 @@ from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Features
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._description.frame_pooling import Histograms, grids_of
-from torchdesc._primitives.cell_grids import CellGrids
-from torchdesc._primitives.dominant_angles import Orientations
-from torchdesc._primitives.orientation_histograms import REACH
-from torchdesc._primitives.peak_fits import Fits, Peaks
-from torchdesc._primitives.peaks import ALL, DRIFT, Search, find_peaks, weigh_by_level
-from torchdesc._primitives.pyramid import gaussian_pyramid
-from torchdesc._primitives.shared.arrangement import Detected
+from torchdesc._primitives.gradients.cell_grids import CellGrids
+from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms
+from torchdesc._primitives.keypoints.arrangement import Detected
+from torchdesc._primitives.keypoints.dominant_angles import Orientations
+from torchdesc._primitives.keypoints.orientation_histograms import REACH
+from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks
+from torchdesc._primitives.keypoints.peaks import ALL, DRIFT, Search, find_peaks, weigh_by_level
+from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
+from torchdesc._primitives.shared.slots import Slots
 from torchdesc._primitives.shared.windows import Extent
-from torchdesc._primitives.sift_histograms import Bins, frame_histograms
-from torchdesc._slots import Slots
 
 BAND_PIXELS = 2**22
 _Result = TypeVar("_Result")

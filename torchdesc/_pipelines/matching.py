@@ -15,7 +15,7 @@ from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Features, Matches
 from torchdesc._dispatch.choice import may_inspect
-from torchdesc._primitives.matches import find_matches, pair_distances
+from torchdesc._primitives.matching.matches import find_matches, pair_distances
 
 _UNIT_SAMPLE = 16
 

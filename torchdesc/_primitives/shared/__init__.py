@@ -1,1 +1,1 @@
-"""What several definitions use."""
+"""What two families or more use."""

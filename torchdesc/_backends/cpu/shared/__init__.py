@@ -1,1 +1,1 @@
-"""What several CPU kernels use."""
+"""What two families or more use."""

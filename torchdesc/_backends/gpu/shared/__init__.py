@@ -1,1 +1,1 @@
-"""What several GPU kernels use."""
+"""What two families or more use."""

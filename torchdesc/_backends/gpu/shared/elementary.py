@@ -7,12 +7,7 @@ import numpy as np
 import torch
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.runtime import (
-    INTERPRETED,
-    Tile,
-    fixed,
-    helper,
-)
+from torchdesc._backends.gpu.shared.runtime import INTERPRETED, Tile, fixed, helper
 from torchdesc._base import numerics
 
 LARGEST = fixed(numerics.largest(torch.float32))

@@ -1,0 +1,1 @@
+"""Histograms of gradients, and their normalisation."""

@@ -1,0 +1,1 @@
+"""Peaks, their fits and maps, and orientations."""

@@ -1,0 +1,103 @@
+"""The peaks of each orientation histogram."""
+
+import numpy as np
+
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._base.numerics import TAU
+from torchdesc._primitives.keypoints.dominant_angles import (
+    MAX_ORIENTATIONS,
+    PEAK_SHARE,
+    SMOOTHING_PASSES,
+    dominant_angles,
+)
+
+
+@helper
+def _smooth(ring: Array, spare: Array) -> None:
+    """``ring`` has the last bin before the first, and the first after the last."""
+    bins, own, after = len(spare), ring[1:], ring[2:]
+    for _ in range(SMOOTHING_PASSES):
+        ring[0], own[bins] = ring[bins], own[0]
+        for i in range(bins):
+            spare[i] = (ring[i] + own[i] + after[i]) / like(3, ring[0])
+        for i in range(bins):
+            own[i] = spare[i]
+    ring[0], own[bins] = ring[bins], own[0]
+
+
+@kernel
+def _find_peaks(histogram: Array, count: int, ring: Array, heights: Array) -> int:
+    """Smooths the histogram into ``ring``, and leaves ``heights`` zero except at peaks. Returns how many to take."""
+    bins, own, after = len(heights), ring[1:], ring[2:]
+    for i in range(bins):
+        own[i] = histogram[i]
+    _smooth(ring, heights)
+    highest, found = own[0], 0
+    for i in range(bins):
+        highest = own[i] if own[i] > highest else highest
+    for i in range(bins):
+        is_peak = (own[i] > ring[i]) & (own[i] > after[i]) & (own[i] > like(PEAK_SHARE, highest) * highest)
+        found += is_peak
+        heights[i] = own[i] if is_peak & ((count < MAX_ORIENTATIONS) | (found <= count)) else 0
+    return min(found, count)
+
+
+@helper
+def _take_highest(ring: Array, heights: Array) -> tuple[int, float, float]:
+    """Clears the highest peak. Returns its bin, and the vertex and the curvature of a parabola through it."""
+    best = 0
+    for i in range(len(heights)):
+        best = i if heights[i] > heights[best] else best
+    heights[best] = 0
+    before, own, after = ring[best], ring[best + 1], ring[best + 2]
+    curvature = (own - before) + (own - after)
+    return best, 0.5 * (after - before) / curvature, curvature
+
+
+@kernel
+def _forward(histograms: Array, ring: Array, heights: Array, angles: Array, exists: Array) -> None:
+    for job in range(len(histograms)):
+        for slot in range(_find_peaks(histograms[job], angles.shape[1], ring, heights)):
+            best, offset, _ = _take_highest(ring, heights)
+            angle = like((best + offset + 0.5) * (TAU / len(heights)), ring[0])
+            angles[job, slot] = angle if 0 <= angle < like(TAU, angle) else 0
+            exists[job, slot] = True
+
+
+@kernel
+def _backward(grad: Array, histograms: Array, ring: Array, heights: Array, d_ring: Array, d_histograms: Array) -> None:
+    """An angle passes its gradient to three smoothed bins. The smoothing is symmetric, so it is its own adjoint."""
+    bins, d_own = len(heights), d_ring[1:]
+    for job in range(len(histograms)):
+        for i in range(bins):
+            d_own[i] = 0
+        for slot in range(_find_peaks(histograms[job], grad.shape[1], ring, heights)):
+            best, offset, curvature = _take_highest(ring, heights)
+            pull = grad[job, slot] * (TAU / bins) / curvature
+            d_own[(best - 1) % bins] += pull * (offset - 0.5)
+            d_own[best] -= 2 * pull * offset
+            d_own[(best + 1) % bins] += pull * (offset + 0.5)
+        _smooth(d_ring, heights)
+        for i in range(bins):
+            d_histograms[job, i] = d_own[i]
+
+
+def _scratch(histograms: Array) -> tuple[Array, Array]:
+    return np.empty(histograms.shape[-1] + 2, histograms.dtype), np.empty(histograms.shape[-1], histograms.dtype)
+
+
+@BACKEND.forward(dominant_angles)
+def forward(histograms: Array, count: int) -> tuple[Array, Array]:
+    *slots, bins = histograms.shape
+    angles, exists = np.zeros((*slots, count), histograms.dtype), np.zeros((*slots, count), bool)
+    _forward(histograms.reshape(-1, bins), *_scratch(histograms), angles.reshape(-1, count), exists.reshape(-1, count))
+    return angles, exists
+
+
+@BACKEND.backward(dominant_angles)
+def backward(grad: Array, histograms: Array, count: int) -> dict[str, Array]:
+    flat, (ring, heights) = histograms.reshape(-1, histograms.shape[-1]), _scratch(histograms)
+    d_histograms = np.empty_like(flat)
+    _backward(grad.reshape(-1, count), flat, ring, heights, np.empty_like(ring), d_histograms)
+    return {"histograms": d_histograms.reshape(histograms.shape)}

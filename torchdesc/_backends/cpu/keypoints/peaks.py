@@ -1,0 +1,204 @@
+"""Extrema of the difference of Gaussians, found and refined in one pass that never stores the differences."""
+
+from typing import Any
+
+import numpy as np
+
+from torchdesc._backends.cpu.keypoints.quadratic import fit_cube, read_cube
+from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, popcount
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
+from torchdesc._dispatch.threads import in_parallel
+from torchdesc._primitives.keypoints import quadratic
+from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
+from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
+
+_exceeds_rounding = helper(quadratic.exceeds_rounding)
+_edge_margin = helper(quadratic.edge_margin)
+
+_LANES = REGISTER
+# A job is one row of this many columns, which bounds the peaks that it can find.
+_STRIP = 4096
+_ROOM = 1 << 11
+
+# The pixel where a peak's fit settles, its refined position, and the index in the data of the candidate that led to it.
+_PEAK = np.dtype(
+    [(name, np.int64) for name in ("image", "level", "row", "column", "candidate")]
+    + [(name, np.float64) for name in ("y", "x", "score")]
+)
+
+
+@helper
+def _widen(bounds: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
+    return if_greater(bounds[0], value, value, bounds[0]), if_greater(value, bounds[1], value, bounds[1])
+
+
+@helper
+def _difference(octave: Array, at: int, area: int) -> Any:
+    return load(octave, at + area, _LANES) - load(octave, at, _LANES)
+
+
+@helper
+def _column(octave: Array, at: int, area: int, width: int) -> tuple[Any, tuple[Any, Any]]:
+    """The differences at ``at``, and the bounds of those just above and below them."""
+    above = _difference(octave, at - width, area)
+    return _difference(octave, at, area), _widen((above, above), _difference(octave, at + width, area))
+
+
+@helper
+def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
+    """For each level, a bit for each lane that beats ten of its 26 neighbours. Few pass, so the rest can be scalar."""
+    value, bounds = _column(octave, at, area, width)
+    finer, passed = _widen(bounds, value), 0
+    value, bounds = _column(octave, at + area, area, width)
+    for level in range(1, len(bits)):
+        here = at + level * area
+        following, around = _column(octave, here + area, area, width)
+        coarser = _widen(around, following)
+        rivals = _widen(_widen(bounds, _difference(octave, here - 1, area)), _difference(octave, here + 1, area))
+        low, high = _widen(_widen(_widen(_widen(rivals, finer[0]), finer[1]), coarser[0]), coarser[1])
+        bits[level] = greater_bits(value, high) | greater_bits(low, value)
+        finer, value, bounds, passed = _widen(bounds, value), following, around, passed | bits[level]
+    return passed
+
+
+@helper
+def _is_candidate(octave: Array, at: int, area: int, width: int, floor: float) -> bool:
+    centre, above, below = octave[np.uintp(at + area)] - octave[np.uintp(at)], 0, 0
+    for s in range(-1, 2):
+        for v in range(-1, 2):
+            for u in range(-1, 2):
+                index = at + s * area + v * width + u
+                other = octave[np.uintp(index + area)] - octave[np.uintp(index)]
+                above, below = above + (centre > other), below + (centre < other)
+    return (above == 26 and centre >= floor) or (below == 26 and centre <= -floor)
+
+
+@helper
+def _refine(
+    octave: Array, shape: tuple[int, int, int], level: int, y: int, x: int, cube: Array, search: Search, peak: Any
+) -> bool:
+    """Fill the record ``peak``, and tell whether it passes the tests."""
+    depth, height, width = shape
+    for attempt in range(MAX_FITS):
+        at = (level * height + y) * width + x
+        read_cube(octave, at, height * width, width, cube)
+        dx, dy, ds, value, trace, determinant, size = fit_cube(cube)
+        step_x = int(dx > MOVE_BEYOND and x < width - 2) - int(dx < -MOVE_BEYOND and x > 1)
+        step_y = int(dy > MOVE_BEYOND and y < height - 2) - int(dy < -MOVE_BEYOND and y > 1)
+        if attempt == MAX_FITS - 1 or (step_x == 0 and step_y == 0):
+            break
+        x, y = x + step_x, y + step_y
+    near = (abs(dx) < MAX_OFFSET) & (abs(dy) < MAX_OFFSET) & (abs(ds) < MAX_OFFSET)
+    inside = (0 <= x + dx <= width - 1) & (0 <= y + dy <= height - 1) & (0 <= level + ds <= depth - 1)
+    peak.level, peak.row, peak.column, peak.y, peak.x, peak.score = level, y, x, y + dy, x + dx, abs(value)
+    stable = near & inside & (_edge_margin(trace, determinant, search.edge_threshold) > 0)
+    above = max(abs(octave[at - width - 1]), abs(octave[at - width + 1]))
+    rounding = np.finfo(octave.dtype).eps * max(above, abs(octave[at + width - 1]), abs(octave[at + width + 1]))
+    return stable & _exceeds_rounding(trace, determinant, size, rounding) & (abs(value) > search.peak_threshold)
+
+
+@kernel
+def _search_rows(
+    data: Array,
+    offset: int,
+    shape: tuple[int, int, int],
+    search: Search,
+    scratch: tuple[Array, Array],
+    found: Array,
+    first: int,
+    stop: int,
+) -> tuple[int, int]:
+    """Search jobs, each an interior row of a strip of an image, until ``found`` could overflow.
+
+    Returns the next job and the number of peaks.
+    """
+    (depth, height, width), (screened, cube) = shape, scratch
+    strips, area, count = (width - 3) // _STRIP + 1, height * width, 0
+    floor = like(CANDIDATE_SHARE * search.peak_threshold, data[0, 0])
+    for job in range(first, stop):
+        if count + depth * min(width, _STRIP) > len(found):
+            return job, count
+        image, y = job // (height - 2) // strips, job % (height - 2) + 1
+        left = job // (height - 2) % strips * _STRIP
+        columns, octave = min(_STRIP, width - 2 - left), data[image, offset:]
+        for block in range(left + 1, left + 1 + columns, _LANES):
+            at = y * width + block
+            if at + (depth - 1) * area + width + _LANES > len(octave):  # A vector would leave the data.
+                for level in range(len(screened)):
+                    screened[level] = -1
+            elif not _screen(octave, at, area, width, screened):
+                continue
+            for level in range(1, depth - 2):
+                bits = screened[level] & ((1 << min(left + 1 + columns - block, _LANES)) - 1)
+                while bits:
+                    lane, bits = popcount(~bits & (bits - 1)), bits & (bits - 1)
+                    if not _is_candidate(octave, at + level * area + lane, area, width, floor):
+                        continue
+                    peak = found[count]
+                    if _refine(octave, shape, level, y, block + lane, cube, search, peak):
+                        peak.image, peak.candidate = image, offset + level * area + at + lane
+                        count += 1
+    return stop, count
+
+
+def _joined(pieces: list[Array]) -> Array:
+    """As bytes, because NumPy would copy records field by field."""
+    return np.concatenate([np.empty(0, np.uint8), *(piece.view(np.uint8) for piece in pieces)]).view(_PEAK)
+
+
+def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], search: Search) -> Array:
+    depth, height, width = shape
+
+    def work(first: int, stop: int) -> Array:
+        scratch = np.empty(depth - 2, np.int64), np.empty((3, 3, 3))
+        pieces = []
+        while first < stop:
+            found = np.empty(_ROOM + depth * min(width, _STRIP), _PEAK)
+            first, count = _search_rows(data, offset, shape, search, scratch, found, first, stop)
+            pieces.append(found[:count])
+        return _joined(pieces)
+
+    jobs = len(data) * ((width - 3) // _STRIP + 1) * (height - 2)
+    return _joined(in_parallel(work, jobs, depth * min(width, _STRIP)))
+
+
+def _least_strengths(strengths: Array, images: Array, slots: int) -> Array:
+    """For each image, what a peak needs to be among its strongest."""
+    by_image = np.split(strengths[np.argsort(images, kind="stable")], np.bincount(images).cumsum()[:-1])
+    return np.array([np.partition(own, -slots)[-slots] if len(own) > slots else 0 for own in by_image])
+
+
+@BACKEND.forward(find_peaks)
+def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> tuple[Array, ...]:
+    pieces = []
+    for index, octave in enumerate(layout.octaves()):
+        if min(octave.height, octave.width) >= 3:
+            found = _search_octave(data, octave.start, (layout.depth(), octave.height, octave.width), search)
+            found["level"] += index * layout.depth()
+            if mask is not None:
+                pixel = 2.0 ** (layout.first_octave + index)
+                row = np.minimum((found["y"] * pixel + 0.5).astype(np.int64), layout.height - 1)
+                column = np.minimum((found["x"] * pixel + 0.5).astype(np.int64), layout.width - 1)
+                found = found[mask[found["image"], row, column]]
+            pieces.append(found)
+
+    found = _joined(pieces)
+    strengths = (
+        found["score"].astype(data.dtype) * np.array(layout.blurs(search.scale_power), data.dtype)[found["level"]]
+    )
+    if search.slots != ALL and len(found) > len(data) * search.slots:  # Sorting all would take milliseconds.
+        strong = np.flatnonzero(strengths >= _least_strengths(strengths, found["image"], search.slots)[found["image"]])
+        found, strengths = found[strong], strengths[strong]
+    order = np.lexsort((found["candidate"], -strengths, found["image"]))
+    images = found["image"][order]
+    rank = np.arange(len(found)) - np.searchsorted(images, images)
+    count = int(rank.max(initial=-1)) + 1 if search.slots == ALL else search.slots
+    kept = rank < count
+
+    def slots(field: str, unused: int) -> Array:
+        values = np.full((len(data), count), unused, np.int64)
+        values[images[kept], rank[kept]] = found[field][order[kept]]
+        return values
+
+    return slots("level", UNUSED), slots("row", 0), slots("column", 0)

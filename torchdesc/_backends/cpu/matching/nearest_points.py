@@ -1,0 +1,63 @@
+"""The nearest few points. With the points sorted along x, a query walks outwards until no nearer one can come."""
+
+import math
+
+import numpy as np
+
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._dispatch.threads import in_parallel
+from torchdesc._primitives.matching.nearest_points import nearest_points
+
+_COST = 400
+
+
+@helper
+def _insert(squares: Array, slots: Array, squared: float, slot: int) -> None:
+    """Into a list that is sorted by distance and then by slot, if it comes before the last."""
+    place = len(slots)
+    while place > 0 and (squared < squares[place - 1] or (squared == squares[place - 1] and slot < slots[place - 1])):
+        if place < len(slots):
+            squares[place], slots[place] = squares[place - 1], slots[place - 1]
+        place -= 1
+    if place < len(slots):
+        squares[place], slots[place] = squared, slot
+
+
+@kernel
+def _search(queries: Array, starts: Array, xs: Array, ys: Array, slots: Array, squares: Array, found: Array) -> None:
+    """``starts`` tells where each query's x falls among the sorted ``xs``."""
+    for query in range(len(queries)):
+        x, y, own = queries[query, 0], queries[query, 1], found[query]
+        for rank in range(len(own)):
+            squares[rank], own[rank] = math.inf, -1
+        # Both sides go in step, so that the bound tightens early.
+        step, goes_on = 0, True
+        while goes_on:
+            goes_on = False
+            for index in (starts[query] - 1 - step, starts[query] + step):
+                if 0 <= index < len(xs) and (x - xs[index]) * (x - xs[index]) <= squares[len(own) - 1]:
+                    squared, goes_on = (x - xs[index]) * (x - xs[index]) + (y - ys[index]) * (y - ys[index]), True
+                    if squared <= squares[len(own) - 1]:
+                        _insert(squares, own, squared, slots[index])
+            step += 1
+
+
+def _search_image(queries: Array, points: Array, valid: Array, found: Array) -> None:
+    slots = np.flatnonzero(valid & np.isfinite(points).all(1))
+    slots = slots[np.argsort(points[slots, 0])]
+    xs, ys = np.ascontiguousarray(points[slots].T)
+    starts = np.searchsorted(xs, queries[:, 0])
+
+    def work(first: int, stop: int) -> None:
+        squares = np.empty(found.shape[1], queries.dtype)
+        _search(queries[first:stop], starts[first:stop], xs, ys, slots, squares, found[first:stop])
+
+    in_parallel(work, len(queries), _COST)
+
+
+@BACKEND.forward(nearest_points)
+def forward(queries: Array, points: Array, valid: Array, count: int) -> Array:
+    found = np.empty((*queries.shape[:2], count), np.int64)
+    for image in zip(queries, points, valid, found):
+        _search_image(*image)
+    return found

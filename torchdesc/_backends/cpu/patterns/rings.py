@@ -1,0 +1,106 @@
+"""Bands of rows for the binary pattern kernels.
+
+A band is taken as one flat run from its first interior pixel to its last, so loops are long however narrow the
+image is. What is computed for the border pixels in between is never counted.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdesc._backends.cpu.shared.lanes import fma, like
+from torchdesc._backends.cpu.shared.runtime import Array, helper
+from torchdesc._dispatch.threads import in_parallel
+from torchdesc._patterns.circle import CORNERS, Ring
+from torchdesc._primitives.patterns.rings import slack
+
+_BAND_PIXELS = 4096
+_slack = helper(slack)
+# A difference is at most twice the largest value; the rest is room for rounding.
+_DOUBT = 2.5
+_INFINITY = 0x7F800000
+
+
+class Bands(NamedTuple):
+    """The images' height and width, the ring's margin, and the rows in a band."""
+
+    height: int
+    width: int
+    margin: int
+    rows: int
+
+
+class FlatRing(NamedTuple):
+    """``(P, CORNERS)``: each corner's offset in a flat image, and its weight; and the type's epsilon."""
+
+    offsets: Array
+    weights: Array
+    eps: float
+
+
+def plan_bands(images: Array, margin: int, pixels: int = _BAND_PIXELS) -> tuple[Bands, int]:
+    """The layout, and the number of bands in an image."""
+    _, height, width = images.shape
+    rows = min(max(pixels // width, 1), height - 2 * margin)
+    return Bands(height, width, margin, rows), -((2 * margin - height) // rows)
+
+
+def flat_ring(images: Array, ring: Ring) -> FlatRing:
+    return _flat_ring(ring, images.shape[2], images.dtype)
+
+
+@functools.lru_cache
+def _flat_ring(ring: Ring, width: int, dtype: Any) -> FlatRing:
+    offsets, weights = np.array(ring.rows) * width + np.array(ring.columns), np.array(ring.weights, dtype)
+    return FlatRing(offsets.reshape(-1, CORNERS), weights.reshape(-1, CORNERS), float(np.finfo(dtype).eps))
+
+
+@helper
+def bounded_difference(corners: Any, centre: float, weights: Any, eps: float) -> tuple[float, float]:
+    """A sample minus the centre, and the most that this could be in exact arithmetic."""
+    (a, b, c, d), (wa, wb, wc, wd) = corners, weights
+    da, db, dc, dd = a - centre, b - centre, c - centre, d - centre
+    difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
+    spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
+    return difference, fma(fma(spread, like(_slack(eps), wa), abs(centre)), like(eps, wa), difference)
+
+
+@helper
+def rounding_doubt(data: Array, start: int, length: int, ring: FlatRing) -> float:
+    """The most that the samples' spread can add to the bound of :func:`bounded_difference`, anywhere in a run."""
+    reach = 0
+    for point in range(len(ring.offsets)):
+        for corner in range(ring.offsets.shape[1]):
+            reach = max(reach, abs(ring.offsets[point, corner]))
+    # Positive floats have the order of their bits, with NaN last. That is taken for infinity.
+    values, bits = data[start - reach : start + length + reach], np.int32(0)
+    for i in range(len(values)):
+        bits = max(bits, np.float32(abs(values[i])).view(np.int32))
+    largest: Any = np.int32(bits if bits < _INFINITY else _INFINITY).view(np.float32)
+    return _DOUBT * _slack(ring.eps) * ring.eps * largest
+
+
+@helper
+def locate_band(bands: Bands, job: int) -> tuple[int, int, int, int, int]:
+    """A band's image, first interior row and number of rows, and the start and length of its flat run."""
+    height, width, margin, rows = bands
+    per_image = (height - 2 * margin + rows - 1) // rows
+    image, top = job // per_image, job % per_image * rows
+    rows = min(rows, height - 2 * margin - top)
+    return image, top, rows, (image * height + top + margin) * width + margin, rows * width - 2 * margin
+
+
+def sum_bands(work: Callable[[Array, int, int], None], images: int, per_image: int, bins: int, cost: int) -> Array:
+    """``(images, bins)`` in float64. ``work(sums, first, stop)`` adds to rows of its own, from its first image on."""
+
+    def run(first: int, stop: int) -> tuple[int, Array]:
+        sums = np.zeros((-(-stop // per_image) - first // per_image, bins))
+        work(sums, first, stop)
+        return first // per_image, sums
+
+    total = np.zeros((images, bins))
+    for image, sums in in_parallel(run, images * per_image, cost):
+        total[image : image + len(sums)] += sums
+    return total

@@ -1,0 +1,137 @@
+"""Bilinear patches. The samples' places are found in vectors, and then read one by one."""
+
+from typing import Any
+
+import numpy as np
+
+from torchdesc._backends.cpu.shared import windows
+from torchdesc._backends.cpu.shared.lanes import fma, like
+from torchdesc._backends.cpu.shared.memory import reused_empty
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.windows import Jobs
+from torchdesc._base.layout import Layout
+from torchdesc._dispatch.threads import in_parallel
+from torchdesc._primitives.scale_space.sampling import sample_patches
+
+# The rows of the scratch array: each sample's offsets from the patch's centre, its shares, and its four pixels.
+_U, _V, _RIGHT, _DOWN, _A, _B, _C, _D, _ROWS = range(9)
+
+
+@helper
+def _position(row: Array, u: float, v: float) -> float:
+    return (row[0] * u + row[2]) + row[1] * v
+
+
+@helper
+def _place(row: Array, length: int, pitch: int, work: Array, shares: Array, places: Array) -> None:
+    """Along one axis: adds the offset of the pixel before each sample, and stores the share of the next."""
+    along, across, centre, us, vs = row[0], row[1], row[2], work[_U], work[_V]
+    zero, last, before = like(0, along), like(length - 1, along), np.int32(max(length - 2, 0))
+    for i in range(len(places)):
+        position = (along * us[i] + centre) + across * vs[i]
+        position = position if position > zero else zero
+        position = position if position < last else last
+        lower = min(np.int32(position), before)
+        shares[i], places[i] = position - like(lower, along), np.int32(places[i] + np.int32(lower * np.int32(pitch)))
+
+
+@kernel
+def _read(data: Array, jobs: Jobs, job: int, affine: Array, work: Array, places: Array) -> tuple[int, int]:
+    """Fills ``work`` and ``places``. Returns the steps to the next column and row."""
+    start, height, width = windows.level_of(jobs, job)
+    for i in range(len(places)):
+        places[i] = 0
+    _place(affine[0], width, min(width, 1), work, work[_RIGHT], places)
+    _place(affine[1], height, width, work, work[_DOWN], places)
+    step, pitch = int(width > 1), width * (height > 1)
+    a, b, c, d = data[start:], data[start + step :], data[start + pitch :], data[start + pitch + step :]
+    first, second, third, fourth = work[_A], work[_B], work[_C], work[_D]
+    for i in range(len(places)):
+        at = np.uintp(places[i])
+        first[i], second[i], third[i], fourth[i] = a[at], b[at], c[at], d[at]
+    return step, pitch
+
+
+@helper
+def _between(first: float, second: float, share: float) -> float:
+    """Exact at both ends, as ``torch.lerp`` is."""
+    is_near = share < like(0.5, share)
+    return fma(second - first, share if is_near else share - like(1, share), first if is_near else second)
+
+
+@kernel
+def _sample(data: Array, jobs: Jobs, affine: Array, out: Array, work: Array, places: Array, chosen: Array) -> None:
+    right, down, a, b, c, d = work[_RIGHT], work[_DOWN], work[_A], work[_B], work[_C], work[_D]
+    for job in chosen:
+        _read(data, jobs, job, affine[job], work, places)
+        patch = out[job]
+        for i in range(len(patch)):
+            patch[i] = _between(_between(a[i], b[i], right[i]), _between(c[i], d[i], right[i]), down[i])
+
+
+@kernel
+def _unsample(
+    grad: Array,
+    data: Array,
+    jobs: Jobs,
+    affine: Array,
+    d_data: Array,
+    d_affine: Array,
+    work: Array,
+    places: Array,
+    chosen: Array,
+) -> None:
+    for job in chosen:
+        (step, pitch), (start, height, width) = (
+            _read(data, jobs, job, affine[job], work, places),
+            windows.level_of(jobs, job),
+        )
+        for i in range(len(places)):
+            u, v, right, down, at = work[_U, i], work[_V, i], work[_RIGHT, i], work[_DOWN, i], start + places[i]
+            a, b, c, d, d_lower = work[_A, i], work[_B, i], work[_C, i], work[_D, i], grad[job, i] * down
+            d_upper = grad[job, i] - d_lower
+            d_data[np.uintp(at)] += d_upper - d_upper * right
+            d_data[np.uintp(at + step)] += d_upper * right
+            d_data[np.uintp(at + pitch)] += d_lower - d_lower * right
+            d_data[np.uintp(at + pitch + step)] += d_lower * right
+            slopes = (
+                d_upper * (b - a) + d_lower * (d - c),
+                grad[job, i] * (_between(c, d, right) - _between(a, b, right)),
+            )
+            for axis in range(2):
+                if 0 <= _position(affine[job, axis], u, v) <= (height if axis else width) - 1:
+                    d_affine[job, axis, 0] += slopes[axis] * u
+                    d_affine[job, axis, 1] += slopes[axis] * v
+                    d_affine[job, axis, 2] += slopes[axis]
+
+
+def _scratch(size: int, dtype: Any) -> tuple[Array, Array]:
+    work = np.empty((_ROWS, size * size + 16), dtype)
+    work[_V, : size * size], work[_U, : size * size] = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2
+    return work, np.empty(size * size, np.int32)
+
+
+def _jobs(data: Array, levels: Array, affine: Array, layout: Layout) -> tuple[Jobs, Array]:
+    return windows.list_jobs(data, levels, affine[..., 2], layout), affine.reshape(-1, 2, 3).repeat(data.shape[1], 0)
+
+
+@BACKEND.forward(sample_patches, accepts=lambda layout, **_: layout.octaves()[0].area() < 2**31)
+def forward(data: Array, levels: Array, affine: Array, layout: Layout, size: int) -> Array:
+    jobs, frames = _jobs(data, levels, affine, layout)
+    out, order = reused_empty((len(frames), size * size), data.dtype), windows.memory_order(jobs)
+    out[jobs.heights == 0] = 0
+
+    def work(first: int, stop: int) -> None:
+        _sample(data.reshape(-1), jobs, frames, out, *_scratch(size, data.dtype), order[first:stop])
+
+    in_parallel(work, len(order), size * size)
+    return out.reshape(*levels.shape, data.shape[1], size, size)
+
+
+@BACKEND.backward(sample_patches)
+def backward(grad: Array, data: Array, levels: Array, affine: Array, layout: Layout, size: int) -> dict[str, Array]:
+    jobs, frames = _jobs(data, levels, affine, layout)
+    d_data, d_frames = windows.new_gradient(data), np.zeros_like(frames)
+    arrays = grad.reshape(-1, size * size), data.reshape(-1), jobs, frames, d_data.reshape(-1), d_frames
+    windows.level_by_level(lambda chosen: _unsample(*arrays, *_scratch(size, data.dtype), chosen), jobs, size * size)
+    return {"data": d_data, "affine": d_frames.reshape(*levels.shape, data.shape[1], 2, 3).sum(2)}

@@ -1,0 +1,313 @@
+"""Trilinear histograms of gradients. One warp takes one channel of a frame, or a patch.
+
+A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-rate (u² + v²))``. The vote is shared linearly among
+the two nearest cells along each axis and the two nearest directions.
+"""
+
+from typing import Any
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.gradients.trilinear import add_pixels, in_grid, pixel_gradients, store_cells
+from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
+from torchdesc._backends.gpu.shared.registers import repeated
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    Float,
+    Int,
+    Long,
+    Pointer,
+    Tile,
+    Tiles,
+    blocks,
+    helper,
+    kernel,
+    launch,
+)
+from torchdesc._backends.gpu.shared.windows import (
+    ONE_WARP,
+    add_gradient,
+    first_pixels,
+    next_pixels,
+    read_gradient,
+    span,
+)
+from torchdesc._base.layout import Layout
+from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
+
+# The bins that a thread can keep in its registers. A larger histogram is divided among several programs.
+_REGISTERS = 128
+_MAX_CELLS = 8
+_MAX_DIRECTIONS = 32
+
+
+@helper
+def _load_matrix(at: Pointer) -> Tiles:
+    return tl.load(at), tl.load(at + 1), tl.load(at + 2), tl.load(at + 3)
+
+
+@helper
+def _times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
+    xx, xy, yx, yy = matrix
+    return xx * x + xy * y, yx * x + yy * y
+
+
+@helper
+def _transposed_times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
+    xx, xy, yx, yy = matrix
+    return xx * x + yx * y, xy * x + yy * y
+
+
+@helper
+def _add_outer_product(matrix: Tiles, first_x: Tile, first_y: Tile, x: Tile, y: Tile) -> Tiles:
+    xx, xy, yx, yy = matrix
+    return xx + first_x * x, xy + first_x * y, yx + first_y * x, yy + first_y * y
+
+
+@helper
+def _store_sums(at: Pointer, values: Tiles) -> None:
+    for index in tl.static_range(len(values)):
+        tl.store(at + index, tl.sum(values[index]))
+
+
+@helper
+def _bounding_box(
+    centre_x: Tile, centre_y: Tile, to_cells: Tiles, height: Int, width: Int, CELLS: tl.constexpr
+) -> Tiles:
+    """The top, left, rows and columns of the pixels that can reach a cell, without the level's border."""
+    xx, xy, yx, yy = to_cells
+    reach = (CELLS + 1) * 0.5 / tl.abs(xx * yy - xy * yx)
+    left, columns = span(centre_x, reach * (tl.abs(xy) + tl.abs(yy)) + 0.01, width, 1)
+    top, rows = span(centre_y, reach * (tl.abs(xx) + tl.abs(yx)) + 0.01, height, 1)
+    return top, left, rows, columns
+
+
+@kernel
+def _frames_forward(
+    data: Pointer,
+    levels: Pointer,
+    table: Pointer,
+    centres: Pointer,
+    to_cells: Pointer,
+    turns: Pointer,
+    histograms: Pointer,
+    slots: Int,
+    channels: Int,
+    length: Long,
+    parts: Int,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """A program owns ``ROWS`` by ``COLUMNS`` cells, by default all. Each thread keeps their bins in its registers."""
+    job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
+    slot = (job // channels).to(tl.int64)
+    start, height, width = address_of(table, tl.load(levels + slot))
+    level = data + (slot // slots * channels + job % channels) * length + start
+    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
+    placing, turning = _load_matrix(to_cells + 4 * slot), _load_matrix(turns + 4 * slot)
+    top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
+
+    sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
+    row, column = first_pixels(columns, LANES)
+    for _ in range(0, rows * columns, LANES):
+        y, x = top + row, left + column
+        u, v = _times(placing, x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y)
+        gx, gy = read_gradient(level, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
+        gx, gy = _times(turning, gx, gy)
+        sums = add_pixels(sums, gx, gy, u, v, rate, part, CELLS, ROWS, COLUMNS)
+        row, column = next_pixels(row, column, columns)
+    store_cells(histograms, job, sums, part, CELLS, ROWS, COLUMNS)
+
+
+@kernel
+def _frames_backward(
+    data: Pointer,
+    levels: Pointer,
+    table: Pointer,
+    centres: Pointer,
+    to_cells: Pointer,
+    turns: Pointer,
+    grad: Pointer,
+    d_data: Pointer,
+    d_centres: Pointer,
+    d_to_cells: Pointer,
+    d_turns: Pointer,
+    slots: Int,
+    channels: Int,
+    length: Long,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """Windows overlap, so pixels are added to atomically. The frame's gradients are written for each channel."""
+    job = tl.program_id(0).to(tl.int64)
+    slot = job // channels
+    start, height, width = address_of(table, tl.load(levels + slot))
+    start += (slot // slots * channels + job % channels) * length
+    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
+    placing, turning = _load_matrix(to_cells + 4 * slot), _load_matrix(turns + 4 * slot)
+    top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
+    own_grad = grad + job * (CELLS * CELLS * DIRECTIONS)
+
+    zero = tl.full((LANES,), 0, tl.float32)
+    d_placing, d_turning = repeated(zero, 4), repeated(zero, 4)
+    all_d_u, all_d_v = zero, zero
+    row, column = first_pixels(columns, LANES)
+    for _ in range(0, rows * columns, LANES):
+        y, x = top + row, left + column
+        dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
+        u, v = _times(placing, dx, dy)
+        gx, gy = read_gradient(data + start, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
+        turned_x, turned_y = _times(turning, gx, gy)
+        votes, d_turned_x, d_turned_y, d_u, d_v = pixel_gradients(
+            own_grad, turned_x, turned_y, u, v, rate, CELLS, DIRECTIONS
+        )
+        d_gx, d_gy = _transposed_times(turning, d_turned_x, d_turned_y)
+        add_gradient(d_data + start, height, width, y, x, d_gx, d_gy, votes, INSIDE=True)
+        d_turning = _add_outer_product(d_turning, d_turned_x, d_turned_y, gx, gy)
+        d_placing = _add_outer_product(d_placing, d_u, d_v, dx, dy)
+        all_d_u, all_d_v = all_d_u + d_u, all_d_v + d_v
+        row, column = next_pixels(row, column, columns)
+    _store_sums(d_centres + 2 * job, _transposed_times(placing, -all_d_u, -all_d_v))
+    _store_sums(d_to_cells + 4 * job, d_placing)
+    _store_sums(d_turns + 4 * job, d_turning)
+
+
+@helper
+def _on_patch(position: Tile, side: Int, CELLS: tl.constexpr) -> Tile:
+    """A row's or a column's distance from the middle of the patch, in cells."""
+    return (position.to(tl.float32) - (side - 1) * 0.5) * tl.div_rn(tl.full((), CELLS, tl.float32), side.to(tl.float32))
+
+
+@kernel
+def _patches_forward(
+    patches: Pointer,
+    histograms: Pointer,
+    side: Int,
+    parts: Int,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """As :func:`_frames_forward`, for cells that span the patch."""
+    job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
+    patch = patches + job.to(tl.int64) * side * side
+    sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
+    y, x = first_pixels(side, LANES)
+    for _ in range(0, side * side, LANES):
+        gx, gy = read_gradient(patch, side, side, y, x, y < side)
+        sums = add_pixels(
+            sums, gx, gy, _on_patch(x, side, CELLS), _on_patch(y, side, CELLS), rate, part, CELLS, ROWS, COLUMNS
+        )
+        y, x = next_pixels(y, x, side)
+    store_cells(histograms, job, sums, part, CELLS, ROWS, COLUMNS)
+
+
+@kernel
+def _patches_backward(
+    patches: Pointer,
+    grad: Pointer,
+    d_patches: Pointer,
+    side: Int,
+    rate: Float,
+    CELLS: tl.constexpr,
+    DIRECTIONS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """A pixel adds to its four neighbours, which other threads of the program add to as well."""
+    job = tl.program_id(0).to(tl.int64)
+    start = job * side * side
+    own_grad = grad + job * (CELLS * CELLS * DIRECTIONS)
+    y, x = first_pixels(side, LANES)
+    for _ in range(0, side * side, LANES):
+        gx, gy = read_gradient(patches + start, side, side, y, x, y < side)
+        u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
+        votes, d_gx, d_gy, _d_u, _d_v = pixel_gradients(own_grad, gx, gy, u, v, rate, CELLS, DIRECTIONS)
+        add_gradient(d_patches + start, side, side, y, x, d_gx, d_gy, votes)
+        # As `showing_divergence` asks. The pixel is in the cache here, so this is cheaper than `start_gradient`.
+        own = start + (y * side + x)
+        zero_or_nan = tl.load(patches + own, y < side, 0.0) * 0
+        tl.store(d_patches + own, zero_or_nan, zero_or_nan != 0)
+        y, x = next_pixels(y, x, side)
+
+
+def _accepts(bins: Bins, layout: Layout | None = None, **_: Any) -> bool:
+    fits = bins.cells <= _MAX_CELLS and bins.directions <= _MAX_DIRECTIONS
+    return fits and (layout is None or has_small_levels(layout))
+
+
+def _variant(bins: Bins, **_: Any) -> dict[str, Any]:
+    return {"cells": bins.cells, "directions": bins.directions}
+
+
+def _settings(bins: Bins) -> dict[str, Any]:
+    return {"rate": 0.5 / bins.window**2, "CELLS": bins.cells, "DIRECTIONS": bins.directions, **ONE_WARP}
+
+
+def _parts(bins: Bins) -> dict[str, int]:
+    """The cells that fit one thread's registers, and how many such parts cover the grid."""
+    columns = min(bins.cells, _REGISTERS // bins.directions)
+    rows = min(bins.cells, _REGISTERS // (columns * bins.directions))
+    return {"parts": blocks(bins.cells, rows) * blocks(bins.cells, columns), "ROWS": rows, "COLUMNS": columns}
+
+
+def _sizes(data: Tensor, levels: Tensor) -> dict[str, int]:
+    return {"slots": levels.shape[1], "channels": data.shape[1], "length": data.shape[2]}
+
+
+@BACKEND.forward(frame_histograms, accepts=_accepts, variant=_variant)
+def frames_forward(
+    data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor, layout: Layout, bins: Bins, **_: Any
+) -> Tensor:
+    histograms, parts = frame_histograms.like(data, levels, bins), _parts(bins)
+    pointers = data, levels, address_table(layout, data), centres, to_cells, turns, histograms
+    programs = levels.numel() * data.shape[1] * parts["parts"]
+    launch(_frames_forward, programs, *pointers, **_sizes(data, levels), **parts, **_settings(bins))
+    return histograms
+
+
+@BACKEND.backward(frame_histograms, deterministic=False)
+def frames_backward(
+    grad: Tensor,
+    data: Tensor,
+    levels: Tensor,
+    centres: Tensor,
+    to_cells: Tensor,
+    turns: Tensor,
+    layout: Layout,
+    bins: Bins,
+    **_: Any,
+) -> dict[str, Tensor]:
+    channels, d_data = data.shape[1], torch.zeros_like(data)
+    frames = {"centres": centres, "to_cells": to_cells, "turns": turns}
+    by_channel = {name: grad.new_empty(*levels.shape, channels, *value.shape[2:]) for name, value in frames.items()}
+    pointers = data, levels, address_table(layout, data), *frames.values(), grad, d_data, *by_channel.values()
+    launch(_frames_backward, levels.numel() * channels, *pointers, **_sizes(data, levels), **_settings(bins))
+    return {"data": d_data} | {
+        name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in by_channel.items()
+    }
+
+
+@BACKEND.forward(patch_histograms, accepts=_accepts, variant=_variant)
+def patches_forward(patches: Tensor, bins: Bins) -> Tensor:
+    histograms, parts = patch_histograms.like(patches, bins), _parts(bins)
+    programs = len(patches) * parts["parts"]
+    launch(_patches_forward, programs, patches, histograms, side=patches.shape[-1], **parts, **_settings(bins))
+    return histograms
+
+
+@BACKEND.backward(patch_histograms, deterministic=False)
+def patches_backward(grad: Tensor, patches: Tensor, bins: Bins) -> dict[str, Tensor]:
+    d_patches = torch.zeros_like(patches)
+    launch(_patches_backward, len(patches), patches, grad, d_patches, side=patches.shape[-1], **_settings(bins))
+    return {"patches": d_patches}

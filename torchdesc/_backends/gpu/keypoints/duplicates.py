@@ -1,0 +1,103 @@
+"""Dropping peaks that were found twice. For a few thousand, comparing all pairs is faster than sorting."""
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    Int,
+    Pointer,
+    Tile,
+    blocks,
+    helper,
+    kernel,
+    launch,
+    own_block,
+    widened,
+)
+from torchdesc._base.layout import Layout
+from torchdesc._primitives.keypoints.duplicates import without_duplicates
+from torchdesc._primitives.keypoints.peak_fits import Peaks
+
+_MAX_PEAKS = 2**15
+_OWN_PEAKS = widened(8)
+_OTHER_PEAKS = 256
+_MOVED_PEAKS = 1024
+
+
+@helper
+def _place(levels: Pointer, rows: Pointer, columns: Pointer, at: Tile, live: Tile, depth: Int) -> tuple[Tile, ...]:
+    """A peak's step in scale, its octave, and its row and column in the pixels of the first octave."""
+    level = tl.load(levels + at, live, -1).to(tl.int32)
+    # A float's quotient is cheaper than an integer's, and exact for such small numbers.
+    octave = ((level + 0.5) / depth).to(tl.int32)
+    step = tl.where(level >= 0, level - 3 * octave, -2)
+    y, x = tl.load(rows + at, live, 0).to(tl.int32), tl.load(columns + at, live, 0).to(tl.int32)
+    return step, octave, y << octave, x << octave
+
+
+@kernel
+def _mark(
+    levels: Pointer,
+    rows: Pointer,
+    columns: Pointer,
+    is_kept: Pointer,
+    peaks: Int,
+    depth: Int,
+    OWN: tl.constexpr,
+    OTHERS: tl.constexpr,
+) -> None:
+    """A program compares a few peaks with all stronger ones.
+
+    Twins are at most one step apart in scale, and at most one pixel of the finer one's octave along each axis.
+    """
+    image, own = own_block(peaks, OWN)
+    step, octave, y, x = _place(levels, rows, columns, image * peaks + own[:, None], own[:, None] < peaks, depth)
+    has_twin = tl.full((OWN, OTHERS), 0, tl.int1)
+    for first in range(0, tl.minimum(tl.max(own), peaks), OTHERS):
+        other = first + tl.arange(0, OTHERS)[None, :]
+        other_step, other_octave, other_y, other_x = _place(
+            levels, rows, columns, image * peaks + other, other < peaks, depth
+        )
+        distance = tl.maximum(tl.abs(y - other_y), tl.abs(x - other_x))
+        is_near = (distance <= tl.minimum(1 << octave, 1 << other_octave)) & (tl.abs(step - other_step) <= 1)
+        has_twin |= is_near & (other < own[:, None])
+    is_dropped = tl.max((has_twin | (step < 0)).to(tl.int32), 1)
+    tl.store(is_kept + image * peaks + own, is_dropped == 0, own < peaks)
+
+
+@kernel
+def _close_gaps(
+    levels: Pointer,
+    rows: Pointer,
+    columns: Pointer,
+    is_kept: Pointer,
+    new_levels: Pointer,
+    new_rows: Pointer,
+    new_columns: Pointer,
+    peaks: Int,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A program moves one image's kept peaks to the front, in their order. The others become unused slots behind."""
+    start = tl.program_id(0).to(tl.int64) * peaks
+    kept_before = tl.full((), 0, tl.int32)
+    for first in range(0, peaks, BLOCK):
+        own = first + tl.arange(0, BLOCK)
+        keep = tl.load(is_kept + start + own, own < peaks, 0) != 0
+        earlier = kept_before + tl.cumsum(keep.to(tl.int32), 0) - keep.to(tl.int32)
+        target = start + tl.where(keep, earlier, peaks - 1 - (own - earlier))
+        tl.store(new_levels + target, tl.load(levels + start + own, keep, -1), own < peaks)
+        tl.store(new_rows + target, tl.load(rows + start + own, keep, 0), own < peaks)
+        tl.store(new_columns + target, tl.load(columns + start + own, keep, 0), own < peaks)
+        kept_before += tl.sum(keep.to(tl.int32))
+
+
+@BACKEND.forward(without_duplicates, accepts=lambda peaks, **_: peaks.levels.shape[1] <= _MAX_PEAKS)
+def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Peaks:
+    images, count = peaks.levels.shape
+    is_kept, kept = data.new_empty(images, count, dtype=torch.bool), without_duplicates.like(data, peaks, layout)
+    tiling = {"OWN": _OWN_PEAKS, "OTHERS": _OTHER_PEAKS}
+    launch(_mark, images * blocks(count, _OWN_PEAKS), *peaks, is_kept, peaks=count, depth=layout.depth(), **tiling)
+    launch(_close_gaps, images, *peaks, is_kept, *kept, peaks=count, BLOCK=_MOVED_PEAKS, num_warps=16)
+    return kept

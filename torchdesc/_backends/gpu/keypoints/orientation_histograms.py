@@ -1,0 +1,158 @@
+"""Histograms of gradient direction. One warp takes a keypoint's window.
+
+A pixel at the distance ``r`` from the centre votes ``|gradient| exp(-rate r²)``, shared between two neighbouring bins.
+"""
+
+from typing import Any
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.shared.elementary import TAU
+from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
+from torchdesc._backends.gpu.shared.registers import repeated
+from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Long, Pointer, Tile, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.windows import (
+    ONE_WARP,
+    add_gradient,
+    add_votes,
+    direction,
+    first_pixels,
+    next_pixels,
+    read_gradient,
+    span,
+    split_on_circle,
+    undirect,
+)
+from torchdesc._base.layout import Layout
+from torchdesc._primitives.keypoints import orientation_histograms as definition
+from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms
+
+_BINS, _REACH, _WINDOW = fixed(definition.BINS), fixed(definition.REACH), fixed(definition.WINDOW_SIGMAS)
+_CUBIC, _LINEAR = fixed(definition.CUBIC), fixed(definition.LINEAR)
+
+
+@helper
+def _cubic_position(x: Tile, y: Tile) -> tuple[Tile, Tile]:
+    """The position among the bins by VLFeat's ``atan2``, and that function's derivative in the exact one."""
+    ratio = (tl.abs(x) - tl.abs(y)) / (tl.abs(x) + tl.abs(y))
+    from_vertical = (_LINEAR - ratio * _CUBIC * ratio) * ratio + TAU / 8
+    angle = TAU / 4 - tl.where(x < 0, -from_vertical, from_vertical)
+    slope = (_LINEAR - ratio * ratio * (3 * _CUBIC)) * (1 + ratio * ratio)
+    return tl.where(y < 0, -angle, angle) * (_BINS / TAU) - 0.5, slope
+
+
+@helper
+def _window(sigma: Tile) -> tuple[Tile, Tile, Tile]:
+    """How far the window reaches, the squared distance from which pixels lie outside it, and its Gaussian's rate."""
+    radius = tl.maximum(tl.floor(sigma * _REACH), 1.0)
+    return radius + 0.5, radius * radius + 0.6, 0.5 / (sigma * sigma * (_WINDOW * _WINDOW))
+
+
+@kernel
+def _forward(
+    data: Pointer,
+    levels: Pointer,
+    centres: Pointer,
+    sigmas: Pointer,
+    table: Pointer,
+    histograms: Pointer,
+    slots: Int,
+    length: Long,
+    LANES: tl.constexpr,
+) -> None:
+    """Each thread keeps a whole histogram in its registers, so no votes collide. The warp adds them up at the end."""
+    slot = tl.program_id(0).to(tl.int64)
+    start, height, width = address_of(table, tl.load(levels + slot))
+    level = data + slot // slots * length + start
+    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
+    reach, limit, rate = _window(tl.load(sigmas + slot))
+    left, columns = span(centre_x, reach, width, 0)
+    top, rows = span(centre_y, reach, height, 0)
+
+    sums = repeated(tl.full((LANES,), 0, tl.float32), _BINS)
+    row, column = first_pixels(columns, LANES)
+    for _ in range(0, rows * columns, LANES):
+        y, x = top + row, left + column
+        dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
+        squared = dx * dx + dy * dy
+        gx, gy = read_gradient(level, height, width, y, x, (row < rows) & (squared < limit))
+        gx, gy, norm = direction(gx, gy)
+        position, _slope = _cubic_position(gx, gy)
+        below, _above, share = split_on_circle(position, _BINS)
+        sums = add_votes(sums, (1.0,), below, norm * tl.exp(tl.maximum(-squared * rate, -40.0)), share)
+        row, column = next_pixels(row, column, columns)
+    for own in tl.static_range(_BINS):
+        tl.store(histograms + slot * _BINS + own, tl.sum(sums[own]))
+
+
+@kernel
+def _backward(
+    data: Pointer,
+    levels: Pointer,
+    centres: Pointer,
+    sigmas: Pointer,
+    table: Pointer,
+    grad: Pointer,
+    d_data: Pointer,
+    d_centres: Pointer,
+    d_sigmas: Pointer,
+    slots: Int,
+    length: Long,
+    LANES: tl.constexpr,
+) -> None:
+    """A pixel reads its two bins' gradients. Their mix acts on its weight, and their difference on its angle."""
+    slot = tl.program_id(0).to(tl.int64)
+    start, height, width = address_of(table, tl.load(levels + slot))
+    start += slot // slots * length
+    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
+    sigma = tl.load(sigmas + slot)
+    reach, limit, rate = _window(sigma)
+    left, columns = span(centre_x, reach, width, 0)
+    top, rows = span(centre_y, reach, height, 0)
+
+    d_x, d_y, d_log_sigma = repeated(tl.full((LANES,), 0, tl.float32), 3)
+    row, column = first_pixels(columns, LANES)
+    for _ in range(0, rows * columns, LANES):
+        y, x = top + row, left + column
+        dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
+        squared = dx * dx + dy * dy
+        gx, gy = read_gradient(data + start, height, width, y, x, (row < rows) & (squared < limit))
+        gx, gy, norm = direction(gx, gy)
+        position, slope = _cubic_position(gx, gy)
+        below, above, share = split_on_circle(position, _BINS)
+        window = tl.exp(tl.maximum(-squared * rate, -40.0))
+
+        d_below = tl.load(grad + slot * _BINS + below)
+        d_share = tl.load(grad + slot * _BINS + above) - d_below
+        d_norm = window * (d_below + d_share * share)
+        d_gx, d_gy = undirect(gx, gy, d_norm, window * d_share * slope * _BINS)
+        add_gradient(d_data + start, height, width, y, x, d_gx, d_gy, norm > 0)
+        # The centre and the scale act only through the window's weight.
+        pull = tl.where((norm > 0) & (squared * rate <= 40), d_norm * norm * 2 * rate, 0.0)
+        d_x += pull * dx
+        d_y += pull * dy
+        d_log_sigma += pull * squared
+        row, column = next_pixels(row, column, columns)
+    tl.store(d_centres + 2 * slot, tl.sum(d_x))
+    tl.store(d_centres + 2 * slot + 1, tl.sum(d_y))
+    tl.store(d_sigmas + slot, tl.sum(d_log_sigma) / sigma)
+
+
+@BACKEND.forward(orientation_histograms, accepts=has_small_levels)
+def forward(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, **_: Any) -> Tensor:
+    histograms = orientation_histograms.like(data, levels)
+    pointers = data, levels, centres, sigmas, address_table(layout, data), histograms
+    launch(_forward, levels.numel(), *pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
+    return histograms
+
+
+@BACKEND.backward(orientation_histograms, deterministic=False)
+def backward(
+    grad: Tensor, data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, **_: Any
+) -> dict[str, Tensor]:
+    d_data, d_centres, d_sigmas = torch.zeros_like(data), torch.empty_like(centres), torch.empty_like(sigmas)
+    pointers = data, levels, centres, sigmas, address_table(layout, data), grad, d_data, d_centres, d_sigmas
+    launch(_backward, levels.numel(), *pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
+    return {"data": d_data, "centres": d_centres, "sigmas": d_sigmas}

@@ -1,0 +1,194 @@
+"""The soft map of peaks. A thread takes one pixel of one level; the differences of Gaussians are never stored.
+
+With the 27 differences around a pixel in units of the temperature, its value is ``(peak + pit) * edge``, where
+
+    peak = softmax(differences)[centre] * sigmoid(centre - floor)
+    pit  = softmax(-differences)[centre] * sigmoid(-centre - floor)
+    edge = sigmoid((edge_factor * determinant - trace²) / |Hessian|)
+"""
+
+from typing import Any
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.keypoints.quadratic import add_to_difference, difference
+from torchdesc._backends.gpu.shared.elementary import sigmoid
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    Float,
+    Int,
+    Pointer,
+    Tile,
+    Tiles,
+    blocks,
+    fixed,
+    helper,
+    kernel,
+    launch,
+    own_block,
+    widened,
+)
+from torchdesc._base import numerics
+from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
+from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
+
+_BLOCK = widened(128)
+# The differences are listed by level, row and column.
+_CENTRE, _ROW = fixed(13), fixed(3)
+_TINY = fixed(numerics.TINY)
+
+
+@helper
+def _own_pixels(levels: Int, height: Int, width: Int, BLOCK: tl.constexpr) -> Tiles:
+    """The offsets of a program's results and which exist; their offsets in the octave, and which are inner ones."""
+    area = height * width
+    plane, pixel = own_block(area, BLOCK)
+    is_inner = (pixel >= width) & (pixel < area - width) & (pixel % width > 0) & (pixel % width < width - 1)
+    # An octave has three levels more than its map.
+    return plane * area + pixel, pixel < area, (plane // levels * 3 + plane) * area + pixel, is_inner
+
+
+@helper
+def _neighbour(PLACE: tl.constexpr, height: Int, width: Int) -> Tile:
+    return (PLACE // 9 * height + PLACE // 3 % 3 - 1) * width + PLACE % 3 - 1
+
+
+@helper
+def _cube(at: Pointer, height: Int, width: Int, unit: Tile, live: Tile) -> Tiles:
+    values: Tiles = ()
+    for place in tl.static_range(27):
+        values += (difference(at + _neighbour(place, height, width), height * width, live) * tl.div_rn(1.0, unit),)
+    return values
+
+
+@helper
+def _softmax(values: Tiles, SIGN: tl.constexpr) -> Tiles:
+    highest = SIGN * values[0]
+    for place in tl.static_range(1, 27):
+        highest = tl.maximum(highest, SIGN * values[place])
+    powers: Tiles = ()
+    total = tl.full(highest.shape, 0, tl.float32)
+    for place in tl.static_range(27):
+        powers += (tl.exp(SIGN * values[place] - highest),)
+        total += powers[place]
+    shares: Tiles = ()
+    for place in tl.static_range(27):
+        shares += (powers[place] * (1 / total),)
+    return shares
+
+
+@helper
+def _edge_test(values: Tiles, edge_factor: Float) -> Tiles:
+    """The soft test, which a factor of zero turns off, and its derivatives in xx, yy and xy."""
+    xx = values[_CENTRE - 1] + values[_CENTRE + 1] - 2 * values[_CENTRE]
+    yy = values[_CENTRE - _ROW] + values[_CENTRE + _ROW] - 2 * values[_CENTRE]
+    rising = values[_CENTRE - _ROW - 1] + values[_CENTRE + _ROW + 1]
+    xy = (rising - values[_CENTRE - _ROW + 1] - values[_CENTRE + _ROW - 1]) * 0.25
+    inverse = 1 / tl.sqrt(xx * xx + yy * yy + 2 * xy * xy + _TINY)
+    margin = ((xx * yy - xy * xy) * edge_factor - (xx + yy) * (xx + yy)) * inverse
+    edge = tl.where(edge_factor > 0, sigmoid(margin), 1.0)
+    slope, shrink, trace = edge * (1 - edge) * inverse, margin * inverse, 2 * (xx + yy)
+    by_xx = slope * (edge_factor * yy - trace - shrink * xx)
+    by_yy = slope * (edge_factor * xx - trace - shrink * yy)
+    return edge, by_xx, by_yy, -2 * slope * (edge_factor + shrink) * xy
+
+
+@kernel
+def _forward(
+    octave: Pointer,
+    temperature: Pointer,
+    results: Pointer,
+    levels: Int,
+    height: Int,
+    width: Int,
+    floor: Float,
+    edge_factor: Float,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Pixels on the border get zero."""
+    at, exists, start, is_inner = _own_pixels(levels, height, width, BLOCK)
+    unit = tl.load(temperature)
+    values = _cube(octave + start, height, width, unit, is_inner)
+    peak = _softmax(values, 1)[_CENTRE] * sigmoid(values[_CENTRE] - floor / unit)
+    pit = _softmax(values, -1)[_CENTRE] * sigmoid(-values[_CENTRE] - floor / unit)
+    edge = _edge_test(values, edge_factor)[0]
+    tl.store(results + at, tl.where(is_inner, (peak + pit) * edge, 0.0), exists)
+
+
+@kernel
+def _backward(
+    octave: Pointer,
+    temperature: Pointer,
+    grad: Pointer,
+    d_octave: Pointer,
+    d_logs: Pointer,
+    levels: Int,
+    height: Int,
+    width: Int,
+    floor: Float,
+    edge_factor: Float,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``d_logs`` gets this program's part of the gradient of the temperature's logarithm."""
+    at, _exists, start, is_inner = _own_pixels(levels, height, width, BLOCK)
+    unit = tl.load(temperature)
+    values, least = _cube(octave + start, height, width, unit, is_inner), floor / unit
+    highs, lows = _softmax(values, 1), _softmax(values, -1)
+    is_high, is_low = sigmoid(values[_CENTRE] - least), sigmoid(-values[_CENTRE] - least)
+    edge, by_xx, by_yy, by_xy = _edge_test(values, edge_factor)
+    given = tl.load(grad + at, is_inner, 0.0)
+    peak, pit = given * highs[_CENTRE] * is_high, given * lows[_CENTRE] * is_low
+    d_log_peak, d_log_pit, d_edge = peak * edge, pit * edge, peak + pit
+
+    d_log = (d_log_peak * (1 - is_high) + d_log_pit * (1 - is_low)) * least
+    for place in tl.static_range(27):
+        d_value = d_log_pit * lows[place] - d_log_peak * highs[place]
+        if place == _CENTRE:
+            d_value += d_log_peak * (2 - is_high) - d_log_pit * (2 - is_low) - 2 * d_edge * (by_xx + by_yy)
+        elif (place == _CENTRE - 1) | (place == _CENTRE + 1):
+            d_value += d_edge * by_xx
+        elif (place == _CENTRE - _ROW) | (place == _CENTRE + _ROW):
+            d_value += d_edge * by_yy
+        elif place // 9 == 1:
+            d_value += d_edge * by_xy * ((place % 3 - 1) * (place // 3 % 3 - 1) * 0.25)
+        add_to_difference(d_octave + start + _neighbour(place, height, width), height * width, d_value / unit, is_inner)
+        d_log -= d_value * values[place]
+    tl.store(d_logs + tl.program_id(0), tl.sum(d_log))
+
+
+def _programs(octave: Tensor) -> int:
+    images, depth, height, width = octave.shape
+    return images * (depth - 3) * blocks(height * width, _BLOCK)
+
+
+def _launch(function: Any, octave: Tensor, temperature: Tensor, tests: PeakTests, *others: Tensor) -> None:
+    _, depth, height, width = octave.shape
+    launch(
+        function,
+        _programs(octave),
+        octave,
+        temperature,
+        *others,
+        levels=depth - 3,
+        height=height,
+        width=width,
+        floor=CANDIDATE_SHARE * tests.peak_threshold,
+        edge_factor=0.0 if tests.edge_threshold is None else edge_margin(0.0, 1.0, tests.edge_threshold),
+        BLOCK=_BLOCK,
+    )
+
+
+@BACKEND.forward(soft_peak_map, accepts=lambda octave, **_: octave.shape[2] * octave.shape[3] < 2**29)
+def forward(octave: Tensor, temperature: Tensor, tests: PeakTests) -> Tensor:
+    results = soft_peak_map.like(octave)
+    _launch(_forward, octave, temperature, tests, results)
+    return results
+
+
+@BACKEND.backward(soft_peak_map, deterministic=False)
+def backward(grad: Tensor, octave: Tensor, temperature: Tensor, tests: PeakTests) -> dict[str, Tensor]:
+    d_octave, d_logs = torch.zeros_like(octave), grad.new_empty(_programs(octave))
+    _launch(_backward, octave, temperature, tests, grad, d_octave, d_logs)
+    return {"octave": d_octave, "temperature": d_logs.sum() / temperature}

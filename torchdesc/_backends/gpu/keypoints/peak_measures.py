@@ -1,0 +1,25 @@
+"""The kernels of the fits and of the orientation histograms, with one gradient of the scale space for both."""
+
+from torch import Tensor
+
+from torchdesc._backends.gpu.keypoints import orientation_histograms, peak_fits
+from torchdesc._backends.gpu.shared.levels import has_small_levels
+from torchdesc._backends.gpu.shared.runtime import BACKEND
+from torchdesc._base.layout import Layout
+from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks
+from torchdesc._primitives.keypoints.peak_measures import Measures, measure_peaks
+
+
+@BACKEND.forward(measure_peaks, accepts=has_small_levels)
+def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Measures:
+    fits = peak_fits.forward(data, peaks, layout)
+    return Measures(*fits, orientation_histograms.forward(data, peaks.levels, fits.centres, fits.sigmas, layout))
+
+
+@BACKEND.backward(measure_peaks, deterministic=False)
+def backward(*grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Tensor]:
+    given, fits = Measures(*grads), peak_fits.forward(data, peaks, layout)
+    found = orientation_histograms.backward(given.histograms, data, peaks.levels, fits.centres, fits.sigmas, layout)
+    d_fits = Fits(given.centres + found["centres"], given.sigmas + found["sigmas"], given.scores)
+    peak_fits.add_gradient(found["data"], d_fits, data, peaks, layout)
+    return {"data": found["data"]}

@@ -1,0 +1,109 @@
+"""Hard LIOP. A thread takes one pooled pixel of one patch."""
+
+from typing import Any
+
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.liop import ranks
+from torchdesc._backends.gpu.liop.patch_samples import read_samples
+from torchdesc._backends.gpu.shared.elementary import ordered_bits
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    Float,
+    Int,
+    Pointer,
+    blocks,
+    kernel,
+    launch,
+    own_block,
+    widened,
+)
+from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
+
+_BLOCK = widened(128, 8)
+
+
+@kernel
+def _histograms(
+    patches: Pointer,
+    pixels: Pointer,
+    corners: Pointer,
+    rights: Pointer,
+    downs: Pointer,
+    labels: Pointer,
+    ranked: Pointer,
+    counts: Pointer,
+    side: Int,
+    count: Int,
+    bins: Int,
+    regions: Int,
+    threshold: Float,
+    relative: Int,
+    POINTS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``counts[region, order] +=`` the number of pairs of neighbours that differ by more than the threshold.
+
+    The additions are atomic, but of small whole numbers, so their order does not change the sums.
+    ``ranked`` holds each patch's darkest pooled pixel, the first of each further region, and the brightest.
+    """
+    number, index = own_block(count, BLOCK)
+    patch, marks = patches + number * side * side, ranked + number * (regions + 1)
+    samples = read_samples(patch, (corners, rights, downs), index, count, side, POINTS)
+    span = tl.load(patch + tl.load(marks + regions)) - tl.load(patch + tl.load(marks))
+    least = tl.where(relative > 0, span * threshold, threshold)
+
+    # The order's lexicographic index has a digit for each sample: how many later samples it exceeds.
+    order, weight = tl.full((BLOCK,), 0, tl.int32), tl.full((BLOCK,), 0, tl.float32)
+    for first in tl.static_range(POINTS - 1):
+        order *= POINTS - first
+        for second in tl.static_range(first + 1, POINTS):
+            order += (samples[first] > samples[second]).to(tl.int32)
+            weight += (tl.abs(samples[first] - samples[second]) > least).to(tl.float32)
+    pattern = tl.load(labels + order).to(tl.int32)
+
+    pixel = tl.load(pixels + index, index < count, 0).to(tl.int32)
+    key, region = ordered_bits(tl.load(patch + pixel)), tl.full((BLOCK,), 0, tl.int32)
+    for border in range(1, regions):
+        mark = tl.load(marks + border).to(tl.int32)
+        mark_key = ordered_bits(tl.load(patch + mark))
+        region += ((key > mark_key) | ((key == mark_key) & (pixel >= mark))).to(tl.int32)
+    is_counted = (index < count) & (pattern < bins) & (weight > 0)
+    tl.atomic_add(counts + (number * regions + region) * bins + pattern, weight, is_counted, sem="relaxed")
+
+
+def _accepts(sampling: Sampling, **_: Any) -> bool:
+    return len(sampling.pixels) <= ranks.MAX_PIXELS
+
+
+def _variant(sampling: Sampling, **_: Any) -> dict[str, Any]:
+    return {"neighbours": len(sampling.corners), "pooled": len(sampling.pixels)}
+
+
+@BACKEND.forward(liop_histograms, _accepts, _variant)
+def forward(
+    patches: Tensor, sampling: Sampling, labels: Tensor, bins: int, regions: int, threshold: float, relative: bool
+) -> Tensor:
+    points, count = sampling.corners.shape
+    firsts = [region * (count // regions) for region in range(regions)]
+    ranked = ranks.find_ranks(patches, sampling.pixels, (*firsts, count - 1))
+    counts = patches.new_zeros(len(patches), regions, bins)
+    launch(
+        _histograms,
+        len(patches) * blocks(count, _BLOCK),
+        patches,
+        *sampling,
+        labels,
+        ranked,
+        counts,
+        side=patches.shape[-1],
+        count=count,
+        bins=bins,
+        regions=regions,
+        threshold=threshold,
+        relative=int(relative),
+        POINTS=points,
+        BLOCK=_BLOCK,
+    )
+    return counts

@@ -1,0 +1,169 @@
+"""Local affine maps. A program is one warp, which owns one keypoint and gives each lane one of its neighbours.
+
+A fit is a dozen sums over the neighbours. Within a warp those are shuffles, and need no shared memory.
+Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``. The formulas are in ``_primitives/matching/plane.py``.
+"""
+
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    WARP,
+    Int,
+    Pointer,
+    Tile,
+    Tiles,
+    fixed,
+    helper,
+    kernel,
+    launch,
+)
+from torchdesc._primitives.matching import local_maps
+from torchdesc._primitives.matching.local_maps import LocalMaps, fit_local_maps
+
+_RESIDUALS, _ROUNDS = fixed(local_maps.RESIDUALS), fixed(len(local_maps.RESIDUALS))
+_PULL, _LIKENESS = fixed(local_maps.STIFFNESS**2), fixed(local_maps.LIKENESS)
+_SHARE_OF_THE_WAY, _SLACK = fixed(local_maps.SHARE_OF_THE_WAY), fixed(local_maps.SLACK)
+
+
+@helper
+def _frame(frames: Pointer, slot: Tile) -> tuple[Tiles, Tiles]:
+    """Its place and its shape."""
+    at = frames + 6 * slot
+    return (tl.load(at + 2), tl.load(at + 5)), (tl.load(at), tl.load(at + 1), tl.load(at + 3), tl.load(at + 4))
+
+
+@helper
+def _minus(point: Tiles, other: Tiles) -> Tiles:
+    return point[0] - other[0], point[1] - other[1]
+
+
+@helper
+def _squared(x: Tile, y: Tile) -> Tile:
+    return x * x + y * y
+
+
+@helper
+def _apply(matrix: Tiles, point: Tiles) -> Tiles:
+    xx, xy, yx, yy = matrix
+    return xx * point[0] + xy * point[1], yx * point[0] + yy * point[1]
+
+
+@helper
+def _times_inverse(matrix: Tiles, divisor: Tiles) -> Tiles:
+    xx, xy, yx, yy = divisor
+    factor = 1 / (xx * yy - xy * yx)
+    left, right = _apply(matrix, (yy * factor, -yx * factor)), _apply(matrix, (-xy * factor, xx * factor))
+    return left[0], right[0], left[1], right[1]
+
+
+@helper
+def _match(ours: Pointer, theirs: Pointer, partners: Pointer, slot: Tile) -> tuple[Tiles, Tiles, Tiles]:
+    """A keypoint's place, its partner's, and the matrix that their frames imply."""
+    place, shape = _frame(ours, slot)
+    target, other_shape = _frame(theirs, tl.maximum(tl.load(partners + slot), 0))
+    return place, target, _times_inverse(other_shape, shape)
+
+
+@helper
+def _squared_miss(place: Tiles, matrix: Tiles, offset: Tiles, target: Tiles) -> Tile:
+    step_x, step_y = _apply(matrix, offset)
+    return _squared(place[0] + step_x - target[0], place[1] + step_y - target[1])
+
+
+@helper
+def _fit(offset: Tiles, target: Tiles, weight: Tile, prior: Tiles) -> tuple[Tiles, Tiles]:
+    """``matrix = (Σ w·t·oᵀ + pull·prior) (Σ w·o·oᵀ + pull·I)⁻¹`` about the weighted means, and its place."""
+    share = weight / tl.maximum(tl.sum(weight), 1e-12)
+    mean_offset = tl.sum(share * offset[0]), tl.sum(share * offset[1])
+    mean_target = tl.sum(share * target[0]), tl.sum(share * target[1])
+    x, y = _minus(offset, mean_offset)
+    target_x, target_y = _minus(target, mean_target)
+    weighted_x, weighted_y = weight * x, weight * y
+    mixed = tl.sum(weighted_x * y)
+    xx, xy, yx, yy = prior
+    moments = (
+        tl.sum(target_x * weighted_x) + _PULL * xx,
+        tl.sum(target_x * weighted_y) + _PULL * xy,
+        tl.sum(target_y * weighted_x) + _PULL * yx,
+        tl.sum(target_y * weighted_y) + _PULL * yy,
+    )
+    matrix = _times_inverse(moments, (tl.sum(weighted_x * x) + _PULL, mixed, mixed, tl.sum(weighted_y * y) + _PULL))
+    return _minus(mean_target, _apply(matrix, mean_offset)), matrix
+
+
+@helper
+def _supports(own_target: Tiles, own: Tiles, offset: Tiles, target: Tiles, implied: Tiles) -> Tile:
+    """Whether a seed's own map puts a neighbour in its place, and is like the neighbour's map."""
+    step_x, step_y = _apply(own, offset)
+    miss = tl.sqrt(_squared_miss(own_target, own, offset, target))
+    is_placed = miss < _SHARE_OF_THE_WAY * tl.sqrt(_squared(step_x, step_y)) + _SLACK
+    xx, xy, yx, yy = own
+    difference = _squared(xx - implied[0], xy - implied[1]) + _squared(yx - implied[2], yy - implied[3])
+    return is_placed & (difference < _LIKENESS * _LIKENESS * (_squared(xx, xy) + _squared(yx, yy)))
+
+
+@helper
+def _by_nearness(squared: Tile, eligible: Tile, implied: Tiles) -> tuple[Tile, Tiles]:
+    """Weights that fall with the squared distance, and the neighbours' mean map under them."""
+    typical = tl.sum(tl.where(eligible, squared, 0.0)) / tl.maximum(tl.sum(eligible.to(tl.float32)), 1.0)
+    weight = tl.where(eligible, 1 / (0.5 + squared / tl.maximum(typical, 1.0)), 0.0)
+    share = weight / tl.maximum(tl.sum(weight), 1e-12)
+    xx, xy, yx, yy = implied
+    return weight, (tl.sum(share * xx), tl.sum(share * xy), tl.sum(share * yx), tl.sum(share * yy))
+
+
+@kernel
+def _fit_maps(
+    ours: Pointer,
+    theirs: Pointer,
+    partners: Pointer,
+    neighbours: Pointer,
+    maps: Pointer,
+    supports: Pointer,
+    slots: Int,
+    their_slots: Int,
+    count: Int,
+    FROM_OWN_MATCH: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """Fits, drops the neighbours that the fit misses, and fits again, with a smaller residual each time."""
+    keypoint, lane = tl.program_id(0).to(tl.int64), tl.arange(0, LANES)
+    image = keypoint // slots
+    ours, theirs, partners = ours + 6 * slots * image, theirs + 6 * their_slots * image, partners + slots * image
+    neighbour = tl.load(neighbours + keypoint * count + lane, lane < count, -1)
+    own_place, own_target, own_map = _match(ours, theirs, partners, keypoint % slots)
+    near_place, target, implied = _match(ours, theirs, partners, tl.maximum(neighbour, 0))
+    offset = _minus(near_place, own_place)
+    squared = _squared(offset[0], offset[1])
+    eligible = (neighbour >= 0) & (squared > 1)
+    if FROM_OWN_MATCH:
+        eligible = eligible & _supports(own_target, own_map, offset, target, implied)
+        weight, prior = eligible.to(tl.float32), own_map
+    else:
+        weight, prior = _by_nearness(squared, eligible, implied)
+
+    agrees = eligible
+    for turn in tl.static_range(_ROUNDS):
+        place, matrix = _fit(offset, target, tl.where(agrees, weight, 0.0), prior)
+        agrees = eligible & (_squared_miss(place, matrix, offset, target) < _RESIDUALS[turn] * _RESIDUALS[turn])
+    place, matrix = _fit(offset, target, tl.where(agrees, weight, 0.0), prior)
+    support = tl.sum(agrees.to(tl.int32))
+    entries = matrix[0], matrix[1], place[0], matrix[2], matrix[3], place[1]
+    for entry in tl.static_range(6):
+        tl.store(maps + 6 * keypoint + entry, tl.where(support >= 3, entries[entry], 0.0))
+    tl.store(supports + keypoint, support)
+
+
+@BACKEND.forward(
+    fit_local_maps,
+    accepts=lambda neighbours, **_: neighbours.shape[-1] <= WARP,
+    variant=lambda from_own_match, **_: {"from_own_match": from_own_match},
+)
+def forward(ours: Tensor, theirs: Tensor, partners: Tensor, neighbours: Tensor, from_own_match: bool) -> LocalMaps:
+    fitted, (images, slots, count) = fit_local_maps.like(ours, partners), neighbours.shape
+    sizes = {"slots": slots, "their_slots": theirs.shape[1], "count": count}
+    given = ours, theirs, partners, neighbours
+    launch(_fit_maps, images * slots, *given, *fitted, **sizes, FROM_OWN_MATCH=from_own_match, LANES=WARP, num_warps=1)
+    return fitted

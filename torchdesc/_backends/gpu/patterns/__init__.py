@@ -1,0 +1,1 @@
+"""Binary and order patterns, and local variance."""

@@ -1,0 +1,98 @@
+"""Where the soft labels of a block of pixels go, and where their gradients come from: a map, or histograms.
+
+A map is ``(N,bins,h,w)``. For histograms each program has its own row of ``bins`` sums, and the host adds up the rows
+of a cell. An address is only ever added to by one thread, so the order of the additions is fixed.
+"""
+
+from typing import Any
+
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.patterns import cells
+from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
+from torchdesc._backends.gpu.shared.runtime import WARP, Int, Pointer, Tile, Tiles, helper, launch, widened
+from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.patterns.cells import Grid
+
+# The pixels of one program.
+_MAP_PIXELS = widened(128)
+_HISTOGRAM_PIXELS = widened(512, 8)
+
+
+@helper
+def votes_of(weights: Pointer, labelled: Tile, live: Tile, is_weighted: Int) -> Tile:
+    """What each pixel counts for."""
+    return tl.where(live, tl.load(weights + labelled, live & (is_weighted > 0), 1.0), 0.0)
+
+
+@helper
+def outlet(
+    values: Pointer, row: Tile, image: Tile, labelled: Tile, live: Tile, area: Tile, bins: Int, MAP: tl.constexpr
+) -> Tiles:
+    """The address of the first label, the step to the next, and which pixels exist. ``row`` is that of the sums."""
+    if MAP:
+        first, step = values + image * (bins - 1) * area + labelled, area
+    else:
+        first, step = values + row.to(tl.int64) * bins, 1
+    return first, step, live
+
+
+@helper
+def put(to: Tiles, label: Tile, chances: Tile, is_repeated: Int, MAP: tl.constexpr) -> None:
+    """In a map, only a label that ``is_repeated`` is added to, and must start at zero. A negative label is dropped."""
+    first, step, live = to
+    if not MAP:
+        tl.atomic_add(first + label, tl.sum(chances), tl.full((), 0, tl.int32) <= label, sem="relaxed")
+    elif is_repeated:
+        tl.atomic_add(first + label * step, chances, live & (label >= 0), sem="relaxed")
+    else:
+        tl.store(first + label * step, chances, live & (label >= 0))
+
+
+@helper
+def get(source: Tiles, label: Tile, MAP: tl.constexpr) -> Tile:
+    """A label's gradient; zero for a negative label."""
+    first, step, live = source
+    return tl.load(first + label * step, (live if MAP else tl.full((), 1, tl.int1)) & (label >= 0), 0.0)
+
+
+def new_map(images: Tensor, ring: Ring, bins: int, is_repeated: bool) -> Tensor:
+    shape = len(images), bins, images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin
+    return images.new_zeros(shape) if is_repeated else images.new_empty(shape)
+
+
+def new_sums(images: Tensor, ring: Ring, grid: Grid, bins: int) -> Tensor:
+    """``(N,cells,parts,bins)``, to be summed over the parts."""
+    return images.new_zeros(len(images), grid.cells(), cells.divide(images, ring, grid, _HISTOGRAM_PIXELS).parts, bins)
+
+
+def launch_on_pixels(
+    function: Any,
+    images: Tensor,
+    weights: Tensor | None,
+    ring: Ring,
+    grid: Grid | None,
+    *others: Tensor,
+    per_thread: int,
+    **settings: Any,
+) -> None:
+    """One warp for each part of a cell, with ``per_thread`` pixels at a time. Without a grid, the results are a map."""
+    pixels = _MAP_PIXELS if grid is None else _HISTOGRAM_PIXELS
+    division = cells.divide(images, ring, grid or Grid(1, 1), pixels)
+    launch(
+        function,
+        division.programs,
+        images,
+        images if weights is None else weights,
+        *others,
+        **division.sizes,
+        **settings,
+        pixels=pixels,
+        is_weighted=int(weights is not None),
+        STENCIL=stencil_of(ring),
+        MAP=grid is None,
+        BLOCK=widened(WARP * per_thread),
+        num_warps=1,
+        enable_fp_fusion=True,
+    )

@@ -1,0 +1,118 @@
+"""The variance of the samples on a ring. A thread takes one pixel."""
+
+from typing import Any
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.patterns import cells
+from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences, stencil_of
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    Int,
+    Pointer,
+    Tile,
+    Tiles,
+    blocks,
+    helper,
+    kernel,
+    launch,
+    own_block,
+    widened,
+)
+from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.patterns.variances import ring_variances
+
+_BLOCK = widened(128)
+
+
+@helper
+def _own_pixels(height: Int, width: Int, margin: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile, Tile]:
+    """A program's offsets in the images, those in the results, and which exist."""
+    image, pixel = own_block(height * width, BLOCK)
+    pitch = width + 2 * margin
+    at = image * (height + 2 * margin) * pitch + ((pixel // width + margin) * pitch + pixel % width + margin)
+    return at, image * height * width + pixel, pixel < height * width
+
+
+@helper
+def _deviations(samples: Tiles) -> Tiles:
+    total = samples[0]
+    for point in tl.static_range(1, len(samples)):
+        total += samples[point]
+    deviations: Tiles = ()
+    for point in tl.static_range(len(samples)):
+        deviations += (samples[point] - total * (1 / len(samples)),)
+    return deviations
+
+
+@kernel
+def _forward(
+    images: Pointer,
+    variances: Pointer,
+    height: Int,
+    width: Int,
+    margin: Int,
+    STENCIL: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``Σ (sample - mean)² / points``."""
+    at, own, live = _own_pixels(height, width, margin, BLOCK)
+    deviations = _deviations(read_differences(images + at, live, width + 2 * margin, STENCIL))
+    squares = tl.full((BLOCK,), 0, tl.float32)
+    for point in tl.static_range(len(deviations)):
+        squares += deviations[point] * deviations[point]
+    tl.store(variances + own, squares * (1 / len(deviations)), live)
+
+
+@kernel
+def _backward(
+    images: Pointer,
+    grad: Pointer,
+    d_images: Pointer,
+    height: Int,
+    width: Int,
+    margin: Int,
+    STENCIL: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A sample gets ``2 (sample - mean) / points``. The deviations sum to zero, so the mean passes nothing on."""
+    at, own, live = _own_pixels(height, width, margin, BLOCK)
+    deviations = _deviations(read_differences(images + at, live, width + 2 * margin, STENCIL))
+    factor = tl.load(grad + own, live, 0.0) * (2 / len(deviations))
+    d_samples: Tiles = ()
+    for point in tl.static_range(len(deviations)):
+        d_samples += (factor * deviations[point],)
+    add_to_pixels(d_images + at, live, width + 2 * margin, d_samples, STENCIL)
+
+
+def _launch(function: Any, images: Tensor, ring: Ring, results: Tensor, *others: Tensor) -> None:
+    count, height, width = results.shape
+    launch(
+        function,
+        count * blocks(height * width, _BLOCK),
+        images,
+        results,
+        *others,
+        height=height,
+        width=width,
+        margin=ring.margin,
+        STENCIL=stencil_of(ring),
+        BLOCK=_BLOCK,
+        enable_fp_fusion=True,
+    )
+
+
+@BACKEND.forward(ring_variances, lambda images, **_: cells.is_small(images), lambda ring, **_: {"ring": ring})
+def forward(images: Tensor, ring: Ring) -> Tensor:
+    variances = ring_variances.like(images, ring)
+    _launch(_forward, images, ring, variances)
+    return variances
+
+
+@BACKEND.backward(ring_variances, deterministic=False)
+def backward(grad: Tensor, images: Tensor, ring: Ring) -> dict[str, Tensor]:
+    d_images = torch.zeros_like(images)
+    _launch(_backward, images, ring, grad, d_images)
+    return {"images": d_images}

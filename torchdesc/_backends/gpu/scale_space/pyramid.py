@@ -1,0 +1,247 @@
+"""The Gaussian scale space and its adjoint. Each level is read once and written once.
+
+A program blurs a tile in two passes. First each thread filters a run of rows in one column. The results go through the
+program's own piece of ``scratch``, and then each thread filters a run of columns in one row. A tile reads ``SPAN``
+columns, and owns all but ``radius`` of them on each side.
+
+Programs take several tiles in turn, so that ``scratch`` is small enough to stay in the cache.
+"""
+
+from typing import Any
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.scale_space import blur_plans
+from torchdesc._backends.gpu.scale_space.blur_plans import MAX_RADIUS, Blur, Plan, span_for, widest_radius
+from torchdesc._backends.gpu.scale_space.doubling import double, undouble
+from torchdesc._backends.gpu.scale_space.line_filters import REPEATED, RUN, STORED, ZEROS, add_tails, filter_run
+from torchdesc._backends.gpu.shared.levels import has_small_levels
+from torchdesc._backends.gpu.shared.registers import stacked
+from torchdesc._backends.gpu.shared.runtime import (
+    BACKEND,
+    WARP,
+    Int,
+    Long,
+    Pointer,
+    Tile,
+    Tiles,
+    blocks,
+    fixed,
+    helper,
+    kernel,
+    launch,
+)
+from torchdesc._base.layout import Layout
+from torchdesc._base.tables import constant
+from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
+
+# About as many programs as a large card runs at once.
+_PROGRAMS = 512
+_FIELDS = fixed(len(Blur._fields))
+_SOURCE, _TARGET, _OWN, _HEIGHT, _WIDTH, _HALF, _HALF_HEIGHT, _HALF_WIDTH, _TAPS, _RADIUS = map(
+    fixed, range(len(Blur._fields))
+)
+
+
+@helper
+def _size(blur: Pointer, FIELD: tl.constexpr) -> Tile:
+    return tl.load(blur + FIELD).to(tl.int32)
+
+
+@helper
+def _column_runs(top: Int, left: Int, SPAN: tl.constexpr, STRIPS: tl.constexpr) -> tuple[Tile, Tile]:
+    """For the first pass, each thread's first row and its column. ``left`` is the first column that is read."""
+    thread = tl.arange(0, SPAN * STRIPS)
+    return top + thread // SPAN * RUN, left + thread % SPAN
+
+
+@helper
+def _row_runs(columns: Tiles, scratch: Pointer, top: Int, left: Int, radius: Int, SPAN: tl.constexpr) -> Tiles:
+    """Stores the first pass's results. Returns each thread's line in ``scratch``, its row and its first column.
+
+    A line is indexed by the level's columns, in steps of ``RUN``.
+    """
+    thread = tl.arange(0, columns[0].shape[0])
+    tl.store(scratch + thread[:, None] * RUN + tl.arange(0, RUN)[None, :], stacked(columns))
+    tl.debug_barrier()
+    strip = thread // SPAN
+    # Runs that would pass the tile's last own column move back, and repeat some of their neighbour's work.
+    first = left + tl.minimum(thread % SPAN // RUN * RUN, SPAN - 2 * radius - RUN)
+    line = scratch + (strip * SPAN - (left - radius)) * RUN + thread % RUN
+    return line, top + strip * RUN + thread % RUN, first
+
+
+@helper
+def _in_next_octave(blur: Pointer, y: Tile, x: Tile) -> tuple[Tile, Tile]:
+    """Which pixels also are pixels of the next octave's first level, and their offsets in that."""
+    height, width = _size(blur, _HALF_HEIGHT), _size(blur, _HALF_WIDTH)
+    is_even = ((y | x) & 1 == 0) & (y < 2 * height) & (x < 2 * width)
+    return is_even, (y >> 1) * width + (x >> 1)
+
+
+@kernel
+def _blur(
+    sources: Pointer,
+    data: Pointer,
+    table: Pointer,
+    all_taps: Pointer,
+    scratch: Pointer,
+    source_length: Long,
+    length: Long,
+    first_blur: Int,
+    stop_blur: Int,
+    per_image: Int,
+    SPAN: tl.constexpr,
+    STRIPS: tl.constexpr,
+) -> None:
+    """``target[y, x] = Σ taps[i] taps[j] source[y + i - radius, x + j - radius]``, with the edge pixels repeated."""
+    image = (tl.program_id(0) // per_image).to(tl.int64)
+    scratch += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
+    # The tiles of all the launch's blurs are dealt to the programs in one round.
+    tile = tl.program_id(0) % per_image
+    for row in range(first_blur, stop_blur):
+        blur = table + row * _FIELDS
+        height, width, radius = _size(blur, _HEIGHT), _size(blur, _WIDTH), _size(blur, _RADIUS)
+        source = sources + image * source_length + tl.load(blur + _SOURCE)
+        target = data + image * length + tl.load(blur + _TARGET)
+        half = tl.load(blur + _HALF)
+        taps = all_taps + tl.load(blur + _TAPS)
+        across = tl.cdiv(width, SPAN - 2 * radius)
+        tiles = across * tl.cdiv(height, RUN * STRIPS)
+        while tile < tiles:
+            top, left = tile // across * (RUN * STRIPS), tile % across * (SPAN - 2 * radius)
+            first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
+            column = tl.minimum(tl.maximum(column, 0), width - 1)
+            columns = filter_run(source + column, width, first_row, height, taps, radius, REPEATED)
+            line, own_row, first_column = _row_runs(columns, scratch, top, left, radius, SPAN)
+            blurred = stacked(filter_run(line, RUN, first_column, width, taps, radius, STORED))
+
+            y, x = own_row[:, None], first_column[:, None] + tl.arange(0, RUN)[None, :]
+            inside = (y < height) & (x < width)
+            tl.store(target + (y * width + x), blurred, inside)
+            if half >= 0:
+                is_even, offset = _in_next_octave(blur, y, x)
+                tl.store(data + image * length + half + offset, blurred, inside & is_even)
+            # The next tile overwrites the scratch, and may read the level that this one wrote.
+            tl.debug_barrier()
+            tile += per_image
+        tile -= tiles
+
+
+@kernel
+def _unblur(
+    sources: Pointer,
+    totals: Pointer,
+    table: Pointer,
+    all_taps: Pointer,
+    scratch: Pointer,
+    grad: Pointer,
+    source_length: Long,
+    length: Long,
+    grad_length: Long,
+    first_blur: Int,
+    stop_blur: Int,
+    per_image: Int,
+    SPAN: tl.constexpr,
+    STRIPS: tl.constexpr,
+) -> None:
+    """A level's total gradient is the sum of three parts: the adjoint blur of the next level's total, the gradient
+    that was given for the level itself, and the total of the next octave's first level, at the even pixels.
+
+    The taps are symmetric, so the adjoint is the same filter with zeros beyond the edges, plus the edges' tails.
+    """
+    image = (tl.program_id(0) // per_image).to(tl.int64)
+    scratch += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
+    tile = tl.program_id(0) % per_image
+    for row in range(first_blur, stop_blur):
+        blur = table + row * _FIELDS
+        height, width, radius = _size(blur, _HEIGHT), _size(blur, _WIDTH), _size(blur, _RADIUS)
+        source = sources + image * source_length + tl.load(blur + _SOURCE)
+        target = totals + image * length + tl.load(blur + _TARGET)
+        own, half = tl.load(blur + _OWN), tl.load(blur + _HALF)
+        taps = all_taps + tl.load(blur + _TAPS)
+        tails = taps + 2 * radius + 1
+        across = tl.cdiv(width, SPAN - 2 * radius)
+        tiles = across * tl.cdiv(height, RUN * STRIPS)
+        while tile < tiles:
+            top, left = tile // across * (RUN * STRIPS), tile % across * (SPAN - 2 * radius)
+            first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
+            # A column beside the level has no rows, and so reads as zeros.
+            rows = tl.where((column >= 0) & (column < width), height, 0)
+            columns = filter_run(source + column, width, first_row, rows, taps, radius, ZEROS)
+            if (top == 0) | (top + RUN * STRIPS >= height):
+                first_row = tl.where(rows > 0, first_row, height)
+                columns = add_tails(columns, source + column, width, first_row, height, tails, radius)
+            line, own_row, first_column = _row_runs(columns, scratch, top, left, radius, SPAN)
+            sums = filter_run(line, RUN, first_column, width, taps, radius, STORED)
+            if (left == 0) | (left + SPAN - 2 * radius >= width):
+                sums = add_tails(sums, line, RUN, first_column, width, tails, radius)
+
+            y, x = own_row[:, None], first_column[:, None] + tl.arange(0, RUN)[None, :]
+            inside = (y < height) & (x < width)
+            given = tl.load(grad + image * grad_length + own + (y * width + x), inside & (own >= 0), 0.0)
+            if half >= 0:
+                is_even, offset = _in_next_octave(blur, y, x)
+                given += tl.load(totals + image * length + half + offset, inside & is_even, 0.0)
+            tl.store(target + (y * width + x), stacked(sums) + given, inside)
+            tl.debug_barrier()
+            tile += per_image
+        tile -= tiles
+
+
+def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, *others: Tensor, **sizes: int) -> None:
+    """The plan's launches. The first reads ``source``, and the others what has been written into ``buffer``."""
+    images, strips = len(buffer), blur_plans.strips()
+    most = min(blocks(_PROGRAMS, images), max(step.programs for step in plan.launches))
+    scratch = buffer.new_empty(images * most, plan.span * strips * blur_plans.RUN)
+    pointers = buffer, constant(plan.table, buffer, torch.int64), constant(plan.taps, buffer), scratch, *others
+    sizes |= {"length": plan.length, "SPAN": plan.span, "STRIPS": strips, "num_warps": plan.span // WARP}
+    for step in plan.launches:
+        per_image = min(step.programs, most)
+        rows = {"first_blur": step.first, "stop_blur": step.stop, "per_image": per_image}
+        launch(function, images * per_image, source, *pointers, source_length=source.stride(0), **rows, **sizes)
+        source = buffer
+
+
+def _accepts(layout: Layout, first_blur: float, **_: Any) -> bool:
+    return widest_radius(layout, first_blur) <= MAX_RADIUS and has_small_levels(layout)
+
+
+def _variant(layout: Layout, first_blur: float, **_: Any) -> dict[str, Any]:
+    is_wide = span_for(widest_radius(layout, first_blur)) > span_for(0)
+    return {"doubled": layout.first_octave < 0, "wide_blur": is_wide}
+
+
+def _subsampled(images: Tensor, layout: Layout) -> Tensor:
+    """A view of the pixels from which the first level of a halved image is made."""
+    every, first = 2**layout.first_octave, layout.octaves()[0]
+    return images[:, : first.height * every : every, : first.width * every : every]
+
+
+@BACKEND.forward(gaussian_pyramid, accepts=_accepts, variant=_variant)
+def forward(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
+    plan = blur_plans.forward_plan(layout, first_blur)
+    if layout.first_octave > 0:
+        images = _subsampled(images, layout).contiguous()
+    for _ in range(-layout.first_octave):
+        images = double(images)
+    data = images.new_empty(len(images), plan.length)
+    _run(_blur, plan, images, data)
+    return data
+
+
+@BACKEND.backward(gaussian_pyramid)
+def backward(grad: Tensor, images: Tensor, layout: Layout, first_blur: float) -> dict[str, Tensor]:
+    plan, first = blur_plans.backward_plan(layout, first_blur), layout.octaves()[0]
+    totals = grad.new_empty(len(grad), plan.length)
+    _run(_unblur, plan, grad, totals, grad, grad_length=grad.shape[1])
+    d_resampled = totals[:, : first.area()].unflatten(1, (first.height, first.width))
+    if layout.first_octave >= 0:
+        d_images = torch.zeros_like(images) if layout.first_octave else torch.empty_like(images)
+        _subsampled(d_images, layout).copy_(d_resampled)
+        return {"images": d_images}
+    for _ in range(-layout.first_octave):
+        d_resampled = undouble(d_resampled)
+    return {"images": d_resampled}

@@ -1,0 +1,1 @@
+"""Ranks, and LIOP's hard and soft histograms."""

@@ -1,0 +1,71 @@
+"""Small arguments for the primitives of this folder."""
+
+import torch
+from torch import Tensor
+
+from torchdesc._dispatch.signature import Arguments
+from torchdesc._patterns import codes
+from torchdesc._patterns.circle import Ring, make_ring
+from torchdesc._patterns.orders import order_table
+from torchdesc._primitives.patterns.binary_patterns import Labelling
+from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.order_patterns import Ordering
+from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering
+from torchdesc._primitives.shared.examples import Examples
+from torchdesc._primitives.shared.orders import DeviceOrders
+
+
+def _images_and_ring(given: Examples, default_points: int) -> tuple[Tensor, Ring]:
+    ring = given.ring or make_ring(default_points, 1.0, "bilinear")
+    if ring.margin < 32:
+        return 50 * given.image(margin=ring.margin), ring
+    # Only the pixels that a wide ring reads would matter, so its image is not worth smoothing.
+    return 5 * given.random(1, 2 * ring.margin + 4, 2 * ring.margin + 5), ring
+
+
+def _pooled(given: Examples, labels: Arguments) -> Arguments:
+    """The arguments of a histogram, from those of its labels."""
+    height, width = [side - 2 * labels["ring"].margin for side in labels["images"].shape[1:]]
+    return dict(labels, weights=given.random(1, height, width) if given.weighted else None, grid=Grid(2, 1))
+
+
+def for_binary_labels(given: Examples) -> Arguments:
+    images, ring = _images_and_ring(given, default_points=8)
+    table = torch.tensor(codes.necklace_labels(ring.points())) if given.mapping == "ri" else None
+    bins = codes.count_bins(ring.points(), given.mapping)
+    return dict(images=images, ring=ring, labelling=Labelling(given.mapping, bins, table))
+
+
+def for_binary_histograms(given: Examples) -> Arguments:
+    return _pooled(given, for_binary_labels(given))
+
+
+for_soft_binary_labels = for_binary_labels
+for_soft_binary_histograms = for_binary_histograms
+
+
+def for_order_labels(given: Examples) -> Arguments:
+    images, ring = _images_and_ring(given, default_points=6)
+    labels = torch.tensor(order_table(ring.points(), "all").labels) % given.order_bins
+    return dict(images=images, ring=ring, ordering=Ordering(labels, given.order_bins, drop_ties=False))
+
+
+def for_order_histograms(given: Examples) -> Arguments:
+    return _pooled(given, for_order_labels(given))
+
+
+def for_soft_order_labels(given: Examples, has_rest: bool = True) -> Arguments:
+    images, ring = _images_and_ring(given, default_points=4)
+    points = ring.points()
+    orders = DeviceOrders(points, "all" if points <= 5 else "runs2", rotation_invariant=points > 4)
+    ordering = SoftOrdering(orders.leaves(images), orders.bins, drop_ties=points <= 4, has_rest=has_rest)
+    return dict(images=images, ring=ring, draws=orders.draws(images), ordering=ordering)
+
+
+def for_soft_order_histograms(given: Examples) -> Arguments:
+    return _pooled(given, for_soft_order_labels(given, has_rest=False))
+
+
+def for_ring_variances(given: Examples) -> Arguments:
+    images, ring = _images_and_ring(given, default_points=8)
+    return dict(images=images, ring=ring)

@@ -1,0 +1,1 @@
+"""The pyramid, and sampling patches from it."""

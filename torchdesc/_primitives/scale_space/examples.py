@@ -1,0 +1,44 @@
+"""Small arguments for the primitives of this folder."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdesc._base.layout import UNUSED, Layout
+from torchdesc._dispatch.signature import Arguments
+from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
+from torchdesc._primitives.shared.examples import Examples
+
+
+class Places(NamedTuple):
+    """A scale space ``(1,1,N)``, and for each keypoint a level, a centre and a 2×2 matrix near the identity."""
+
+    data: Tensor
+    layout: Layout
+    levels: Tensor
+    centres: Tensor
+    shapes: Tensor
+
+
+def some_places(given: Examples) -> Places:
+    """The last of several slots is unused."""
+    pyramid = for_gaussian_pyramid(given)
+    levels = torch.arange(given.count)[None] % 3 + 1
+    if given.count > 1:
+        levels[0, -1] = UNUSED
+    centres = 2 * given.side * given.random(1, given.count, 2)
+    shapes = torch.eye(2, dtype=torch.float32) + 0.3 * given.random(1, given.count, 2, 2)
+    return Places(gaussian_pyramid(**pyramid)[:, None], pyramid["layout"], levels, centres, shapes)
+
+
+def for_gaussian_pyramid(given: Examples) -> Arguments:
+    first_octave = -1 if given.doubled else 0
+    layout = Layout(given.side, given.side + 3, first_octave, num_octaves=2, levels_per_octave=3, base_sigma=1.6)
+    return dict(images=given.image(), layout=layout, first_blur=9.0 if given.wide_blur else layout.first_blur(0.5))
+
+
+def for_sample_patches(given: Examples) -> Arguments:
+    places = some_places(given)
+    affine = torch.cat([places.shapes, places.centres[..., None]], -1)
+    return dict(data=places.data, levels=places.levels, affine=affine, layout=places.layout, size=19)
