@@ -86,8 +86,8 @@ def reduced(
 
     ``support`` is the ``least_over_support`` of a map, if that is known.
     """
-    if weights is not None:
-        losses = torch.where(weights != 0, losses, 0) * weights
+    if weights is not None:  # A weight of zero hides a NaN. Elsewhere it keeps its gradient.
+        losses = torch.where((weights != 0) | losses.isfinite(), losses, 0) * weights
     # A sum is not finite if any of its terms is not, and takes a single pass.
     sums = _visible(pair.images, pair.mask).sum((1, 2, 3)) + _visible(pair.targets, pair.mask).sum((1, 2, 3))
     is_spoilt = ~sums.isfinite().reshape(sums.shape[0], *[1] * (losses.ndim - 1))
