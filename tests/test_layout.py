@@ -65,4 +65,4 @@ def test_no_shared_file_serves_one_family_alone(tree):
     for path in PACKAGE.rglob("*.py"):
         for name in (name for name in imports_of(path) if name.startswith(prefix)):
             users[name.removeprefix(prefix).partition(".")[0]].add(path.parent.name)
-    assert {name: folders for name, folders in users.items() if len(folders) < 2 and folders != {"shared"}} == {}
+    assert {name: folders for name, folders in users.items() if len(folders) == 1 and folders != {"shared"}} == {}

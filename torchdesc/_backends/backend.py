@@ -46,7 +46,8 @@ class Backend(Kernels):
     def run_backward(
         self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments, insist: bool
     ) -> Arguments:
-        kernel, found = self.kernels[primitive.name], None
+        kernel = self.kernels[primitive.name]
+        found = None
         if kernel.backward and (kernel.deterministic or not torch.are_deterministic_algorithms_enabled()):
             found = self._attempt(
                 primitive, "backward", arguments, insist, lambda: self.call_backward(primitive, grads, arguments)

@@ -92,7 +92,8 @@ class Kernels:
         return register
 
     def serves(self, primitive: AnyPrimitive, arguments: Arguments) -> bool:
-        accepts, data = self.kernels[primitive.name].accepts, primitive.first_tensor(arguments)
+        accepts = self.kernels[primitive.name].accepts
+        data = primitive.first_tensor(arguments)
         return data.dtype in self.dtypes and data.shape[0] > 0 and (accepts is None or accepts(**arguments))
 
     def call_forward(self, primitive: AnyPrimitive, arguments: Arguments) -> list[Tensor]:

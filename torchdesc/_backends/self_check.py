@@ -36,7 +36,8 @@ def relative_error(actual: Sequence[Tensor], expected: Sequence[Tensor]) -> floa
     """The largest over the results. Integers must be equal, and values that are not finite in the same places."""
     errors = [0.0]
     for ours, theirs in zip(actual, expected, strict=True):
-        ours, finite = ours.cpu(), theirs.isfinite()
+        ours = ours.cpu()
+        finite = theirs.isfinite()
         if ours.shape != theirs.shape or ours.dtype != theirs.dtype or not torch.equal(ours.isfinite(), finite):
             return math.inf
         if not torch.equal(ours[finite], theirs[finite]):
@@ -69,7 +70,8 @@ def measure_error(
 def find_fault(backend: Kernels, variant: Variant) -> str | None:
     """A fault that will last: the kernel differs, or cannot be compiled or fitted. Other errors are raised."""
 
-    primitive, direction = PRIMITIVES[variant.primitive], variant.direction
+    primitive = PRIMITIVES[variant.primitive]
+    direction = variant.direction
 
     def check() -> str | None:
         try:

@@ -6,9 +6,11 @@ The named tuples that compiled code reads have methods where properties would do
 would do. PyTorch 2.6 can compile neither.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,8 @@ from torchdesc._base.tables import constant
 UNUSED = -1
 # How far the detector's fit may move a peak, in pixels and in levels.
 MAX_OFFSET = 1.5
+# How many image sizes keep their plans. A plan that is made again is copied to the device again.
+PLANS = 2048
 # An octave holds this many levels more than are searched in it.
 _OVERLAP = 3
 
@@ -159,6 +163,12 @@ class Layout(NamedTuple):
         octave = torch.floor((step - 0.5) / per_octave).clamp(0, self.num_octaves - 1)
         low, high = (0, per_octave + 2) if outer_levels else (1, per_octave)
         return (octave * self.depth() + (step - octave * per_octave).clamp(low, high)).long()
+
+
+@functools.lru_cache(PLANS)
+def address_array(layout: Layout) -> np.ndarray:
+    """:meth:`Layout.address_table` for the back ends, which ask for it in every call."""
+    return np.array([*layout.levels(), Address(0, 0, 0)], np.int64)
 
 
 def _resampled(side: int, octave: int) -> int:

@@ -110,7 +110,8 @@ def run(options: argparse.Namespace) -> int:
     except OSError as error:
         raise UsageError(f"OUT must be a folder that can be written, got {options.output}: {error.strerror}") from None
 
-    label, share = f"rank {rank} of {ranks}: " * (ranks > 1), len(range(rank, total, ranks))
+    label = f"rank {rank} of {ranks}: " if ranks > 1 else ""
+    share = len(range(rank, total, ranks))
     if ranks > 1:  # The variables may be left over from a cluster job, so even a quiet run says so.
         cause = f"RANK={rank} and WORLD_SIZE={ranks}"
         print(f"torchdesc: {cause}, so this run takes only {share} of {total} images", file=sys.stderr)
@@ -126,7 +127,7 @@ def run(options: argparse.Namespace) -> int:
                 f"{label}{counts['written']} written, {counts['current']} up to date, {counts['failed']} failed",
                 flush=True,
             )
-            unmasked = [f"{label}{counts['unmasked']} without a mask, described whole"] * bool(counts["unmasked"])
+            unmasked = [f"{label}{counts['unmasked']} without a mask, described whole"] if counts["unmasked"] else []
             for line in unmasked + skipped * (rank == 0):
                 print(line, file=sys.stderr)
     return 1 if counts["failed"] else 0

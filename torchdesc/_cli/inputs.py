@@ -61,7 +61,7 @@ class Search:
     def report(self) -> list[str]:
         folders = f"skipped hidden and thumbnail folders, which --hidden reads: {_listed(self._folders)}"
         files = f"skipped files that are not images: {_listed(self._suffixes)}"
-        return [folders] * bool(self._folders) + [files] * bool(self._suffixes)
+        return [text for text, found in ((folders, self._folders), (files, self._suffixes)) if found]
 
     def _walk(self, root: Path, folder: Path, parents: tuple[Path, ...]) -> Iterator[Input]:
         real = folder.resolve()

@@ -150,13 +150,15 @@ class SIFTDescriptor(GradientDescriptor, KnowsItsSupport):
         tensors.elements("the descriptors", keypoints.valid.numel() * space.data.shape[-2] * self.length * sizes)
         pool = from_patches if self.even_blur else from_levels
         histograms = pool(leading_slots(keypoints), self._bins, self.magnification, self.domain_sizes)
-        return close_slots(self._from_histograms(histograms, space.dtype), keypoints)
+        return close_slots(from_histograms(self, histograms, space.dtype), keypoints)
 
-    def _from_histograms(self, histograms: Histograms, dtype: torch.dtype) -> Tensor:
-        votes, sizes = histograms.votes, len(self.domain_sizes)
-        if sizes > 1 or self.norm_threshold or self.norm_floor:
-            votes = votes / histograms.cell**2
-        if sizes > 1:
-            votes = pool_sizes(votes, sizes)
-        descriptors = normalize_sift(votes.flatten(0, 2), self._normalization(1.0)).reshape(votes.shape)
-        return self._output(descriptors.flatten(-2), dtype)
+
+def from_histograms(descriptor: SIFTDescriptor, histograms: Histograms, dtype: torch.dtype) -> Tensor:
+    """The last step of describing keypoints, which extraction in bands shares."""
+    votes, sizes = histograms.votes, len(descriptor.domain_sizes)
+    if sizes > 1 or descriptor.norm_threshold or descriptor.norm_floor:
+        votes = votes / histograms.cell**2
+    if sizes > 1:
+        votes = pool_sizes(votes, sizes)
+    descriptors = normalize_sift(votes.flatten(0, 2), descriptor._normalization(1.0)).reshape(votes.shape)
+    return descriptor._output(descriptors.flatten(-2), dtype)

@@ -103,49 +103,15 @@ class DoGDetector(Configured):
             mask = mask.reshape(-1, space.height, space.width)
 
         layout, values = space.layout, data.detach()[:, 0]
-        peaks = self._select(find_peaks(values, mask, layout, self._search_for(values, layout)), values, mask, layout)
+        peaks = select_peaks(
+            self, find_peaks(values, mask, layout, search_for(self, values, layout)), values, mask, layout
+        )
         if self.affine:
             found = self._detect_affine(data, peaks, layout)
         else:
-            found = self._fill_slots(*self._measure(data, peaks, layout), peaks.levels, layout)
+            found = fill_slots(self, *fit_and_orient(self, data, peaks, layout), peaks.levels, layout)
         frames, scores, valid, levels = found if batch else [field[0] for field in found]
         return Keypoints(frames, scores, valid, space, levels)
-
-    def _search_for(self, data: Tensor, layout: Layout) -> Search:
-        """The peaks from which :meth:`_select` chooses."""
-        count = self.max_keypoints
-        pool = ALL if count is None else 2 * count + 16 if self.drop_duplicates else count
-        if self.spread and count is not None:
-            # Spreading chooses among all peaks, because the strongest alone would leave faint regions empty.
-            # Where the peaks cannot be counted first, the pool is as large as the most that an image can have.
-            pool = ALL if may_inspect(data) else max(pool, layout.octaves()[0].area() // PIXELS_PER_PEAK)
-        return Search(self.peak_threshold, self.edge_threshold, pool, self.scale_power)
-
-    def _select(self, peaks: Peaks, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:
-        """The peaks in the order of their claim to a slot."""
-        count = self.max_keypoints
-        if may_inspect(data):
-            peaks = _first(peaks, slots_in_use(peaks.levels != UNUSED))
-        if self.drop_duplicates:
-            peaks = without_duplicates(data, peaks, layout)
-        if self.spread and count is not None:
-            peaks = spread_out(peaks, layout, count, mask, data)
-        return peaks if count is None else _first(peaks, count)
-
-    def _measure(self, data: Tensor, peaks: Peaks, layout: Layout) -> tuple[Fits, Orientations]:
-        """The fits and the angles of round regions."""
-        if self.upright:
-            fits = fit_peaks(data, peaks, layout)
-            return fits, _upright(fits.sigmas, peaks.levels != UNUSED)
-        centres, sigmas, scores, histograms = measure_peaks(data, peaks, layout)
-        return Fits(centres, sigmas, scores), dominant_angles(histograms, self.max_orientations)
-
-    def _fill_slots(self, fits: Fits, found: Orientations, levels: Tensor, layout: Layout) -> Detected:
-        """The frames of what :meth:`_measure` gave."""
-        filling = Filling(self._slots_for(found), self.scale_power, is_sorted=not self.spread)
-        return frames_of_peaks(
-            fits.centres, fits.sigmas, fits.scores, levels, found.angles, found.exists, layout, filling
-        )
 
     def _detect_affine(self, data: Tensor, peaks: Peaks, layout: Layout) -> Detected:
         fits, is_used = fit_peaks(data, peaks, layout), peaks.levels != UNUSED
@@ -156,7 +122,49 @@ class DoGDetector(Configured):
         else:
             found = affine_orientations(data, layout, regions, is_used, self.max_orientations)
         scores = weigh_by_level(fits.scores, peaks.levels, layout, self.scale_power)
-        return strongest_first(regions, scores, peaks.levels, found.angles, found.exists, self._slots_for(found))
+        return strongest_first(regions, scores, peaks.levels, found.angles, found.exists, _slots_for(self, found))
 
-    def _slots_for(self, found: Orientations) -> int:
-        return self.max_keypoints or (int(found.exists.sum((1, 2)).max()) if len(found.exists) else 0)
+
+# The detector's steps are functions, because extraction in bands runs them one at a time.
+
+
+def search_for(detector: DoGDetector, data: Tensor, layout: Layout) -> Search:
+    """The peaks from which :func:`select_peaks` chooses."""
+    count = detector.max_keypoints
+    pool = ALL if count is None else 2 * count + 16 if detector.drop_duplicates else count
+    if detector.spread and count is not None:
+        # Spreading chooses among all peaks, because the strongest alone would leave faint regions empty.
+        # Where the peaks cannot be counted first, the pool is as large as the most that an image can have.
+        pool = ALL if may_inspect(data) else max(pool, layout.octaves()[0].area() // PIXELS_PER_PEAK)
+    return Search(detector.peak_threshold, detector.edge_threshold, pool, detector.scale_power)
+
+
+def select_peaks(detector: DoGDetector, peaks: Peaks, data: Tensor, mask: Tensor | None, layout: Layout) -> Peaks:
+    """The peaks in the order of their claim to a slot."""
+    count = detector.max_keypoints
+    if may_inspect(data):
+        peaks = _first(peaks, slots_in_use(peaks.levels != UNUSED))
+    if detector.drop_duplicates:
+        peaks = without_duplicates(data, peaks, layout)
+    if detector.spread and count is not None:
+        peaks = spread_out(peaks, layout, count, mask, data)
+    return peaks if count is None else _first(peaks, count)
+
+
+def fit_and_orient(detector: DoGDetector, data: Tensor, peaks: Peaks, layout: Layout) -> tuple[Fits, Orientations]:
+    """The fits and the angles of round regions."""
+    if detector.upright:
+        fits = fit_peaks(data, peaks, layout)
+        return fits, _upright(fits.sigmas, peaks.levels != UNUSED)
+    centres, sigmas, scores, histograms = measure_peaks(data, peaks, layout)
+    return Fits(centres, sigmas, scores), dominant_angles(histograms, detector.max_orientations)
+
+
+def fill_slots(detector: DoGDetector, fits: Fits, found: Orientations, levels: Tensor, layout: Layout) -> Detected:
+    """The frames of what :func:`fit_and_orient` gave."""
+    filling = Filling(_slots_for(detector, found), detector.scale_power, is_sorted=not detector.spread)
+    return frames_of_peaks(fits.centres, fits.sigmas, fits.scores, levels, found.angles, found.exists, layout, filling)
+
+
+def _slots_for(detector: DoGDetector, found: Orientations) -> int:
+    return detector.max_keypoints or (int(found.exists.sum((1, 2)).max()) if len(found.exists) else 0)

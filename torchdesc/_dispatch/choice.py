@@ -52,7 +52,8 @@ def use_kernels(enabled: bool | str = True) -> Iterator[None]:
     """
     if isinstance(enabled, str) and enabled not in _PACKAGES:
         raise ValueError(f"enabled must be True, False, 'numba' or 'triton', got {enabled!r}")
-    before, _choice.kernels = _choice.kernels, enabled if isinstance(enabled, str) else checks.flag("enabled", enabled)
+    before = _choice.kernels
+    _choice.kernels = enabled if isinstance(enabled, str) else checks.flag("enabled", enabled)
     try:
         yield
     finally:
@@ -112,7 +113,8 @@ def insists() -> bool:
 
 def backend_for(primitive: str, data: Tensor) -> str | None:
     """Exported programs and ``torch.func`` get plain operations, which every runtime and transform knows."""
-    kernels, device = _choice.kernels, data.device.type
+    kernels = _choice.kernels
+    device = data.device.type
     if not kernels or is_transformed() or is_exporting():
         return None
     backend = kernels if isinstance(kernels, str) else BY_DEVICE.get(device)

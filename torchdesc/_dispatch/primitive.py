@@ -56,7 +56,9 @@ class Primitive(Generic[_Parameters, _Result]):
     def __init__(
         self, definition: Callable[_Parameters, _Result], like: Callable[..., Any], differentiable: tuple[str, ...]
     ) -> None:
-        self.name, self.definition, self.differentiable = definition.__name__, definition, differentiable
+        self.name = definition.__name__
+        self.definition = definition
+        self.differentiable = differentiable
         self.signature, self.like = Signature(definition), like
         self._fixed = [name not in differentiable for name in self.signature.flat_names]
         schema = f"(str backend, bool insist, {self.signature.schema}) -> {_returns(self.signature.results)}"

@@ -85,7 +85,8 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
     tasks -= tasks % threads if tasks > threads else 0
     results: dict[int, _Result] = {}
     errors: list[BaseException] = []
-    waiting, lock = list(reversed(range(tasks))), threading.Lock()
+    waiting = list(reversed(range(tasks)))
+    lock = threading.Lock()
 
     def next_task() -> int | None:
         with lock:  # Free-threaded Python has no interpreter lock that would keep two threads from taking the same.
@@ -113,7 +114,8 @@ def side_by_side(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
     Within OpenMP's own threads, PyTorch's operations run serially. In a plain pool each would start a whole team, so
     there all jobs take turns.
     """
-    kernels, is_inference = present_choice(), torch.is_inference_mode_enabled()
+    kernels = present_choice()
+    is_inference = torch.is_inference_mode_enabled()
 
     def work(first: int, stop: int) -> list[_Result]:
         with torch.inference_mode(is_inference), torch.no_grad(), use_kernels(kernels):

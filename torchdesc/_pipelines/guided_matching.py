@@ -28,7 +28,7 @@ from torchdesc._primitives.matching.local_maps import fit_local_maps
 from torchdesc._primitives.matching.matches import common_unit, is_usable_descriptor, pair_distances, usable
 from torchdesc._primitives.matching.nearest_points import nearest_points
 from torchdesc._primitives.matching.neighbours import nearest_neighbours
-from torchdesc._primitives.matching.plane import place_of, shape_of
+from torchdesc._primitives.shared.plane import place_of, shape_of
 
 # The root mean square distance of an image's keypoints from their mean.
 _SPREAD = 320.0

@@ -22,6 +22,8 @@ from torchdesc._base.numerics import stable_argsort
 from torchdesc._base.results import Features
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._description.frame_pooling import Histograms, grids_of
+from torchdesc._description.sift import from_histograms
+from torchdesc._detection.detector import fill_slots, fit_and_orient, search_for, select_peaks
 from torchdesc._primitives.gradients.cell_grids import CellGrids
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms
 from torchdesc._primitives.keypoints.arrangement import Detected
@@ -114,10 +116,9 @@ def _sweep(
     for band in _bands(sift, grey, mask, layout, pixels):
         results.append(visit(band))
         rows = slice(band.own.start - band.shift, band.own.stop - band.shift)
-        halved[:, band.own.start : band.own.stop] = band.space.octaves[0][0, :, layout.levels_per_octave, ::2, ::2][
-            :, rows
-        ]
-        del band
+        level = band.space.octaves[0][0, :, layout.levels_per_octave]
+        halved[:, band.own.start : band.own.stop] = level[:, ::2, ::2][:, rows]
+        del band, level
     coarse = layout._replace(first_octave=0, num_octaves=layout.num_octaves - 1)
     space = ScaleSpace(gaussian_pyramid(halved, coarse, 0.0)[None], *coarse, grey.dtype)
     rest = _Part(space, layout.depth(), 0, range(layout.height), mask)
@@ -157,7 +158,7 @@ def _candidates(detector: Any, search: Search, part: _Part) -> _Candidates:
     data, layout = part.space.data, part.space.layout
     peaks = find_peaks(data[:, 0], part.mask, layout, search)
     peaks = Peaks(*[field[:, peaks.levels[0] != UNUSED] for field in peaks])
-    fits, found = detector._measure(data, peaks, layout)
+    fits, found = fit_and_orient(detector, data, peaks, layout)
     centres = fits.centres + data.new_tensor([0, 2 * part.shift])
     places = peaks.levels + part.first_level, peaks.rows + 2 * part.shift, peaks.columns
     return _Candidates(*places, centres, fits.sigmas, fits.scores, found.angles, found.exists)
@@ -172,10 +173,10 @@ def _chosen(detector: Any, found: _Candidates, search: Search, mask: Tensor | No
     found = found.take(places(found).argsort(stable=True))
     strongest = stable_argsort(weigh_by_level(found.scores, found.levels, layout, search.scale_power), descending=True)
     pool = found.take(strongest[0, : None if search.slots == ALL else search.slots])
-    peaks = detector._select(Peaks(pool.levels, pool.rows, pool.columns), found.scores, mask, layout)
+    peaks = select_peaks(detector, Peaks(pool.levels, pool.rows, pool.columns), found.scores, mask, layout)
     kept = found.take(torch.searchsorted(places(found), places(peaks)[peaks.levels[0] != UNUSED]))
     fits, orientations = Fits(kept.centres, kept.sigmas, kept.scores), Orientations(kept.angles, kept.exists)
-    return detector._fill_slots(fits, orientations, kept.levels, layout)
+    return fill_slots(detector, fits, orientations, kept.levels, layout)
 
 
 def _votes(part: _Part, grids: CellGrids, bins: Bins, extent: Extent, layout: Layout) -> Tensor:
@@ -198,19 +199,20 @@ def _votes(part: _Part, grids: CellGrids, bins: Bins, extent: Extent, layout: La
 def _in_two_sweeps(sift: Any, grey: Tensor, mask: Tensor | None, layout: Layout) -> Features:
     # Smaller bands leave room for the candidates and the votes, and their buffers are small enough to be used again.
     detector, descriptor, pixels = sift.detector, sift.descriptor, BAND_PIXELS // 4
-    search = detector._search_for(grey, layout)
+    search = search_for(detector, grey, layout)
     parts, rest = _sweep(functools.partial(_candidates, detector, search), sift, grey, mask, layout, pixels)
     found = _chosen(detector, _Candidates(*(torch.cat(field, 1) for field in zip(*parts))), search, mask, layout)
 
     used = int(found.valid.sum())
     slots = Slots(grey, layout, found.frames[:, :used], found.valid[:, :used], found.levels[:, :used])
-    grids, extent = grids_of(slots, descriptor._bins, descriptor.magnification, descriptor.domain_sizes)
-    votes = _votes(rest, grids, descriptor._bins, extent, layout)
+    bins = Bins(descriptor.spatial_bins, descriptor.orientation_bins, descriptor.window_size)
+    grids, extent = grids_of(slots, bins, descriptor.magnification, descriptor.domain_sizes)
+    votes = _votes(rest, grids, bins, extent, layout)
     del rest
     for band in _bands(sift, grey, mask, layout, pixels):
-        votes += _votes(band, grids, descriptor._bins, extent, layout)
+        votes += _votes(band, grids, bins, extent, layout)
         del band
-    descriptors = descriptor._from_histograms(Histograms(votes, grids.sides[..., None, None]), grey.dtype)
+    descriptors = from_histograms(descriptor, Histograms(votes, grids.sides[..., None, None]), grey.dtype)
     return Features(found.frames, found.scores, found.valid, pad_slots(descriptors, found.valid.shape[1]))
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Features, Matches
 from torchdesc._dispatch.choice import may_inspect
-from torchdesc._primitives.matching.matches import find_matches, pair_distances
+from torchdesc._primitives.matching.matches import DescriptorSet, find_matches, pair_distances
 
 _UNIT_SAMPLE = 16
 
@@ -57,13 +57,6 @@ def match(
         ours.descriptors.detach(), theirs.descriptors.detach(), ours.valid, theirs.valid, ratio, mutual
     )
     return as_matches(indices, ours, theirs, shape, dtype)
-
-
-class DescriptorSet(NamedTuple):
-    """``(B,K,D)`` descriptors of float32 or float64, with at least one slot; and which may match, or None for all."""
-
-    descriptors: Tensor
-    valid: Tensor | None
 
 
 def paired_sets(

@@ -1,4 +1,7 @@
-"""Where the cells of a frame's SIFT histogram lie in the scale space."""
+"""Where the cells of a frame's SIFT histogram lie in the scale space.
+
+Several sizes of one frame are for Dong and Soatto, "Domain-Size Pooling in Local Descriptors" (CVPR 2015).
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,8 @@
-"""SIFT descriptors on a regular grid."""
+"""SIFT descriptors on a regular grid.
+
+Where all descriptors are upright and of one size, the weights separate, and pooling is a filter along each axis. This
+is VLFeat's ``vl_dsift`` with its Gaussian window (Vedaldi and Fulkerson, 2008).
+"""
 
 import math
 from typing import Any
@@ -45,7 +49,9 @@ def dense_descriptors(images: Tensor, cell: int, stride: int, bins: Bins, normal
         bins: of each histogram.
         normalization: of each histogram.
     """
-    cells, directions, taps = bins.cells, bins.directions, cell_taps(cell, bins)
+    cells = bins.cells
+    directions = bins.directions
+    taps = cell_taps(cell, bins)
     span = (cells + 1) * cell - 1
 
     def pool(votes: Tensor, dim: int) -> Tensor:

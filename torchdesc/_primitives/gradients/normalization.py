@@ -1,4 +1,8 @@
-"""The normalisations that descriptors get."""
+"""The normalisations that descriptors get.
+
+Clipping is from section 6.1 of Lowe (IJCV 2004). The root is from Arandjelović and Zisserman, "Three things everyone
+should know to improve object retrieval" (CVPR 2012).
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Trilinear histograms of gradients, on frames and on patches."""
+"""Trilinear histograms of gradients, on frames and on patches.
+
+A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-(u² + v²) / 2 window²)``, shared linearly among the
+two nearest cells along each axis and the two nearest directions. See section 6.1 of Lowe (IJCV 2004).
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +14,7 @@ from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import bin_tolerance
 from torchdesc._dispatch.chunks import map_items, map_keypoints
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.plane import Matrix, Point
 from torchdesc._primitives.shared.windows import (
     Extent,
     image_gradients,
@@ -42,7 +47,8 @@ def _lower_cell(position: Tensor, cells: int) -> tuple[Tensor, Tensor]:
 
 def _trilinear(gradients: tuple[Tensor, Tensor, Tensor], u: Tensor, v: Tensor, bins: Bins) -> Tensor:
     """``(..., bins.length())`` from :func:`polar` gradients ``(...,h,w)`` at positions ``u``, ``v``, in cells."""
-    (cells, directions, window), (norm, direction, turn) = bins, gradients
+    cells, directions, window = bins
+    norm, direction, turn = gradients
     weight = norm * torch.exp(((u * u + v * v) * (-0.5 / window**2)).clamp(min=-40))
     (column, across), (row, down) = _lower_cell(u, cells), _lower_cell(v, cells)
     index = ((row * (cells + 1) + column) * directions + direction).long()
@@ -98,15 +104,14 @@ def frame_histograms(
 
     cost = data.shape[1] * _cost(shape[0] * shape[1], bins)
     sums = map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
+    if too_large is None:
+        return sums
     # As a factor, the mark also reaches the gradient.
-    return (
-        sums if too_large is None else sums * torch.ones_like(radii).masked_fill(too_large, torch.nan)[..., None, None]
-    )
+    return sums * torch.ones_like(radii).masked_fill(too_large, torch.nan)[..., None, None]
 
 
 def _times(matrices: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    a, b, c, d = matrices.flatten(-2)[..., None, None, None, :].unbind(-1)
-    return a * x + b * y, c * x + d * y
+    return Matrix(*matrices.flatten(-2)[..., None, None, None, :].unbind(-1)).apply(Point(x, y))
 
 
 @primitive(lambda patches, bins: patches.new_empty(patches.shape[0], bins.length()), differentiable=("patches",))

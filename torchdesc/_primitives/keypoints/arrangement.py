@@ -29,7 +29,8 @@ def assign_slots(regions: Tensor, angles: Tensor, exists: Tensor, count: int) ->
     Returns the frames, which of them exist, and the region that each came from.
     """
     order = stable_argsort(exists.flatten(1).int(), descending=True)[:, :count]
-    source, valid = order // angles.shape[-1], exists.flatten(1).gather(1, order)
+    source = order // angles.shape[-1]
+    valid = exists.flatten(1).gather(1, order)
     frames = with_angles(take_slots(regions, source), angles.flatten(1).gather(1, order))
     return zero_unused(frames, valid), valid, source
 

@@ -1,4 +1,8 @@
-"""Dominant directions from a histogram of gradients."""
+"""Dominant directions from a histogram of gradients.
+
+Each peak that reaches 80% of the highest gives an angle, at the vertex of a parabola through three bins. See section 5
+of Lowe (IJCV 2004). The smoothing is VLFeat's.
+"""
 
 from typing import NamedTuple
 
@@ -35,7 +39,8 @@ def dominant_angles(histograms: Tensor, count: int) -> Orientations:
     """
     for _ in range(SMOOTHING_PASSES):
         histograms = (histograms.roll(1, -1) + histograms + histograms.roll(-1, -1)) / 3
-    before, after = histograms.roll(1, -1), histograms.roll(-1, -1)
+    before = histograms.roll(1, -1)
+    after = histograms.roll(-1, -1)
     heights = histograms.detach()
     is_peak = (heights > before) & (heights > after) & (heights > PEAK_SHARE * heights.amax(-1, keepdim=True))
     if count == MAX_ORIENTATIONS:  # Of more than four, VLFeat keeps the first.
@@ -43,7 +48,9 @@ def dominant_angles(histograms: Tensor, count: int) -> Orientations:
     best = stable_argsort(torch.where(is_peak, heights, 0), descending=True)[..., :count]
 
     exists = is_peak.gather(-1, best)
-    before, centre, after = before.gather(-1, best), histograms.gather(-1, best), after.gather(-1, best)
+    before = before.gather(-1, best)
+    centre = histograms.gather(-1, best)
+    after = after.gather(-1, best)
     offset = 0.5 * (after - before) / torch.where(exists, (centre - before) + (centre - after), 1)
     angles = wrap_angle((best + offset + 0.5) * (TAU / histograms.shape[-1]))
     return Orientations(torch.where(exists, angles, 0), exists)

@@ -29,7 +29,8 @@ def without_duplicates(data: Tensor, peaks: Peaks, layout: Layout) -> Peaks:
         peaks: strongest first. So is the result, whose unused slots are zero apart from their level.
         layout: of ``data``.
     """
-    first, per_octave = layout.octaves()[0], layout.levels_per_octave
+    first = layout.octaves()[0]
+    per_octave = layout.levels_per_octave
     up, down, right = constant(_GRID_SHIFTS, peaks.levels, torch.int64)[..., None, None].unbind(1)
     levels = peaks.levels.clamp(min=1)
     octaves = levels // layout.depth()

@@ -20,6 +20,7 @@ def reduce_neighbours(dog: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) 
 
 def is_candidate(dog: Tensor, peak_threshold: float) -> Tensor:
     """Which interior elements of ``(..., levels, height, width)`` are strict extrema that pass the threshold."""
-    centre, floor = dog[..., 1:-1, 1:-1, 1:-1], CANDIDATE_SHARE * peak_threshold
+    centre = dog[..., 1:-1, 1:-1, 1:-1]
+    floor = CANDIDATE_SHARE * peak_threshold
     is_maximum = (centre > reduce_neighbours(dog, torch.maximum)) & (centre >= floor)
     return is_maximum | ((centre < reduce_neighbours(dog, torch.minimum)) & (centre <= -floor))

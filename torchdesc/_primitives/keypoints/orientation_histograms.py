@@ -1,4 +1,8 @@
-"""Histograms of gradient direction around keypoints."""
+"""Histograms of gradient direction around keypoints.
+
+A pixel at the distance ``r`` votes ``|gradient| exp(-r² / 2 (1.5 sigma)²)``, shared between the two nearest of 36 bins.
+See section 5 of Lowe (IJCV 2004), and VLFeat's ``vl_sift_calc_keypoint_orientations``.
+"""
 
 import math
 from typing import Any
@@ -58,7 +62,8 @@ def orientation_histograms(
     def histograms(data: Tensor, levels: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
         gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=0)
         norm, direction, turn = polar(gx, gy, BINS, shift=-0.5, atan2=_cubic_atan2)
-        sigma, squared = sigma[..., None, None, None], dx * dx + dy * dy
+        sigma = sigma[..., None, None, None]
+        squared = dx * dx + dy * dy
         radius = torch.floor(REACH * sigma.detach()).clamp(min=1)
         weight = norm * torch.exp((squared * (-0.5 / (WINDOW_SIGMAS * sigma) ** 2)).clamp(min=-40))
         weight = weight * (squared < radius * radius + 0.6)

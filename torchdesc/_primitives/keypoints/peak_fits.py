@@ -1,4 +1,8 @@
-"""The position, scale and height of peaks, between the pixels and levels."""
+"""The position, scale and height of peaks, between the pixels and levels.
+
+With the slopes ``g`` and the Hessian ``H`` of the difference of Gaussians ``d``, a peak has the offset ``o = -H⁻¹ g``
+and the value ``d + g·o / 2``. See section 4 of Lowe (IJCV 2004).
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,8 @@
-"""The detector's first tests at every pixel of an octave, hard and soft."""
+"""The detector's first tests at every pixel of an octave, hard and soft.
+
+The tests are those of sections 3.1 and 4.1 of Lowe (IJCV 2004). The soft form replaces the maximum by a softmax, and
+each threshold by a sigmoid.
+"""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +34,8 @@ def _hessian(dog: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """xx, yy and xy at the interior of ``(N, levels, h, w)``."""
     d = dog[:, 1:-1]
     twice = 2 * d[..., 1:-1, 1:-1]
-    xx, yy = d[..., 1:-1, 2:] + d[..., 1:-1, :-2] - twice, d[..., 2:, 1:-1] + d[..., :-2, 1:-1] - twice
+    xx = d[..., 1:-1, 2:] + d[..., 1:-1, :-2] - twice
+    yy = d[..., 2:, 1:-1] + d[..., :-2, 1:-1] - twice
     return xx, yy, (d[..., 2:, 2:] + d[..., :-2, :-2] - d[..., 2:, :-2] - d[..., :-2, 2:]) / 4
 
 
@@ -39,8 +44,11 @@ def peak_map(octave: Tensor, tests: PeakTests) -> Tensor:
     dog = octave[:, 1:] - octave[:, :-1]
     xx, yy, xy = _hessian(dog)
     size = xx.abs() + yy.abs()
-    xx, yy, xy = safe_divide(xx, size), safe_divide(yy, size), safe_divide(xy, size)
-    trace, determinant = xx + yy, xx * yy - xy * xy
+    xx = safe_divide(xx, size)
+    yy = safe_divide(yy, size)
+    xy = safe_divide(xy, size)
+    trace = xx + yy
+    determinant = xx * yy - xy * xy
     levels = octave[:, 1:-2].abs()
     sides = torch.maximum(levels[..., :-2], levels[..., 2:])
     rounding = torch.finfo(octave.dtype).eps * torch.maximum(sides[..., :-2, :], sides[..., 2:, :])
@@ -51,7 +59,8 @@ def peak_map(octave: Tensor, tests: PeakTests) -> Tensor:
 
 
 def _relaxed(octave: Tensor, temperature: Tensor, tests: PeakTests) -> Tensor:
-    dog, floor = (octave[:, 1:] - octave[:, :-1]) / temperature, CANDIDATE_SHARE * tests.peak_threshold / temperature
+    dog = (octave[:, 1:] - octave[:, :-1]) / temperature
+    floor = CANDIDATE_SHARE * tests.peak_threshold / temperature
 
     def is_highest(values: Tensor) -> Tensor:
         """The centre's share of a softmax over the 27, times the soft peak test."""

@@ -11,7 +11,8 @@ from torchdesc._primitives.keypoints.peak_fits import Peaks
 def ranks_in_groups(groups: Tensor) -> Tensor:
     """How many earlier slots belong to each one's group."""
     order = stable_argsort(groups)
-    ordered, index = groups.gather(1, order), torch.arange(groups.shape[1], device=groups.device).expand_as(order)
+    ordered = groups.gather(1, order)
+    index = torch.arange(groups.shape[1], device=groups.device).expand_as(order)
     starts = (ordered != ordered.roll(1, 1)) | (index == 0)
     runs = starts.long().cumsum(1) - 1
     firsts = torch.zeros_like(order).scatter_add(1, runs, index * starts).gather(1, runs)

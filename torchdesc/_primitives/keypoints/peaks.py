@@ -1,4 +1,8 @@
-"""The discrete part of detection: which extrema of the difference of Gaussians become keypoints."""
+"""The discrete part of detection: which extrema of the difference of Gaussians become keypoints.
+
+A candidate is a strict extremum among its 26 neighbours. It is kept if its fit stays near, and is neither faint nor on
+an edge. See sections 3.1 and 4 of Lowe (IJCV 2004), with the thresholds of VLFeat's ``vl_sift_detect``.
+"""
 
 from typing import Any, NamedTuple
 
@@ -110,8 +114,10 @@ def _find_candidates(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Level, y and x, ``(B,M)``, in the order of the scale space. The level is zero in a slot without a candidate."""
     # One number for each place, so that one sort puts them in order.
-    pitch, area = layout.octaves()[0].width, layout.octaves()[0].area()
-    strengths, places = [data.new_zeros(data.shape[0], 1)], [data.new_zeros(data.shape[0], 1, dtype=torch.int64)]
+    pitch = layout.octaves()[0].width
+    area = layout.octaves()[0].area()
+    strengths = [data.new_zeros(data.shape[0], 1)]
+    places = [data.new_zeros(data.shape[0], 1, dtype=torch.int64)]
     for index, octave in enumerate(layout.split(data)):
         height, width = octave.shape[-2:]
         if min(height, width) < 3:
@@ -134,7 +140,8 @@ def _refine(
     data: Tensor, mask: Tensor | None, layout: Layout, search: Search, level: Tensor, y: Tensor, x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The row and column where each candidate's fit settles, whether it passes the tests, and its height."""
-    at, depth = layout.addresses(level), layout.depth()
+    at = layout.addresses(level)
+    depth = layout.depth()
     height, width = at.height, at.width
     fit = fit_quadratic(data, at, y, x)
     for _ in range(MAX_FITS - 1):
@@ -143,7 +150,8 @@ def _refine(
         y = y + ((dy > MOVE_BEYOND) & (y < height - 2)).long() - ((dy < -MOVE_BEYOND) & (y > 1)).long()
         fit = fit_quadratic(data, at, y, x)
 
-    (dx, dy, ds), value = fit.offsets.unbind(0), fit.value
+    dx, dy, ds = fit.offsets.unbind(0)
+    value = fit.value
     keep = (level > 0) & (value.abs() > search.peak_threshold)
     keep = keep & is_stable_fit(fit, search.edge_threshold)
     for position, offset, size in ((x, dx, width), (y, dy, height), (level % depth, ds, depth)):

@@ -54,7 +54,8 @@ def fit_quadratic(data: Tensor, at: Addresses, y: Tensor, x: Tensor) -> Quadrati
     dog = torch.where(area[..., None] > 0, coarser - finer, 0).movedim(-1, 0)
     ahead, behind, centre = dog.split([len(_STEPS), len(_STEPS), 1])
     straight, rising, falling = (ahead + behind).split(3)
-    slopes, curvatures = (ahead[:3] - behind[:3]) / 2, straight - 2 * centre
+    slopes = (ahead[:3] - behind[:3]) / 2
+    curvatures = straight - 2 * centre
 
     # Dividing by the size keeps the determinant, a cube, in range whatever the image's unit.
     size = curvatures.detach().abs().sum(0)
@@ -70,7 +71,9 @@ def fit_quadratic(data: Tensor, at: Addresses, y: Tensor, x: Tensor) -> Quadrati
 def is_stable_fit(fit: Quadratic, edge_threshold: float) -> Tensor:
     xx, yy, _, xy, _, _ = fit.hessian.unbind(0)
     brightness = fit.gaussians.index_select(-1, constant(_CORNERS, xx, torch.int64)).abs().amax(-1)
-    trace, determinant, rounding = xx + yy, xx * yy - xy * xy, torch.finfo(xx.dtype).eps * brightness
+    trace = xx + yy
+    determinant = xx * yy - xy * xy
+    rounding = torch.finfo(xx.dtype).eps * brightness
     return (edge_margin(trace, determinant, edge_threshold) > 0) & exceeds_rounding(
         trace, determinant, fit.size, rounding
     )

@@ -1,4 +1,8 @@
-"""LIOP's weighted histograms of order patterns."""
+"""LIOP's weighted histograms of order patterns.
+
+Each pixel votes for the order of its neighbours, in the region of its own rank, with the number of pairs of neighbours
+that differ clearly. See Wang, Fan and Wu, "Local Intensity Order Pattern for Feature Description" (ICCV 2011).
+"""
 
 from typing import NamedTuple
 
@@ -31,7 +35,8 @@ class Sampling(NamedTuple):
 def sample_neighbours(patches: Tensor, sampling: Sampling) -> tuple[Tensor, Tensor]:
     """The pooled pixels ``(N,M)`` and their neighbours ``(N,n,M)``."""
     pixels, corners = sampling.pixels, sampling.corners
-    padded, pitch = F.pad(patches, (1, 1, 1, 1)).flatten(1), patches.shape[-1] + 2
+    padded = F.pad(patches, (1, 1, 1, 1)).flatten(1)
+    pitch = patches.shape[-1] + 2
 
     def read(values: Tensor, index: Tensor) -> Tensor:
         return values.gather(1, index.flatten().expand(values.shape[0], -1)).unflatten(1, index.shape)

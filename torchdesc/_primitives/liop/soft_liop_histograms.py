@@ -1,4 +1,12 @@
-"""LIOP with the order pattern, the rank bins and the stability weight relaxed."""
+"""LIOP with the order pattern, the rank bins and the stability weight relaxed.
+
+In units of the temperature, a pixel adds ``weight * membership[region] * chance[order]``, where
+
+    weight             = Σ sigmoid(|gap| - threshold) tanh(gap)² over the pairs of neighbours
+    membership[region] = sigmoid(centre - border[region - 1]) - sigmoid(centre - border[region])
+
+The chance is that of Plackett, "The Analysis of Permutations" (1975).
+"""
 
 from typing import Any
 

@@ -1,6 +1,9 @@
 """Local affine maps between two images, fitted to the matches around each keypoint.
 
 Lengths are about pixels of an image that is 1,000 across.
+
+Checking matches by local affine maps around seeds follows Cavalli and others, "AdaLAM" (ECCV 2020). The fit here is
+reweighted least squares, without random samples.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +13,7 @@ from torch import Tensor
 
 from torchdesc._base.frames import take_slots
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._primitives.matching.plane import Matrix, Point, fit_map, place_of, shape_of
+from torchdesc._primitives.shared.plane import Matrix, Point, fit_map, place_of, shape_of
 
 # The fits drop the matches whose residuals are above these, in turn.
 RESIDUALS = 24.0, 12.0, 6.0
@@ -18,7 +21,9 @@ RESIDUALS = 24.0, 12.0, 6.0
 STIFFNESS = 8.0
 # A match supports a seed if its map differs from the seed's by less than this share of its norm, and if the seed's map
 # puts it in its place to within a share of the way and a slack.
-LIKENESS, SHARE_OF_THE_WAY, SLACK = 0.6, 0.5, 4.0
+LIKENESS = 0.6
+SHARE_OF_THE_WAY = 0.5
+SLACK = 4.0
 
 
 class LocalMaps(NamedTuple):
@@ -53,12 +58,16 @@ def fit_local_maps(
         return values.gather(1, neighbours.clamp(min=0).flatten(1)).view_as(neighbours)
 
     others = take_slots(theirs, partners.clamp(min=0))
-    place, target, implied = place_of(ours), place_of(others), shape_of(others).times(shape_of(ours).inverse())
+    place = place_of(ours)
+    target = place_of(others)
+    implied = shape_of(others).times(shape_of(ours).inverse())
     offsets = Point(*[near(value) - value[..., None] for value in place])
-    targets, maps = Point(*[near(value) for value in target]), Matrix(*[near(entry) for entry in implied])
+    targets = Point(*[near(value) for value in target])
+    maps = Matrix(*[near(entry) for entry in implied])
     eligible = (neighbours >= 0) & (offsets.squared() > 1)
     if from_own_match:
-        prior, weights = Matrix(*[entry[..., None] for entry in implied]), torch.ones_like(offsets.x)
+        prior = Matrix(*[entry[..., None] for entry in implied])
+        weights = torch.ones_like(offsets.x)
         steps = prior.apply(offsets)
         misses = Point(*[value[..., None] for value in target]).plus(steps).minus(targets)
         is_placed = misses.squared().sqrt() < SHARE_OF_THE_WAY * steps.squared().sqrt() + SLACK

@@ -1,4 +1,7 @@
-"""Which descriptors of two sets match, and how far apart they are."""
+"""Which descriptors of two sets match, and how far apart they are.
+
+A match must be nearer than ``ratio`` times the second nearest, as in section 7.1 of Lowe (IJCV 2004).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,6 +14,13 @@ from torchdesc._base.numerics import peak, safe_sqrt
 from torchdesc._dispatch.chunks import chunk_length, join
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.matching.neighbours import nearest_neighbours
+
+
+class DescriptorSet(NamedTuple):
+    """``(B or 1,K,D)`` descriptors, with at least one slot; and ``(B or 1,K)``, which may match, or None for all."""
+
+    descriptors: Tensor
+    valid: Tensor | None
 
 
 class UsableSet(NamedTuple):
@@ -123,7 +133,8 @@ def pair_distances(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
         indices: ``(B,K)``, from :func:`find_matches`.
     """
     is_match = (indices >= 0)[..., None]
-    ours, theirs = torch.where(is_match, first, 0), torch.where(is_match, _partners(second, indices), 0)
+    ours = torch.where(is_match, first, 0)
+    theirs = torch.where(is_match, _partners(second, indices), 0)
     # Dividing by a power of two rounds nothing, and keeps the squares in range.
     size = torch.maximum(peak(ours, -1), peak(theirs, -1))
     unit = torch.where(size > 0, size.log2() - 1, 0).floor().exp2().clamp(min=torch.finfo(size.dtype).tiny)

@@ -29,7 +29,8 @@ def nearest_points(queries: Tensor, points: Tensor, valid: Tensor, count: int) -
 
     def search(points: Tensor, queries: Tensor) -> Tensor:
         dx, dy = queries[:, :, None, 0] - points[:, None, :, 0], queries[:, :, None, 1] - points[:, None, :, 1]
-        squared, found = (dx * dx + dy * dy).nan_to_num(math.inf, math.inf), []
+        squared = (dx * dx + dy * dy).nan_to_num(math.inf, math.inf)
+        found = []
         # argmin, unlike topk, gives ties to the lowest index on every device.
         for _ in range(count):
             nearest = squared.argmin(-1, keepdim=True)

@@ -39,22 +39,23 @@ def _search(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Te
     row_norms = torch.where(first_valid, (first * first).sum(-1), math.inf)[..., None]
     column_norms = torch.where(second_valid, (second * second).sum(-1), math.inf)[:, None]
     columns = -2 * second.transpose(1, 2)
-    best, backward = torch.full_like(column_norms[:, 0], math.inf), torch.full_like(second_valid, -1, dtype=torch.int64)
+    best = torch.full_like(column_norms[:, 0], math.inf)
+    backward = torch.full_like(second_valid, -1, dtype=torch.int64)
     bands = [(first, row_norms)]
     if not is_symbolic(*first.shape, *second.shape):
         rows = max(chunk_length(first.shape[0] * second.shape[1], first), 128)
         bands = list(zip(first.split(rows, 1), row_norms.split(rows, 1)))
-    top, nearest, runners_up = 0, [], []
+    top = 0
+    nearest = []
+    runners_up = []
     for band, norms in bands:
         squared = (matrix_product(band, columns) + column_norms + norms).nan_to_num(math.inf, math.inf, math.inf)
         nearest.append(_least(squared, 2)[1])
         runners_up.append(_least(squared.scatter(2, nearest[-1].clamp(min=0)[..., None], math.inf), 2)[1])
         value, row = _least(squared, 1)
-        best, backward, top = (
-            torch.minimum(value, best),
-            torch.where(value < best, row + top, backward),
-            top + band.shape[1],
-        )
+        backward = torch.where(value < best, row + top, backward)
+        best = torch.minimum(value, best)
+        top = top + band.shape[1]
     return Neighbours(join(nearest, 1), join(runners_up, 1), backward)
 
 

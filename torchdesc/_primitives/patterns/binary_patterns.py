@@ -1,4 +1,8 @@
-"""Hard local binary patterns: labels and their histograms."""
+"""Hard local binary patterns: labels and their histograms.
+
+A pixel's code is ``Σ [sample[p] ≥ centre] 2^p``. See Ojala, Pietikäinen and Mäenpää, "Multiresolution Gray-Scale and
+Rotation Invariant Texture Classification with Local Binary Patterns" (TPAMI 2002).
+"""
 
 from typing import Any, NamedTuple
 
@@ -34,7 +38,9 @@ def binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
         ring: the samples.
         labelling: of their codes.
     """
-    points, mapping, table = ring.points(), labelling.mapping, labelling.table
+    points = ring.points()
+    mapping = labelling.mapping
+    table = labelling.table
     bits = [upper_bound(images, ring, point)[1] >= 0 for point in range(points)]
     if mapping not in UNIFORM_MAPPINGS:
         codes = bits[0].long()
@@ -45,7 +51,9 @@ def binary_labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
     ones = arcs = start = torch.zeros_like(bits[0], dtype=torch.int32)
     for point in range(points):
         starts_here = (bits[point] & ~bits[point - 1]).int()
-        ones, arcs, start = ones + bits[point].int(), arcs + starts_here, start + starts_here * point
+        ones = ones + bits[point].int()
+        arcs = arcs + starts_here
+        start = start + starts_here * point
     if mapping == "riu2":
         return torch.where(arcs > 1, points + 1, ones).long()
     last = points * (points - 1) + 2

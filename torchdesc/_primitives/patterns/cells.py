@@ -53,7 +53,9 @@ def cells_as_images(images: Tensor, weights: Tensor | None, grid: Grid, margin: 
     """Each cell as an image of its own, and weights that count each pixel once."""
     if grid.cells() == 1:
         return images, weights
-    count, height, width = images.shape[0], images.shape[1] - 2 * margin, images.shape[2] - 2 * margin
+    count = images.shape[0]
+    height = images.shape[1] - 2 * margin
+    width = images.shape[2] - 2 * margin
     weights = None if weights is None else cut_cells(weights, grid, 0)
     if is_symbolic(height, width) or height % grid.rows or width % grid.columns:
         rows, columns = _own_pixels(height, grid.rows, images), _own_pixels(width, grid.columns, images)
@@ -96,7 +98,8 @@ def sum_over_cells(
         return histograms(images, weights).unflatten(0, (-1, grid.cells()))
     height, width = images.shape[1] - 2 * margin, images.shape[2] - 2 * margin
     rows = chunk_length(cost * width, images)
-    together, results = max(rows // height, 1), []
+    together = max(rows // height, 1)
+    results = []
     groups = images.split(together)
     for group, weight in zip(groups, [None] * len(groups) if weights is None else weights.split(together)):
         total: Any = 0

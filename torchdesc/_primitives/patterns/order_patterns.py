@@ -1,4 +1,7 @@
-"""The order of the samples on a ring around each pixel."""
+"""The order of the samples on a ring around each pixel.
+
+These are the patterns of LIOP (Wang, Fan and Wu, ICCV 2011), on a ring that does not turn with the pixel's place.
+"""
 
 from typing import Any, NamedTuple
 

@@ -22,7 +22,8 @@ def _shifted(images: Tensor, row: int, column: int, margin: int) -> Tensor:
 def _corners(images: Tensor, ring: Ring, point: int) -> list[tuple[Tensor, float]]:
     """Each pixel of a sample minus the centre, with its weight. Subtracting first makes flat regions exactly zero."""
     rows, columns, weights, margin = ring
-    centre, corners = _shifted(images, 0, 0, margin), range(point * CORNERS, (point + 1) * CORNERS)
+    centre = _shifted(images, 0, 0, margin)
+    corners = range(point * CORNERS, (point + 1) * CORNERS)
     return [(_shifted(images, rows[i], columns[i], margin) - centre, weights[i]) for i in corners if weights[i] > 0]
 
 

@@ -1,6 +1,8 @@
 """Soft local binary patterns: each bit is an independent coin, 1 with probability sigmoid(sample - centre).
 
 Images come divided by the temperature.
+
+See Ahonen and Pietikäinen, "Soft Histograms for Local Binary Patterns" (FINSIG 2007), whose ramp is a sigmoid here.
 """
 
 import math
@@ -42,8 +44,10 @@ def uniform_probabilities(ones: Tensor, zeros: Tensor, rotation_invariant: bool)
     """
     points = len(ones)
     # Labels count the rotations backwards, so row r stands for the arc that starts at bit -r.
-    ones, zeros = ones.flip(0).roll(1, 0), zeros.flip(0).roll(1, 0)
-    heads, tails = [ones], [zeros.roll(-1, 0)]
+    ones = ones.flip(0).roll(1, 0)
+    zeros = zeros.flip(0).roll(1, 0)
+    heads = [ones]
+    tails = [zeros.roll(-1, 0)]
     for length in range(1, points):
         heads.append(heads[-1] * ones.roll(length, 0))
         tails.append(tails[-1] * zeros.roll(-1 - length, 0))

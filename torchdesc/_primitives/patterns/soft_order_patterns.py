@@ -1,4 +1,7 @@
-"""The chance of each order of the samples on a ring. Images come divided by the temperature."""
+"""The chance of each order of the samples on a ring. Images come divided by the temperature.
+
+The lowest of the remaining samples is drawn with a softmin, again and again (Plackett, 1975).
+"""
 
 from typing import Any, NamedTuple
 

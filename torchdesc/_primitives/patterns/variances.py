@@ -1,4 +1,7 @@
-"""The variance of the samples on a ring."""
+"""The variance of the samples on a ring.
+
+This is VAR in Ojala, Pietikäinen and Mäenpää (TPAMI 2002).
+"""
 
 from torch import Tensor
 

@@ -1,4 +1,9 @@
-"""The Gaussian scale space."""
+"""The Gaussian scale space.
+
+Level ``s`` of octave ``o`` is the image blurred to ``base_sigma · 2^(o + s / levels_per_octave)``. See section 3 of
+Lowe, "Distinctive Image Features from Scale-Invariant Keypoints" (IJCV 2004). The conventions are those of VLFeat's
+SIFT.
+"""
 
 from typing import Any
 
@@ -43,7 +48,8 @@ def gaussian_pyramid(images: Tensor, layout: Layout, first_blur: float) -> Tenso
     data = None if may_need_gradient(images) or is_recording() else _like(images, layout)
     levels: list[Tensor] = []
     for step in layout.steps(first_blur):
-        source, address = images if step.source is None else levels[step.source], addresses[step.target]
+        source = images if step.source is None else levels[step.source]
+        address = addresses[step.target]
         if data is None:
             levels.append(_subsample(source, 2, address) if step.sigma is None else blur(source, step.sigma))
             continue

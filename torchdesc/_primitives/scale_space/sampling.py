@@ -28,7 +28,9 @@ def sample_patches(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout,
 
     def sample(data: Tensor, levels: Tensor, affine: Tensor) -> Tensor:
         start, height, width = [values[:, None, :, None, None] for values in layout.addresses(levels)]
-        used, height, width = height > 0, height.clamp(min=1), width.clamp(min=1)
+        used = height > 0
+        height = height.clamp(min=1)
+        width = width.clamp(min=1)
         steps = torch.arange(size, dtype=data.dtype, device=data.device) - (size - 1) / 2
 
         def axis(row: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +47,8 @@ def sample_patches(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout,
         row, down = axis(affine[:, :, 1], height)
 
         top = torch.addcmul(column + start, row, width)
-        bottom, step = top + width * (height > 1), (width > 1).long()
+        bottom = top + width * (height > 1)
+        step = (width > 1).long()
         # One gather for all four corners, because the backward pass of each fills a whole scale space with zeros.
         index = torch.stack([top, top + step, bottom, bottom + step], dim=2).flatten(2)
         corners = (

@@ -24,7 +24,8 @@ def repeat_edges(images: Tensor, count: int, dim: int) -> Tensor:
         return F.pad(images, (count, count, 0, 0) if dim == -1 else (0, 0, count, count), "replicate")
     shape = list(images.shape)
     shape[dim] = count
-    first, last = images.narrow(dim, 0, 1), images.narrow(dim, images.shape[dim] - 1, 1)
+    first = images.narrow(dim, 0, 1)
+    last = images.narrow(dim, images.shape[dim] - 1, 1)
     return torch.cat([first.expand(shape), images, last.expand(shape)], dim)
 
 
@@ -61,8 +62,10 @@ def blur(images: Tensor, sigma: float) -> Tensor:
 
 def blur_into(level: Tensor, images: Tensor, sigma: float) -> None:
     """:func:`blur`, band by band."""
-    taps, (count, height, width) = gaussian_taps(sigma), images.shape
-    radius, rows = len(taps) // 2, max(chunk_length(2 * count * width, images), 4 * len(taps))
+    taps = gaussian_taps(sigma)
+    count, height, width = images.shape
+    radius = len(taps) // 2
+    rows = max(chunk_length(2 * count * width, images), 4 * len(taps))
     for top in range(0, height, rows):
         index = torch.arange(top - radius, min(top + rows, height) + radius, device=images.device).clamp(0, height - 1)
         band = correlate(images.index_select(1, index), taps, -2)

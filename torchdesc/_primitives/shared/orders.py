@@ -70,11 +70,13 @@ def order_probabilities(samples: Tensor, draws: Draws) -> Tensor:
     ``samples``, ``(N,n,M)``, come divided by the temperature. In the Plackett-Luce model the lowest of the remaining
     samples is drawn with a softmin, again and again; ``draws`` lists these.
     """
-    samples, steps = samples.transpose(0, 1), draws.steps
+    samples = samples.transpose(0, 1)
+    steps = draws.steps
     odds = (samples[:, None] - samples).clamp(-MAX_LOG_ODDS, MAX_LOG_ODDS).exp().flatten(0, 1)
     probabilities = torch.ones_like(samples[:1])
     for step in range(len(steps) - 1):
-        nodes, rivals = slice(steps[step], steps[step + 1]), len(samples) - 1 - step
+        nodes = slice(steps[step], steps[step + 1])
+        rivals = len(samples) - 1 - step
         against = odds.index_select(0, draws.rivals[nodes, :rivals].flatten()).unflatten(0, (-1, rivals)).sum(1)
         probabilities = probabilities.index_select(0, draws.parents[nodes] - (steps[step - 1] if step else 0)) / (
             1 + against

@@ -39,12 +39,20 @@ class Slots(NamedTuple):
 
 def leading_slots(keypoints: Keypoints) -> Slots:
     """As :func:`open_slots`, but with the frames as they came, for a primitive that makes them harmless itself."""
-    data, frames, valid, levels = keypoints.space.data, keypoints.frames, keypoints.valid, keypoints.levels
+    data = keypoints.space.data
+    frames = keypoints.frames
+    valid = keypoints.valid
+    levels = keypoints.levels
     if valid.ndim == 1:
-        data, frames, valid, levels = data[None], frames[None], valid[None], None if levels is None else levels[None]
+        data = data[None]
+        frames = frames[None]
+        valid = valid[None]
+        levels = None if levels is None else levels[None]
     if may_inspect(valid):
         count = slots_in_use(valid)
-        frames, valid, levels = frames[:, :count], valid[:, :count], None if levels is None else levels[:, :count]
+        frames = frames[:, :count]
+        valid = valid[:, :count]
+        levels = None if levels is None else levels[:, :count]
     return Slots(data, keypoints.space.layout, frames.to(data.dtype), valid, levels)
 
 

@@ -30,12 +30,18 @@ def window_shape(layout: Layout, extent: Extent, radii: Tensor) -> tuple[tuple[i
     Frames that were enlarged beyond the last octave are too rare to pay for in every call. Where the data cannot be
     looked at, they are reported instead.
     """
-    side, first, last = 2 * math.floor(extent.radius + 0.5) + 1, layout.octaves()[0], layout.octaves()[-1]
-    height, width, too_large = side, side, None
+    side = 2 * math.floor(extent.radius + 0.5) + 1
+    first = layout.octaves()[0]
+    last = layout.octaves()[-1]
+    height = side
+    width = side
+    too_large = None
     if last.height > side or last.width > side:
         too_large = radii > extent.radius * (1 + 1e-3)
         if bool(too_large.any()) if may_inspect(radii) else extent.any_size:
-            height, width, too_large = max(side, last.height), max(side, last.width), None
+            height = max(side, last.height)
+            width = max(side, last.width)
+            too_large = None
     return (min(height, first.height), min(width, first.width)), too_large
 
 
@@ -55,7 +61,9 @@ def window_gradients(
     data: Tensor, at: Addresses, centres: Tensor, shape: tuple[int, int], margin: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Gradients ``(B,K,C,h,w)`` around each centre, zero within ``margin`` of the border, and the pixels' offsets."""
-    (start, height, width), (x, y), (tall, wide) = at, centres.unbind(-1), shape
+    start, height, width = at
+    x, y = centres.unbind(-1)
+    tall, wide = shape
     rows, dy, row_counts, row_step = [value[:, :, None, :, None] for value in _window_axis(y, height, tall, margin)]
     columns, dx, counts, step = [value[:, :, None, None, :] for value in _window_axis(x, width, wide, margin)]
     index = (start[..., None, None, None] + rows * width[..., None, None, None]) + columns
@@ -89,7 +97,8 @@ def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
 
 def split_at_bins(position: Tensor) -> tuple[Tensor, Tensor]:
     """The bin whose centre lies at or before each position, and the next bin's share. See :func:`bin_tolerance`."""
-    tolerance, fixed = bin_tolerance(position.dtype), position.detach()
+    tolerance = bin_tolerance(position.dtype)
+    fixed = position.detach()
     lower = (fixed + tolerance).floor()
     return lower, position - torch.where(fixed - lower < tolerance, fixed, lower)
 

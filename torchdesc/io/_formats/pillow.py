@@ -38,7 +38,8 @@ def _marked_as(start: bytes, formats: Sequence[str]) -> list[str]:
     for name in formats:
         with contextlib.suppress(Exception):  # A test may expect more bytes than there are.
             accept = Image.OPEN[name][1]
-            found += [name] * (accept is None or bool(accept(start[:16])))
+            if accept is None or accept(start[:16]):
+                found.append(name)
     return found
 
 

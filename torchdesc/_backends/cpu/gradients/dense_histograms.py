@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.gradients.normalization import SCRATCH_ROWS, measure, normalize_row, unnormalize, with_cap
+from torchdesc._backends.cpu.gradients import normalization as normalizing
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2
 from torchdesc._backends.cpu.shared.lanes import like
@@ -32,24 +32,40 @@ class _Scratch(NamedTuple):
 
 
 def _new_scratch(images: Array, cell: int, stride: int, bins: Bins) -> _Scratch:
-    padded, dtype = images.shape[2] + 2 * (cell - 1), images.dtype
+    padded = images.shape[2] + 2 * (cell - 1)
+    dtype = images.dtype
     ring = np.empty(((bins.cells + 1) * cell - 1, bins.directions, padded), dtype)
     rows = np.empty((bins.length(), (grid_length(images.shape[2], cell, bins.cells, stride) - 1) * stride + 1), dtype)
-    work, starts = np.empty((SCRATCH_ROWS, padded), dtype), np.empty(len(ring) + bins.cells * 2 * cell, np.int64)
+    work = np.empty((normalizing.SCRATCH_ROWS, padded), dtype)
+    starts = np.empty(len(ring) + bins.cells * 2 * cell, np.int64)
     return _Scratch(ring, ring.reshape(-1), work, np.empty(padded, dtype), rows, starts)
 
 
 @kernel
-def _to_polar(image: Array, y: int, bins: int, work: Array) -> None:
+def _to_polar(
+    image: Array,  # (H,W)
+    y: int,
+    bins: int,
+    work: Array,  # (rows,padded W) scratch
+) -> None:
     """Fills ``work`` with the gradients of row ``y``, their norms, their lower bins and their shares for the next."""
     height, width = image.shape
-    above, row, below = image[max(y - 1, 0)], image[y], image[min(y + 1, height - 1)]
-    across, down, norms, lowers, turns = work[_GX], work[_GY], work[_NORM], work[_LOWER], work[_TURN]
+    above = image[max(y - 1, 0)]
+    row = image[y]
+    below = image[min(y + 1, height - 1)]
+    across = work[_GX]
+    down = work[_GY]
+    norms = work[_NORM]
+    lowers = work[_LOWER]
+    turns = work[_TURN]
     half, zero = like(0.5, row[0]), like(0, row[0])
-    factor, inner, ahead = half if 0 < y < height - 1 else like(1, half), across[1:], row[2:]
+    factor = half if 0 < y < height - 1 else like(1, half)
+    inner = across[1:]
+    ahead = row[2:]
     for x in range(width - 2):
         inner[x] = (ahead[x] - row[x]) * half
-    across[0], across[width - 1] = row[min(1, width - 1)] - row[0], row[width - 1] - row[max(width - 2, 0)]
+    across[0] = row[min(1, width - 1)] - row[0]
+    across[width - 1] = row[width - 1] - row[max(width - 2, 0)]
     for x in range(width):
         down[x] = (below[x] - above[x]) * factor
     for x in range(width):
@@ -62,20 +78,34 @@ def _to_polar(image: Array, y: int, bins: int, work: Array) -> None:
 @helper
 def _vote(image: Array, y: int, border: int, work: Array, votes: Array) -> None:
     """``votes[direction, border + x]`` for row ``y``, with the edge repeated over the border."""
-    width, bins, zero = image.shape[1], len(votes), like(0, work[0, 0])
+    width = image.shape[1]
+    bins = len(votes)
+    zero = like(0, work[0, 0])
     _to_polar(image, y, bins, work)
-    norms, lowers, turns = work[_NORM], work[_LOWER], work[_TURN]
+    norms = work[_NORM]
+    lowers = work[_LOWER]
+    turns = work[_TURN]
     for direction in range(bins):
-        out, own, before = votes[direction, border:], like(direction, zero), like((direction - 1) % bins, zero)
+        out = votes[direction, border:]
+        own = like(direction, zero)
+        before = like((direction - 1) % bins, zero)
         for x in range(width):
             upper = norms[x] * turns[x]
             out[x] = (norms[x] - upper if lowers[x] == own else zero) + (upper if lowers[x] == before else zero)
         for x in range(border):
-            votes[direction, x], out[width + x] = out[0], out[width - 1]
+            votes[direction, x] = out[0]
+            out[width + x] = out[width - 1]
 
 
 @kernel
-def _pool_row(image: Array, top: int, voted: int, taps: Array, stride: int, scratch: _Scratch) -> int:
+def _pool_row(
+    image: Array,  # (H,W)
+    top: int,
+    voted: int,
+    taps: Array,  # (cells,2·cell-1)
+    stride: int,
+    scratch: _Scratch,
+) -> int:
     """The histograms that start at the padded row ``top``. The ring has the rows before ``voted``; returns the next."""
     ring, flat_ring, work, pooled, rows, starts = scratch
     (span, bins, padded), (cells, count) = ring.shape, taps.shape
@@ -100,36 +130,39 @@ def _pool_row(image: Array, top: int, voted: int, taps: Array, stride: int, scra
 
 @kernel
 def _describe_rows(
-    images: Array,
-    taps: Array,
+    images: Array,  # (N,H,W)
+    taps: Array,  # (cells,2·cell-1)
     stride: int,
     normalization: Normalization,
-    out: Array,
+    out: Array,  # (N,length,H',W')
     scratch: _Scratch,
     first: int,
     stop: int,
 ) -> None:
-    height, width, voted = out.shape[2], out.shape[3], ZERO
+    """A job is one row of descriptors. Rows that follow each other share the votes in the ring."""
+    height = out.shape[2]
+    width = out.shape[3]
+    voted = ZERO
     for job in range(first, stop):
         image, y = job // height, job % height
         voted = _pool_row(images[image], y * stride, voted if y else ZERO, taps, stride, scratch)
-        measure(scratch.rows, width, normalization, scratch.work)
+        normalizing.measure(scratch.rows, width, normalization, scratch.work)
         for index in range(len(scratch.rows)):
-            normalize_row(scratch.rows[index], out[image, index, y], width, normalization, scratch.work)
+            normalizing.normalize_row(scratch.rows[index], out[image, index, y], width, normalization, scratch.work)
 
 
 @kernel
 def _unpool_rows(
-    grad: Array,
-    images: Array,
-    taps: Array,
-    flat_taps: Array,
+    grad: Array,  # (N,length,H',W')
+    images: Array,  # (N,H,W)
+    taps: Array,  # (cells,2·cell-1)
+    flat_taps: Array,  # the same, flat
     stride: int,
     normalization: Normalization,
     scratch: _Scratch,
-    grads: Array,
-    spaced: Array,
-    d_pooled: Array,
+    grads: Array,  # (length,W') scratch
+    spaced: Array,  # (cells·pitch,) zeros
+    d_pooled: Array,  # (N·H',cells,directions,padded W)
     first: int,
     stop: int,
 ) -> None:
@@ -137,23 +170,30 @@ def _unpool_rows(
 
     ``spaced`` has a row of zeros for each cell, into which its gradients go at their columns' places.
     """
-    (_, _, height, width), (cells, count), voted = grad.shape, taps.shape, ZERO
-    bins, padded, cell, pitch = d_pooled.shape[2], d_pooled.shape[3], (count + 1) // 2, len(spaced) // cells
+    _, _, height, width = grad.shape
+    cells, count = taps.shape
+    voted = ZERO
+    bins = d_pooled.shape[2]
+    padded = d_pooled.shape[3]
+    cell = (count + 1) // 2
+    pitch = len(spaced) // cells
     for job in range(first, stop):
         image, y = job // height, job % height
         voted = _pool_row(images[image], y * stride, voted if y else ZERO, taps, stride, scratch)
         for index in range(len(grads)):
-            given, row = grad[image, index, y], grads[index]
+            given = grad[image, index, y]
+            row = grads[index]
             for x in range(width):
                 row[x] = given[x]
-        measure(scratch.rows, width, normalization, scratch.work)
-        unnormalize(scratch.rows, grads, width, normalization, scratch.work)
+        normalizing.measure(scratch.rows, width, normalization, scratch.work)
+        normalizing.unnormalize(scratch.rows, grads, width, normalization, scratch.work)
         for t in range(cells * count):
             scratch.starts[t] = t // count * pitch + count - 1 - t % count
         for j in range(cells):
             for direction in range(bins):
                 for i in range(cells):
-                    row, places = grads[(j * cells + i) * bins + direction], spaced[i * (pitch + cell) + count - 1 :]
+                    row = grads[(j * cells + i) * bins + direction]
+                    places = spaced[i * (pitch + cell) + count - 1 :]
                     if stride == 1:
                         for x in range(width):
                             places[x] = row[x]
@@ -165,30 +205,39 @@ def _unpool_rows(
 
 @kernel
 def _unvote_rows(
-    d_pooled: Array,
-    images: Array,
-    taps: Array,
+    d_pooled: Array,  # (N·H',cells,directions,padded W)
+    images: Array,  # (N,H,W)
+    taps: Array,  # (cells,2·cell-1)
     stride: int,
     scratch: _Scratch,
-    d_gradients: Array,
+    d_gradients: Array,  # (2,N,H,W), along x and y
     first: int,
     stop: int,
 ) -> None:
     """``d_gradients`` is ``(2,N,H,W)``, for x and y."""
-    (_, height, width), (cells, count), work, d_votes = images.shape, taps.shape, scratch.work, scratch.ring[0]
-    (bins, padded), border, rows = d_votes.shape, count // 2, len(d_pooled) // len(images)
+    _, height, width = images.shape
+    cells, count = taps.shape
+    work = scratch.work
+    d_votes = scratch.ring[0]
+    bins, padded = d_votes.shape
+    border = count // 2
+    rows = len(d_pooled) // len(images)
     zero = like(0, taps[0, 0])
     for job in range(first, stop):
         image, y = job // height, job % height
         for i in range(bins * padded):
             scratch.flat_ring[i] = 0
-        for row in range(y + border if y else 0, y + border + 1 + (border if y == height - 1 else 0)):
+        # The first and the last row also stand for the padded rows beyond them.
+        first_row = y + border if y > 0 else 0
+        last_row = y + border if y < height - 1 else y + 2 * border
+        for row in range(first_row, last_row + 1):
             for t in range(cells * count):
                 top = row - t // count * (border + 1) - t % count
                 if top >= 0 and top % stride == 0 and top // stride < rows:
                     tap = taps[t // count, t % count]
                     for direction in range(bins):
-                        total, part = d_votes[direction], d_pooled[image * rows + top // stride, t // count, direction]
+                        total = d_votes[direction]
+                        part = d_pooled[image * rows + top // stride, t // count, direction]
                         for x in range(padded):
                             total[x] += tap * part[x]
         for direction in range(bins):
@@ -197,14 +246,19 @@ def _unvote_rows(
                 d_votes[direction, border + width - 1] += d_votes[direction, border + width + x]
         _to_polar(images[image], y, bins, work)
         for x in range(width):
-            norm, lower, d_gx, d_gy = work[_NORM, x], int(work[_LOWER, x]) % bins, zero, zero
+            norm = work[_NORM, x]
+            lower = int(work[_LOWER, x]) % bins
+            d_gx = zero
+            d_gy = zero
             if norm > 0:
                 below = d_votes[lower, border + x]
                 slope = d_votes[lower + 1 if lower < bins - 1 else 0, border + x] - below
-                d_norm, d_angle = below + slope * work[_TURN, x], slope * like(bins / TAU, zero)
+                d_norm = below + slope * work[_TURN, x]
+                d_angle = slope * like(bins / TAU, zero)
                 cos, sin = work[_GX, x] / norm, work[_GY, x] / norm
                 d_gx, d_gy = d_norm * cos - d_angle * sin, d_norm * sin + d_angle * cos
-            d_gradients[0, image, y, x], d_gradients[1, image, y, x] = d_gx, d_gy
+            d_gradients[0, image, y, x] = d_gx
+            d_gradients[1, image, y, x] = d_gy
 
 
 def _undifferentiate(grad: Array, d_images: Array) -> None:
@@ -221,7 +275,7 @@ def _undifferentiate(grad: Array, d_images: Array) -> None:
 def forward(images: Array, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Array:
     height, width = [grid_length(side, cell, bins.cells, stride) for side in images.shape[1:]]
     out = reused_empty((len(images), bins.length(), height, width), images.dtype)
-    inputs = images, np.array(cell_taps(cell, bins), images.dtype), stride, with_cap(normalization), out
+    inputs = images, np.array(cell_taps(cell, bins), images.dtype), stride, normalizing.with_cap(normalization), out
 
     def work(first: int, stop: int) -> None:
         _describe_rows(*inputs, _new_scratch(images, cell, stride, bins), first, stop)
@@ -234,15 +288,27 @@ def forward(images: Array, cell: int, stride: int, bins: Bins, normalization: No
 def backward(
     grad: Array, images: Array, cell: int, stride: int, bins: Bins, normalization: Normalization
 ) -> dict[str, Array]:
-    taps, padded = np.array(cell_taps(cell, bins), images.dtype), images.shape[2] + 2 * (cell - 1)
+    taps = np.array(cell_taps(cell, bins), images.dtype)
+    padded = images.shape[2] + 2 * (cell - 1)
     d_pooled = reused_empty((len(images) * grad.shape[2], bins.cells, bins.directions, padded), images.dtype)
-    d_gradients, d_images = np.empty((2, *images.shape), images.dtype), np.zeros_like(images)
+    d_gradients = np.empty((2, *images.shape), images.dtype)
+    d_images = np.zeros_like(images)
 
     def unpool(first: int, stop: int) -> None:
         scratch = _new_scratch(images, cell, stride, bins)
         spare = np.empty_like(scratch.rows), np.zeros(bins.cells * (padded + 2 * cell), images.dtype)
         _unpool_rows(
-            grad, images, taps, taps.ravel(), stride, with_cap(normalization), scratch, *spare, d_pooled, first, stop
+            grad,
+            images,
+            taps,
+            taps.ravel(),
+            stride,
+            normalizing.with_cap(normalization),
+            scratch,
+            *spare,
+            d_pooled,
+            first,
+            stop,
         )
 
     def unvote(first: int, stop: int) -> None:

@@ -18,17 +18,25 @@ _LANES = 16
 @helper
 def _polar(patch: Array, side: int, bins: int, across: Array, down: Array) -> None:
     """Fills ``across`` with the gradients' norms, and ``down`` with their directions in bins."""
-    area, half = side * side, like(0.5, patch[0])
-    right, below, inner_x, inner_y = patch[2:], patch[2 * side :], across[1:], down[side:]
+    area = side * side
+    half = like(0.5, patch[0])
+    right = patch[2:]
+    below = patch[2 * side :]
+    inner_x = across[1:]
+    inner_y = down[side:]
     for i in range(area - 2):
         inner_x[i] = (right[i] - patch[i]) * half
     for i in range(area - 2 * side):
         inner_y[i] = (below[i] - patch[i]) * half
     step = min(side - 1, 1)
     for i in range(side):
-        first, last, bottom = i * side, i * side + side - 1, area - side + i
-        across[first], across[last] = patch[first + step] - patch[first], patch[last] - patch[last - step]
-        down[i], down[bottom] = patch[i + step * side] - patch[i], patch[bottom] - patch[bottom - step * side]
+        first = i * side
+        last = i * side + side - 1
+        bottom = area - side + i
+        across[first] = patch[first + step] - patch[first]
+        across[last] = patch[last] - patch[last - step]
+        down[i] = patch[i + step * side] - patch[i]
+        down[bottom] = patch[bottom] - patch[bottom - step * side]
     for i in range(area):
         gx, gy = across[i], down[i]
         norm, lower, turn = windows.polar(gx, gy, atan2(gy, gx), windows.is_finite(gx, gy), like(bins, gx), like(0, gx))
@@ -38,12 +46,16 @@ def _polar(patch: Array, side: int, bins: int, across: Array, down: Array) -> No
 @helper
 def _pool_columns(norms: Array, directions: Array, weights: Array, edges: Array, sums: Array) -> None:
     """``sums`` is ``(cells + 2, bins + 1, x)``. The rows between two ``edges`` vote for the same two cells."""
-    side, zero = weights.shape[1], like(0, load(norms, 0, _LANES))
+    side = weights.shape[1]
+    zero = like(0, load(norms, 0, _LANES))
     for x in range(0, side, _LANES):
         for direction in range(sums.shape[1]):
-            before, after, carried = like(direction - 1, zero), like(direction + 1, zero), zero
+            before = like(direction - 1, zero)
+            after = like(direction + 1, zero)
+            carried = zero
             for cell in range(len(edges) - 1):
-                upper, lower = carried, zero
+                upper = carried
+                lower = zero
                 for y in range(edges[cell], edges[cell + 1]):
                     position = load(directions, y * side + x, _LANES)
                     share = if_greater(position - before, after - position, after - position, position - before)
@@ -55,15 +67,26 @@ def _pool_columns(norms: Array, directions: Array, weights: Array, edges: Array,
 
 
 @kernel
-def _describe(patches: Array, weights: Array, edges: Array, rows: Array, sums: Array, out: Array) -> None:
-    cells, bins = out.shape[2], out.shape[3] - 1
+def _describe(
+    patches: Array,  # (N,side·side)
+    weights: Array,  # (cells+2,side) of each pixel for each cell
+    edges: Array,  # (cells+2,) the pixel at each cell's centre
+    rows: Array,  # (2,side·side+lanes) scratch
+    sums: Array,  # (cells+2,directions+1,side+lanes) scratch
+    out: Array,  # (N,cells,cells,directions+1)
+) -> None:
+    """Pools each patch's votes down the columns, and then the short sums along the rows."""
+    cells = out.shape[2]
+    bins = out.shape[3] - 1
     for index in range(len(patches)):
         _polar(patches[index], weights.shape[1], bins, rows[0], rows[1])
         _pool_columns(rows[0], rows[1], weights, edges, sums)
         for row in range(cells):
             for column in range(cells):
                 for direction in range(bins + 1):
-                    total, votes, shares = like(0, rows[0, 0]), sums[row + 1, direction], weights[column + 1]
+                    total = like(0, rows[0, 0])
+                    votes = sums[row + 1, direction]
+                    shares = weights[column + 1]
                     for x in range(np.uintp(edges[column]), np.uintp(edges[column + 2])):
                         total = fma(votes[x], shares[x], total)
                     out[index, row, column, direction] = total
@@ -71,13 +94,16 @@ def _describe(patches: Array, weights: Array, edges: Array, rows: Array, sums: A
 
 def pool_patches(patches: Array, bins: Bins) -> Array:
     cells, directions, window = bins
-    side, dtype = patches.shape[1], patches.dtype
+    side = patches.shape[1]
+    dtype = patches.dtype
     # A cell on either side of the grid takes the votes that fall outside it.
-    u, centres = (np.arange(side) - (side - 1) / 2) * (cells / side), np.arange(cells + 2) - (cells + 1) / 2
+    u = (np.arange(side) - (side - 1) / 2) * (cells / side)
+    centres = np.arange(cells + 2) - (cells + 1) / 2
     weights = (np.maximum(1 - abs(u - centres[:, None]), 0) * np.exp(np.maximum(-0.5 * (u / window) ** 2, -40))).astype(
         dtype
     )
-    flat, edges = patches.reshape(-1, side * side), np.searchsorted(u, centres)
+    flat = patches.reshape(-1, side * side)
+    edges = np.searchsorted(u, centres)
     out = np.empty((len(patches), cells, cells, directions + 1), dtype)
 
     def work(first: int, stop: int) -> None:

@@ -10,39 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.gradients.patch_grid import pool_patches
+from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2, bin_tolerance, decay, split_at_bins
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load, store
-from torchdesc._backends.cpu.shared.runtime import (
-    BACKEND,
-    ZERO,
-    Array,
-    aligned_empty,
-    helper,
-    kernel,
-    with_divergence_shown,
-)
-from torchdesc._backends.cpu.shared.windows import (
-    BIN,
-    BY_DOWN,
-    BY_RIGHT,
-    BY_TURN,
-    D_GX,
-    D_GY,
-    DOWN,
-    GX,
-    GY,
-    LANES,
-    NORM,
-    RIGHT,
-    TURN,
-    VALUE,
-    WINDOW,
-    Jobs,
-    Square,
-    X,
-    Y,
-)
+from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
+from torchdesc._backends.cpu.shared.lanes import fma, if_greater, lane_sum, like, load, store, zeros
+from torchdesc._backends.cpu.shared.memory import aligned_zeros, new_gradient
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel, with_divergence_shown
+from torchdesc._backends.cpu.shared.windows import LANES, Square
 from torchdesc._base.layout import Layout
 from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
@@ -66,7 +41,8 @@ def _entries(matrix: Array) -> tuple[float, float, float, float]:
 
 @helper
 def _square(frames: _Frames, job: int, cells: int) -> Square:
-    scale, (ux, uy, vx, vy) = 2 / (cells + 1), _entries(frames.to_cells[job])
+    scale = 2 / (cells + 1)
+    ux, uy, vx, vy = _entries(frames.to_cells[job])
     x, y = np.float64(frames.centres[job, 0]), np.float64(frames.centres[job, 1])
     return Square(x, y, ux * scale, uy * scale, vx * scale, vy * scale)
 
@@ -75,45 +51,61 @@ def _square(frames: _Frames, job: int, cells: int) -> Square:
 def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int) -> None:
     x, y = frames.centres[job, 0], frames.centres[job, 1]
     (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
-    bins, rate = like(shape.directions, x), like(0.5 / shape.window**2, x)
-    side, reach, zero = like(shape.cells + 1, x), like((shape.cells + 1) / 2, x), like(0, x)
+    bins = like(shape.directions, x)
+    rate = like(0.5 / shape.window**2, x)
+    side = like(shape.cells + 1, x)
+    reach = like((shape.cells + 1) / 2, x)
+    zero = like(0, x)
     limit = reach - like(2, x) * bin_tolerance(x)
     for i in range(count):
-        dx, dy, gx, gy = scratch[X + i] - x, scratch[Y + i] - y, scratch[GX + i], scratch[GY + i]
+        dx = scratch[rows.X + i] - x
+        dy = scratch[rows.Y + i] - y
+        gx = scratch[rows.GX + i]
+        gy = scratch[rows.GY + i]
         u, v = fma(ux, dx, uy * dy), fma(vx, dx, vy * dy)
         inside = (abs(u) < limit) & (abs(v) < limit)
         counts = inside & windows.is_finite(gx, gy)
         along, across = fma(a, gx, b * gy), fma(c, gx, d * gy)
         norm, lower, turn = windows.polar(along, across, atan2(across, along), counts, bins, zero)
-        scratch[NORM + i], scratch[WINDOW + i], scratch[TURN + i] = norm, decay(fma(u, u, v * v) * rate), turn
+        scratch[rows.NORM + i] = norm
+        scratch[rows.WINDOW + i] = decay(fma(u, u, v * v) * rate)
+        scratch[rows.TURN + i] = turn
         column, right = split_at_bins(u + reach if inside else zero)
         row, down = split_at_bins(v + reach if inside else zero)
-        scratch[BIN + i] = fma(fma(row, side, column), bins, lower if lower < bins else zero)
-        scratch[RIGHT + i], scratch[DOWN + i] = right, down
+        scratch[rows.BIN + i] = fma(fma(row, side, column), bins, lower if lower < bins else zero)
+        scratch[rows.RIGHT + i] = right
+        scratch[rows.DOWN + i] = down
 
 
 @kernel
 def _forward(
-    data: Array,
+    data: Array,  # (B·C·N,)
     jobs: Jobs,
     frames: _Frames,
     shape: Bins,
     margin: int,
-    places: Array,
-    signs: Array,
-    out: Array,
-    boxes: Array,
-    scratch: Array,
-    chosen: Array,
+    places: Array,  # (length,8), from _places
+    signs: Array,  # (48,) the slopes and offsets of the corners' shares
+    out: Array,  # (jobs,length)
+    boxes: Array,  # (boxes·8,) scratch
+    scratch: Array,  # see scratch_rows.py
+    chosen: Array,  # (some jobs,)
 ) -> None:
+    """A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-(u² + v²) / 2 window²)`` into its box."""
     # For each axis a corner's share is the fraction if it is the upper one, and one minus that if not.
-    down, right, turn = load(signs, 0, 8), load(signs, 8, 8), load(signs, 16, 8)
-    top, left, before = load(signs, 24, 8), load(signs, 32, 8), load(signs, 40, 8)
+    down = load(signs, 0, 8)
+    right = load(signs, 8, 8)
+    turn = load(signs, 16, 8)
+    top = load(signs, 24, 8)
+    left = load(signs, 32, 8)
+    before = load(signs, 40, 8)
     for position, job in enumerate(chosen):
-        level, square = windows.level_of(jobs, job), _square(frames, job, shape.cells)
+        level = level_of(jobs, job)
+        square = _square(frames, job, shape.cells)
         following = chosen[min(position + 1, len(chosen) - 1)]
-        windows.fetch_window(data, windows.level_of(jobs, following), _square(frames, following, shape.cells))
-        (y, end), x = windows.window_rows(level, square, margin), ZERO
+        windows.fetch_window(data, level_of(jobs, following), _square(frames, following, shape.cells))
+        y, end = windows.window_rows(level, square, margin)
+        x = ZERO
         for index in range(len(boxes)):
             boxes[index] = 0
         while y < end:
@@ -125,11 +117,11 @@ def _forward(
             for first in range(np.uintp(quarter)):
                 for part in range(4):
                     i = np.uintp(first + np.uintp(part * quarter))
-                    shares = fma(down, like(scratch[np.uintp(DOWN) + i], top), top)
-                    shares = shares * fma(right, like(scratch[np.uintp(RIGHT) + i], top), left)
-                    shares = shares * fma(turn, like(scratch[np.uintp(TURN) + i], top), before)
-                    weight = like(scratch[np.uintp(NORM) + i] * scratch[np.uintp(WINDOW) + i], top)
-                    box = 8 * np.int32(scratch[np.uintp(BIN) + i])
+                    shares = fma(down, like(scratch[np.uintp(rows.DOWN) + i], top), top)
+                    shares = shares * fma(right, like(scratch[np.uintp(rows.RIGHT) + i], top), left)
+                    shares = shares * fma(turn, like(scratch[np.uintp(rows.TURN) + i], top), before)
+                    weight = like(scratch[np.uintp(rows.NORM) + i] * scratch[np.uintp(rows.WINDOW) + i], top)
+                    box = 8 * np.int32(scratch[np.uintp(rows.BIN) + i])
                     store(boxes, box, fma(shares, weight, load(boxes, box, 8)))
         for index in range(len(places)):
             total = boxes[places[index, 0]]
@@ -142,89 +134,111 @@ def _forward(
 def _gather_slopes(boxes: Array, scratch: Array, count: int) -> None:
     """For each pixel, the trilinear value of its box's eight corners, and the derivatives in the three fractions."""
     for i in range(count):
-        box = boxes[np.uintp(8 * np.int32(scratch[BIN + i])) :]
-        down, right, turn = scratch[DOWN + i], scratch[RIGHT + i], scratch[TURN + i]
+        box = boxes[np.uintp(8 * np.int32(scratch[rows.BIN + i])) :]
+        down = scratch[rows.DOWN + i]
+        right = scratch[rows.RIGHT + i]
+        turn = scratch[rows.TURN + i]
         # The four cells' values at the pixel's direction, and their slopes along it.
-        t0, t1, t2, t3 = box[1] - box[0], box[3] - box[2], box[5] - box[4], box[7] - box[6]
-        c0, c1, c2, c3 = fma(t0, turn, box[0]), fma(t1, turn, box[2]), fma(t2, turn, box[4]), fma(t3, turn, box[6])
+        t0 = box[1] - box[0]
+        t1 = box[3] - box[2]
+        t2 = box[5] - box[4]
+        t3 = box[7] - box[6]
+        c0 = fma(t0, turn, box[0])
+        c1 = fma(t1, turn, box[2])
+        c2 = fma(t2, turn, box[4])
+        c3 = fma(t3, turn, box[6])
         upper, lower = fma(c1 - c0, right, c0), fma(c3 - c2, right, c2)
         t_upper, t_lower = fma(t1 - t0, right, t0), fma(t3 - t2, right, t2)
-        scratch[VALUE + i], scratch[BY_DOWN + i] = fma(lower - upper, down, upper), lower - upper
-        scratch[BY_RIGHT + i] = fma((c3 - c2) - (c1 - c0), down, c1 - c0)
-        scratch[BY_TURN + i] = fma(t_lower - t_upper, down, t_upper)
+        scratch[rows.VALUE + i] = fma(lower - upper, down, upper)
+        scratch[rows.BY_DOWN + i] = lower - upper
+        scratch[rows.BY_RIGHT + i] = fma((c3 - c2) - (c1 - c0), down, c1 - c0)
+        scratch[rows.BY_TURN + i] = fma(t_lower - t_upper, down, t_upper)
 
 
 @helper
 def _if_voting(scratch: Array, row: int, i: int) -> Any:
     """A vector of a row, with zeros for the pixels that do not vote. Those may hold anything."""
-    norm = load(scratch, NORM + i, LANES)
+    norm = load(scratch, rows.NORM + i, LANES)
     return if_greater(norm, like(0, norm), load(scratch, row + i, LANES), like(0, norm))
 
 
 @helper
 def _pull_on_places(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, d_frames: _Frames) -> None:
     """Through the pixels' places in cells, ``(u, v) = to_cells @ (pixel - centre)``."""
-    (ux, uy, vx, vy), zero = _entries(frames.to_cells[job]), like(0, load(scratch, NORM, LANES))
+    ux, uy, vx, vy = _entries(frames.to_cells[job])
+    zero = zeros(scratch, LANES)
     rate = like(1 / shape.window**2, zero)
     all_du = all_dv = d_ux = d_uy = d_vx = d_vy = zero
     for i in range(0, count, LANES):
-        dx = _if_voting(scratch, X, i) - like(frames.centres[job, 0], zero)
-        dy = _if_voting(scratch, Y, i) - like(frames.centres[job, 1], zero)
-        weight = load(scratch, NORM + i, LANES) * load(scratch, WINDOW + i, LANES)
-        fading = rate * _if_voting(scratch, VALUE, i)
-        du = weight * (_if_voting(scratch, BY_RIGHT, i) - fading * fma(like(ux, zero), dx, like(uy, zero) * dy))
-        dv = weight * (_if_voting(scratch, BY_DOWN, i) - fading * fma(like(vx, zero), dx, like(vy, zero) * dy))
-        all_du, d_ux, d_uy = all_du + du, fma(du, dx, d_ux), fma(du, dy, d_uy)
-        all_dv, d_vx, d_vy = all_dv + dv, fma(dv, dx, d_vx), fma(dv, dy, d_vy)
-    total_du, total_dv = windows.sum_of(all_du, scratch), windows.sum_of(all_dv, scratch)
+        dx = _if_voting(scratch, rows.X, i) - like(frames.centres[job, 0], zero)
+        dy = _if_voting(scratch, rows.Y, i) - like(frames.centres[job, 1], zero)
+        weight = load(scratch, rows.NORM + i, LANES) * load(scratch, rows.WINDOW + i, LANES)
+        fading = rate * _if_voting(scratch, rows.VALUE, i)
+        du = weight * (_if_voting(scratch, rows.BY_RIGHT, i) - fading * fma(like(ux, zero), dx, like(uy, zero) * dy))
+        dv = weight * (_if_voting(scratch, rows.BY_DOWN, i) - fading * fma(like(vx, zero), dx, like(vy, zero) * dy))
+        all_du = all_du + du
+        d_ux = fma(du, dx, d_ux)
+        d_uy = fma(du, dy, d_uy)
+        all_dv = all_dv + dv
+        d_vx = fma(dv, dx, d_vx)
+        d_vy = fma(dv, dy, d_vy)
+    total_du, total_dv = lane_sum(all_du), lane_sum(all_dv)
     d_frames.centres[job, 0] -= ux * total_du + vx * total_dv
     d_frames.centres[job, 1] -= uy * total_du + vy * total_dv
     for index, total in enumerate((d_ux, d_uy, d_vx, d_vy)):
-        d_frames.to_cells[job, index // 2, index % 2] += windows.sum_of(total, scratch)
+        d_frames.to_cells[job, index // 2, index % 2] += lane_sum(total)
 
 
 @helper
 def _pull_on_gradients(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, d_frames: _Frames) -> None:
     """Through the norm and the direction of ``turns @ (gx, gy)``. Fills the rows ``D_GX`` and ``D_GY``."""
-    (xx, xy, yx, yy), zero = _entries(frames.turns[job]), like(0, load(scratch, NORM, LANES))
+    xx, xy, yx, yy = _entries(frames.turns[job])
+    zero = zeros(scratch, LANES)
     d_xx = d_xy = d_yx = d_yy = zero
     for i in range(0, count, LANES):
-        gx, gy, norm = _if_voting(scratch, GX, i), _if_voting(scratch, GY, i), load(scratch, NORM + i, LANES)
+        gx = _if_voting(scratch, rows.GX, i)
+        gy = _if_voting(scratch, rows.GY, i)
+        norm = load(scratch, rows.NORM + i, LANES)
         turned_x, turned_y = fma(like(xx, zero), gx, like(xy, zero) * gy), fma(like(yx, zero), gx, like(yy, zero) * gy)
-        scale = if_greater(norm, zero, load(scratch, WINDOW + i, LANES) / norm, zero)
-        d_norm, d_angle = (
-            _if_voting(scratch, VALUE, i),
-            _if_voting(scratch, BY_TURN, i) * like(shape.directions / TAU, zero),
-        )
-        d_x, d_y = scale * (d_norm * turned_x - d_angle * turned_y), scale * fma(d_norm, turned_y, d_angle * turned_x)
-        store(scratch, D_GX + i, fma(like(xx, zero), d_x, like(yx, zero) * d_y))
-        store(scratch, D_GY + i, fma(like(xy, zero), d_x, like(yy, zero) * d_y))
-        d_xx, d_xy, d_yx, d_yy = fma(d_x, gx, d_xx), fma(d_x, gy, d_xy), fma(d_y, gx, d_yx), fma(d_y, gy, d_yy)
+        scale = if_greater(norm, zero, load(scratch, rows.WINDOW + i, LANES) / norm, zero)
+        d_norm = _if_voting(scratch, rows.VALUE, i)
+        d_angle = _if_voting(scratch, rows.BY_TURN, i) * like(shape.directions / TAU, zero)
+        d_x = scale * (d_norm * turned_x - d_angle * turned_y)
+        d_y = scale * fma(d_norm, turned_y, d_angle * turned_x)
+        store(scratch, rows.D_GX + i, fma(like(xx, zero), d_x, like(yx, zero) * d_y))
+        store(scratch, rows.D_GY + i, fma(like(xy, zero), d_x, like(yy, zero) * d_y))
+        d_xx = fma(d_x, gx, d_xx)
+        d_xy = fma(d_x, gy, d_xy)
+        d_yx = fma(d_y, gx, d_yx)
+        d_yy = fma(d_y, gy, d_yy)
     for index, total in enumerate((d_xx, d_xy, d_yx, d_yy)):
-        d_frames.turns[job, index // 2, index % 2] += windows.sum_of(total, scratch)
+        d_frames.turns[job, index // 2, index % 2] += lane_sum(total)
 
 
 @kernel
 def _backward(
-    grad: Array,
-    data: Array,
+    grad: Array,  # (jobs,length)
+    data: Array,  # (B·C·N,)
     jobs: Jobs,
     frames: _Frames,
     shape: Bins,
     margin: int,
-    places: Array,
-    d_data: Array,
+    places: Array,  # (length,8), from _places
+    d_data: Array,  # (B·C·N,)
     d_frames: _Frames,
-    boxes: Array,
-    scratch: Array,
-    chosen: Array,
+    boxes: Array,  # (boxes·8,) scratch
+    scratch: Array,  # see scratch_rows.py
+    chosen: Array,  # (some jobs,)
 ) -> None:
+    """A pixel reads its box's gradient. Its value acts on the pixel's weight, and its slopes on place and angle."""
     for position, job in enumerate(chosen):
-        level, square = windows.level_of(jobs, job), _square(frames, job, shape.cells)
+        level = level_of(jobs, job)
+        square = _square(frames, job, shape.cells)
         following = chosen[min(position + 1, len(chosen) - 1)]
         for values in (data, d_data):
-            windows.fetch_window(values, windows.level_of(jobs, following), _square(frames, following, shape.cells))
-        (y, end), x = windows.window_rows(level, square, margin), ZERO
+            windows.fetch_window(values, level_of(jobs, following), _square(frames, following, shape.cells))
+        y, end = windows.window_rows(level, square, margin)
+        x = ZERO
         for index in range(len(places)):
             for corner in range(8):
                 boxes[places[index, corner]] = grad[job, index]
@@ -248,19 +262,18 @@ def _places(shape: Bins) -> Array:
 
 
 def _scratch(data: Array, bins: Bins) -> tuple[Array, Array]:
-    boxes = aligned_empty((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype)
-    boxes.fill(0)
-    return boxes, windows.new_scratch(data)
+    return aligned_zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype), rows.new_scratch(data)
 
 
 def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:
-    d_data, d_frames = windows.new_gradient(data), _Frames(*map(np.zeros_like, frames))
+    d_data = new_gradient(data)
+    d_frames = _Frames(*map(np.zeros_like, frames))
     inputs = grad.reshape(-1, bins.length()), data.reshape(-1), jobs, frames, bins, margin, _places(bins)
 
     def work(chosen: Array) -> None:
         _backward(*inputs, d_data.reshape(-1), d_frames, *_scratch(data, bins), chosen)
 
-    windows.level_by_level(work, jobs, _COST)
+    level_by_level(work, jobs, _COST)
     return d_data, d_frames
 
 
@@ -272,10 +285,12 @@ def _for_each_channel(data: Array, *fields: Array) -> _Frames:
 def forward(
     data: Array, levels: Array, centres: Array, to_cells: Array, turns: Array, layout: Layout, bins: Bins, **_: Any
 ) -> Array:
-    jobs, frames = windows.list_jobs(data, levels, centres, layout), _for_each_channel(data, centres, to_cells, turns)
+    jobs = list_jobs(data, levels, centres, layout)
+    frames = _for_each_channel(data, centres, to_cells, turns)
     upper = np.indices((2, 2, 2)).ravel()
     signs = np.concatenate([2 * upper - 1, 1 - upper]).astype(data.dtype)
-    out, order = np.zeros((len(jobs.starts), bins.length()), data.dtype), windows.memory_order(jobs)
+    out = np.zeros((len(jobs.starts), bins.length()), data.dtype)
+    order = memory_order(jobs)
     inputs = data.reshape(-1), jobs, frames, bins, 1, _places(bins), signs, out
     in_parallel(lambda first, stop: _forward(*inputs, *_scratch(data, bins), order[first:stop]), len(order), _COST)
     return out.reshape(*levels.shape, data.shape[1], bins.length())
@@ -293,7 +308,8 @@ def backward(
     bins: Bins,
     **_: Any,
 ) -> dict[str, Array]:
-    jobs, frames = windows.list_jobs(data, levels, centres, layout), _for_each_channel(data, centres, to_cells, turns)
+    jobs = list_jobs(data, levels, centres, layout)
+    frames = _for_each_channel(data, centres, to_cells, turns)
     d_data, d_frames = _gradients(grad, data, jobs, frames, bins, margin=1)
     slots = (*levels.shape, data.shape[1])
     return {"data": d_data} | {
@@ -307,7 +323,8 @@ BACKEND.forward(patch_histograms)(pool_patches)
 @BACKEND.backward(patch_histograms)
 def patches_backward(grad: Array, patches: Array, bins: Bins) -> dict[str, Array]:
     count, side, _ = patches.shape
-    centres, sides = np.full((count, 2), (side - 1) / 2, patches.dtype), np.full(count, side)
+    centres = np.full((count, 2), (side - 1) / 2, patches.dtype)
+    sides = np.full(count, side)
     turns = np.tile(np.eye(2, dtype=patches.dtype), (count, 1, 1))
     jobs = Jobs(np.arange(count) * side * side, sides, sides, *centres.T.copy())
     frames = _Frames(centres, turns * (bins.cells / side), turns)

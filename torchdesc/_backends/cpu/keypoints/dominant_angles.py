@@ -16,24 +16,36 @@ from torchdesc._primitives.keypoints.dominant_angles import (
 @helper
 def _smooth(ring: Array, spare: Array) -> None:
     """``ring`` has the last bin before the first, and the first after the last."""
-    bins, own, after = len(spare), ring[1:], ring[2:]
+    bins = len(spare)
+    own = ring[1:]
+    after = ring[2:]
     for _ in range(SMOOTHING_PASSES):
-        ring[0], own[bins] = ring[bins], own[0]
+        ring[0] = ring[bins]
+        own[bins] = own[0]
         for i in range(bins):
             spare[i] = (ring[i] + own[i] + after[i]) / like(3, ring[0])
         for i in range(bins):
             own[i] = spare[i]
-    ring[0], own[bins] = ring[bins], own[0]
+    ring[0] = ring[bins]
+    own[bins] = own[0]
 
 
 @kernel
-def _find_peaks(histogram: Array, count: int, ring: Array, heights: Array) -> int:
+def _find_peaks(
+    histogram: Array,  # (bins,)
+    count: int,
+    ring: Array,  # (bins+2,) scratch
+    heights: Array,  # (bins,) scratch
+) -> int:
     """Smooths the histogram into ``ring``, and leaves ``heights`` zero except at peaks. Returns how many to take."""
-    bins, own, after = len(heights), ring[1:], ring[2:]
+    bins = len(heights)
+    own = ring[1:]
+    after = ring[2:]
     for i in range(bins):
         own[i] = histogram[i]
     _smooth(ring, heights)
-    highest, found = own[0], 0
+    highest = own[0]
+    found = 0
     for i in range(bins):
         highest = own[i] if own[i] > highest else highest
     for i in range(bins):
@@ -50,13 +62,22 @@ def _take_highest(ring: Array, heights: Array) -> tuple[int, float, float]:
     for i in range(len(heights)):
         best = i if heights[i] > heights[best] else best
     heights[best] = 0
-    before, own, after = ring[best], ring[best + 1], ring[best + 2]
+    before = ring[best]
+    own = ring[best + 1]
+    after = ring[best + 2]
     curvature = (own - before) + (own - after)
     return best, 0.5 * (after - before) / curvature, curvature
 
 
 @kernel
-def _forward(histograms: Array, ring: Array, heights: Array, angles: Array, exists: Array) -> None:
+def _forward(
+    histograms: Array,  # (N,bins)
+    ring: Array,  # (bins+2,) scratch
+    heights: Array,  # (bins,) scratch
+    angles: Array,  # (N,count) zeros
+    exists: Array,  # (N,count) zeros
+) -> None:
+    """``angle = (bin + offset + 1/2) 2π / bins`` for the highest peaks in turn."""
     for job in range(len(histograms)):
         for slot in range(_find_peaks(histograms[job], angles.shape[1], ring, heights)):
             best, offset, _ = _take_highest(ring, heights)
@@ -66,9 +87,17 @@ def _forward(histograms: Array, ring: Array, heights: Array, angles: Array, exis
 
 
 @kernel
-def _backward(grad: Array, histograms: Array, ring: Array, heights: Array, d_ring: Array, d_histograms: Array) -> None:
+def _backward(
+    grad: Array,  # (N,count)
+    histograms: Array,  # (N,bins)
+    ring: Array,  # (bins+2,) scratch
+    heights: Array,  # (bins,) scratch
+    d_ring: Array,  # (bins+2,) scratch
+    d_histograms: Array,  # (N,bins)
+) -> None:
     """An angle passes its gradient to three smoothed bins. The smoothing is symmetric, so it is its own adjoint."""
-    bins, d_own = len(heights), d_ring[1:]
+    bins = len(heights)
+    d_own = d_ring[1:]
     for job in range(len(histograms)):
         for i in range(bins):
             d_own[i] = 0
@@ -97,7 +126,8 @@ def forward(histograms: Array, count: int) -> tuple[Array, Array]:
 
 @BACKEND.backward(dominant_angles)
 def backward(grad: Array, histograms: Array, count: int) -> dict[str, Array]:
-    flat, (ring, heights) = histograms.reshape(-1, histograms.shape[-1]), _scratch(histograms)
+    flat = histograms.reshape(-1, histograms.shape[-1])
+    ring, heights = _scratch(histograms)
     d_histograms = np.empty_like(flat)
     _backward(grad.reshape(-1, count), flat, ring, heights, np.empty_like(ring), d_histograms)
     return {"histograms": d_histograms.reshape(histograms.shape)}

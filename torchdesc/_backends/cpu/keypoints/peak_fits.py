@@ -6,53 +6,83 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.keypoints.quadratic import add_cube, fit_cube, read_cube, unfit_cube
+from torchdesc._backends.cpu.shared.memory import new_gradient
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
-from torchdesc._backends.cpu.shared.windows import address_table, new_gradient
-from torchdesc._base.layout import Layout
+from torchdesc._base.layout import Layout, address_array
 from torchdesc._primitives.keypoints.peak_fits import fit_peaks
 
 
 @kernel
-def _fit(data: Array, table: Array, peaks: Any, cube: Array, centres: Array, steps: Array, scores: Array) -> None:
+def _fit(
+    data: Array,  # (B,1,N)
+    table: Array,  # (levels,3) addresses
+    peaks: Any,  # Peaks of (B,K)
+    cube: Array,  # (3,3,3) scratch
+    centres: Array,  # (B,K,2)
+    steps: Array,  # (B,K) offsets in levels
+    scores: Array,  # (B,K)
+) -> None:
+    """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
     for image in range(len(data)):
         for slot in range(scores.shape[1]):
-            level, y, x = peaks.levels[image, slot], peaks.rows[image, slot], peaks.columns[image, slot]
+            level = peaks.levels[image, slot]
+            y = peaks.rows[image, slot]
+            x = peaks.columns[image, slot]
             dx = dy = ds = value = 0.0
             if level >= 0:
-                start, height, width = table[level, 0], table[level, 1], table[level, 2]
+                start = table[level, 0]
+                height = table[level, 1]
+                width = table[level, 2]
                 read_cube(data[image, 0], start + y * width + x, height * width, width, cube)
                 fit = fit_cube(cube)
-                dx, dy, ds, value = fit.dx, fit.dy, fit.ds, fit.value
-            centres[image, slot, 0], centres[image, slot, 1] = x + dx, y + dy
-            steps[image, slot], scores[image, slot] = ds, abs(value)
+                dx = fit.dx
+                dy = fit.dy
+                ds = fit.ds
+                value = fit.value
+            centres[image, slot, 0] = x + dx
+            centres[image, slot, 1] = y + dy
+            steps[image, slot] = ds
+            scores[image, slot] = abs(value)
 
 
 @kernel
 def _unfit(
-    data: Array, table: Array, peaks: Any, cube: Array, d_centres: Array, d_steps: Array, d_scores: Array, d_data: Array
+    data: Array,  # (B,1,N)
+    table: Array,  # (levels,3) addresses
+    peaks: Any,  # Peaks of (B,K)
+    cube: Array,  # (3,3,3) scratch
+    d_centres: Array,  # (B,K,2)
+    d_steps: Array,  # (B,K) offsets in levels
+    d_scores: Array,  # (B,K)
+    d_data: Array,  # (B,1,N)
 ) -> None:
+    """Adds the adjoint of :func:`_fit` to the 27 differences around each peak."""
     for image in range(len(data)):
         for slot in range(d_scores.shape[1]):
-            level, y, x = peaks.levels[image, slot], peaks.rows[image, slot], peaks.columns[image, slot]
+            level = peaks.levels[image, slot]
+            y = peaks.rows[image, slot]
+            x = peaks.columns[image, slot]
             if level >= 0:
-                start, height, width = table[level, 0], table[level, 1], table[level, 2]
+                start = table[level, 0]
+                height = table[level, 1]
+                width = table[level, 2]
                 read_cube(data[image, 0], start + y * width + x, height * width, width, cube)
                 fit = fit_cube(cube)
                 d_x, d_y = np.float64(d_centres[image, slot, 0]), np.float64(d_centres[image, slot, 1])
-                unfit_cube(
-                    cube, fit, d_x, d_y, np.float64(d_steps[image, slot]), d_scores[image, slot] * np.sign(fit.value)
-                )
+                d_value = d_scores[image, slot] * np.sign(fit.value)
+                unfit_cube(cube, fit, d_x, d_y, np.float64(d_steps[image, slot]), d_value)
                 add_cube(d_data[image, 0], start + y * width + x, height * width, width, cube)
 
 
 @BACKEND.forward(fit_peaks)
 def forward(data: Array, peaks: Any, layout: Layout) -> tuple[Array, Array, Array]:
     slots = peaks.levels.shape
-    centres, steps, scores = np.empty((*slots, 2), data.dtype), np.empty(slots), np.empty(slots, data.dtype)
-    _fit(data, address_table(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores)
-    sigmas = layout.base_sigma * np.exp2(
-        (np.maximum(peaks.levels, 0) % layout.depth() + steps) / layout.levels_per_octave
-    )
+    centres = np.empty((*slots, 2), data.dtype)
+    steps = np.empty(slots)
+    scores = np.empty(slots, data.dtype)
+    _fit(data, address_array(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores)
+    index = np.maximum(peaks.levels, 0) % layout.depth()
+    sigmas = layout.base_sigma * np.exp2((index + steps) / layout.levels_per_octave)
     return centres, sigmas.astype(data.dtype), scores
 
 
@@ -60,7 +90,7 @@ def add_gradient(
     d_data: Array, d_centres: Array, d_log_sigmas: Array, d_scores: Array, data: Array, peaks: Any, layout: Layout
 ) -> None:
     d_steps = d_log_sigmas * (math.log(2) / layout.levels_per_octave)
-    _unfit(data, address_table(layout), peaks, np.empty((3, 3, 3)), d_centres, d_steps, d_scores, d_data)
+    _unfit(data, address_array(layout), peaks, np.empty((3, 3, 3)), d_centres, d_steps, d_scores, d_data)
 
 
 @BACKEND.backward(fit_peaks)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.keypoints.quadratic import fit_cube, read_cube
-from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, popcount
+from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, lowest_bit
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
 from torchdesc._dispatch.threads import in_parallel
@@ -49,7 +49,8 @@ def _column(octave: Array, at: int, area: int, width: int) -> tuple[Any, tuple[A
 def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
     """For each level, a bit for each lane that beats ten of its 26 neighbours. Few pass, so the rest can be scalar."""
     value, bounds = _column(octave, at, area, width)
-    finer, passed = _widen(bounds, value), 0
+    finer = _widen(bounds, value)
+    passed = 0
     value, bounds = _column(octave, at + area, area, width)
     for level in range(1, len(bits)):
         here = at + level * area
@@ -58,19 +59,25 @@ def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
         rivals = _widen(_widen(bounds, _difference(octave, here - 1, area)), _difference(octave, here + 1, area))
         low, high = _widen(_widen(_widen(_widen(rivals, finer[0]), finer[1]), coarser[0]), coarser[1])
         bits[level] = greater_bits(value, high) | greater_bits(low, value)
-        finer, value, bounds, passed = _widen(bounds, value), following, around, passed | bits[level]
+        finer = _widen(bounds, value)
+        value = following
+        bounds = around
+        passed = passed | bits[level]
     return passed
 
 
 @helper
 def _is_candidate(octave: Array, at: int, area: int, width: int, floor: float) -> bool:
-    centre, above, below = octave[np.uintp(at + area)] - octave[np.uintp(at)], 0, 0
+    centre = octave[np.uintp(at + area)] - octave[np.uintp(at)]
+    above = 0
+    below = 0
     for s in range(-1, 2):
         for v in range(-1, 2):
             for u in range(-1, 2):
                 index = at + s * area + v * width + u
                 other = octave[np.uintp(index + area)] - octave[np.uintp(index)]
-                above, below = above + (centre > other), below + (centre < other)
+                above = above + (centre > other)
+                below = below + (centre < other)
     return (above == 26 and centre >= floor) or (below == 26 and centre <= -floor)
 
 
@@ -91,7 +98,10 @@ def _refine(
         x, y = x + step_x, y + step_y
     near = (abs(dx) < MAX_OFFSET) & (abs(dy) < MAX_OFFSET) & (abs(ds) < MAX_OFFSET)
     inside = (0 <= x + dx <= width - 1) & (0 <= y + dy <= height - 1) & (0 <= level + ds <= depth - 1)
-    peak.level, peak.row, peak.column, peak.y, peak.x, peak.score = level, y, x, y + dy, x + dx, abs(value)
+    peak.level = level
+    peak.row, peak.column = y, x
+    peak.y, peak.x = y + dy, x + dx
+    peak.score = abs(value)
     stable = near & inside & (_edge_margin(trace, determinant, search.edge_threshold) > 0)
     above = max(abs(octave[at - width - 1]), abs(octave[at - width + 1]))
     rounding = np.finfo(octave.dtype).eps * max(above, abs(octave[at + width - 1]), abs(octave[at + width + 1]))
@@ -100,12 +110,12 @@ def _refine(
 
 @kernel
 def _search_rows(
-    data: Array,
-    offset: int,
-    shape: tuple[int, int, int],
+    data: Array,  # (B,N)
+    offset: int,  # where the octave starts
+    shape: tuple[int, int, int],  # its levels, rows and columns
     search: Search,
-    scratch: tuple[Array, Array],
-    found: Array,
+    scratch: tuple[Array, Array],  # (levels-2,) bits and a (3,3,3) cube
+    found: Array,  # (room,) records of _PEAK
     first: int,
     stop: int,
 ) -> tuple[int, int]:
@@ -113,15 +123,20 @@ def _search_rows(
 
     Returns the next job and the number of peaks.
     """
-    (depth, height, width), (screened, cube) = shape, scratch
-    strips, area, count = (width - 3) // _STRIP + 1, height * width, 0
+    depth, height, width = shape
+    screened, cube = scratch
+    strips = (width - 3) // _STRIP + 1
+    area = height * width
+    count = 0
     floor = like(CANDIDATE_SHARE * search.peak_threshold, data[0, 0])
     for job in range(first, stop):
         if count + depth * min(width, _STRIP) > len(found):
             return job, count
-        image, y = job // (height - 2) // strips, job % (height - 2) + 1
+        image = job // (height - 2) // strips
+        y = job % (height - 2) + 1
         left = job // (height - 2) % strips * _STRIP
-        columns, octave = min(_STRIP, width - 2 - left), data[image, offset:]
+        columns = min(_STRIP, width - 2 - left)
+        octave = data[image, offset:]
         for block in range(left + 1, left + 1 + columns, _LANES):
             at = y * width + block
             if at + (depth - 1) * area + width + _LANES > len(octave):  # A vector would leave the data.
@@ -132,7 +147,8 @@ def _search_rows(
             for level in range(1, depth - 2):
                 bits = screened[level] & ((1 << min(left + 1 + columns - block, _LANES)) - 1)
                 while bits:
-                    lane, bits = popcount(~bits & (bits - 1)), bits & (bits - 1)
+                    lane = lowest_bit(bits)
+                    bits &= bits - 1
                     if not _is_candidate(octave, at + level * area + lane, area, width, floor):
                         continue
                     peak = found[count]

@@ -45,11 +45,20 @@ def _solve(d: Array, gx: float, gy: float, gs: float) -> Fit:
     # Rescaling keeps the determinant, a cube of small numbers, in range whatever the image's contrast.
     size = abs(xx) + abs(yy) + abs(ss)
     scale = 1 / size if size > 1 / largest(size) else 0.0
-    xx, yy, ss, xy, xs, ys = xx * scale, yy * scale, ss * scale, xy * scale, xs * scale, ys * scale
+    xx = xx * scale
+    yy = yy * scale
+    ss = ss * scale
+    xy = xy * scale
+    xs = xs * scale
+    ys = ys * scale
 
     # The adjugate of the symmetric Hessian.
-    axx, ayy, ass = yy * ss - ys * ys, xx * ss - xs * xs, xx * yy - xy * xy
-    axy, axs, ays = xs * ys - xy * ss, xy * ys - xs * yy, xy * xs - xx * ys
+    axx = yy * ss - ys * ys
+    ayy = xx * ss - xs * xs
+    ass = xx * yy - xy * xy
+    axy = xs * ys - xy * ss
+    axs = xy * ys - xs * yy
+    ays = xy * xs - xx * ys
     determinant = xx * axx + xy * axy + xs * axs
     step = -scale / determinant if abs(determinant) > SINGULAR else 0.0
     dx = (axx * gx + axy * gy + axs * gs) * step
@@ -71,8 +80,11 @@ def unfit_cube(d: Array, fit: Fit, d_x: float, d_y: float, d_s: float, d_value: 
     The offsets solve ``H o = -g``, so with ``H p = -d_o`` the slopes get ``p`` and the Hessian ``p oᵀ``. The value adds
     ``d_value o`` to the slopes and ``d_value o oᵀ / 2`` to the Hessian.
     """
-    pull, half = _solve(d, d_x, d_y, d_s), d_value / 2
-    px, py, ps = pull.dx + half * fit.dx, pull.dy + half * fit.dy, pull.ds + half * fit.ds
+    pull = _solve(d, d_x, d_y, d_s)
+    half = d_value / 2
+    px = pull.dx + half * fit.dx
+    py = pull.dy + half * fit.dy
+    ps = pull.ds + half * fit.ds
     for s in range(-1, 2):
         for v in range(-1, 2):
             for u in range(-1, 2):

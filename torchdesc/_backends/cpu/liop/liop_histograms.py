@@ -16,11 +16,14 @@ from torchdesc._primitives.liop.liop_histograms import liop_histograms
 @helper
 def _find_regions(padded: Array, pixels: Array, ranked: Array, regions: int, out: Array) -> None:
     """Each pixel's rank bin. Equal values cross a border in the order of their pixels."""
-    size, zero, one = len(pixels) // regions, like(0, get(ranked, 0)), like(1, get(ranked, 0))
+    size = len(pixels) // regions
+    zero = like(0, get(ranked, 0))
+    one = like(1, get(ranked, 0))
     for i in range(len(pixels)):
         put(out, i, zero)
     for border in range(size, regions * size, size):
-        value, ties = get(ranked, border), patch_lanes.ties_below(ranked, border)
+        value = get(ranked, border)
+        ties = patch_lanes.ties_below(ranked, border)
         for i in range(len(pixels)):
             centre = get(padded, pixels[i])
             above, below = if_greater(centre, value, one, zero), if_greater(value, centre, one, zero)
@@ -31,20 +34,24 @@ def _find_regions(padded: Array, pixels: Array, ranked: Array, regions: int, out
 
 @kernel
 def _describe(
-    patches: Array,
-    tables: tuple[Any, Array, Array],
+    patches: Array,  # (N,P,P)
+    tables: tuple[Any, Array, Array],  # Sampling, (n!,) labels and (n,) factorials
     threshold: float,
     relative: bool,
-    scratch: tuple[Array, Array, Array, Array, Array],
-    out: Array,
+    scratch: tuple[Array, Array, Array, Array, Array],  # rows of lanes
+    out: Array,  # (N,regions,bins+1) zeros
     first: int,
     stop: int,
 ) -> None:
-    ((pixels, corners, right, down), labels, factorials), (padded, ranked, regions, samples, vote) = tables, scratch
-    (points, count), pitch = corners.shape, patches.shape[1] + 2
+    """``out[region, order] +=`` the number of pairs of neighbours that differ by more than the threshold."""
+    (pixels, corners, right, down), labels, factorials = tables
+    padded, ranked, regions, samples, vote = scratch
+    points, count = corners.shape
+    pitch = patches.shape[1] + 2
     zero, one = like(0, get(ranked, 0)), like(1, get(ranked, 0))
     for group in range(first, stop):
-        used, sums = patch_lanes.load_group(patches, group, padded), out[group * LANES :]
+        used = patch_lanes.load_group(patches, group, padded)
+        sums = out[group * LANES :]
         patch_lanes.sort_pixels(padded, pixels, ranked)
         _find_regions(padded, pixels, ranked, out.shape[1], regions)
         least = like(threshold, one) * (get(ranked, count - 1) - get(ranked, 0) if relative else one)
@@ -60,10 +67,8 @@ def _describe(
             put(vote, 0, index)
             put(vote, 1, weight)
             for lane in range(used):
-                region, label = (
-                    np.uintp(np.int32(regions[np.uintp(i * LANES + lane)])),
-                    labels[np.uintp(np.int32(vote[lane]))],
-                )
+                region = np.uintp(np.int32(regions[np.uintp(i * LANES + lane)]))
+                label = labels[np.uintp(np.int32(vote[lane]))]
                 sums[lane, region, np.uintp(label)] += vote[np.uintp(LANES + lane)]
 
 
@@ -71,8 +76,10 @@ def _describe(
 def forward(
     patches: Array, sampling: Any, labels: Array, bins: int, regions: int, threshold: float, relative: bool
 ) -> Array:
-    side, out = patches.shape[1], np.zeros((len(patches), regions, bins + 1), patches.dtype)
-    pixels, corners = patch_lanes.padded_index(sampling.pixels, side), sampling.corners
+    side = patches.shape[1]
+    out = np.zeros((len(patches), regions, bins + 1), patches.dtype)
+    pixels = patch_lanes.padded_index(sampling.pixels, side)
+    corners = sampling.corners
     factorials = np.array([math.factorial(n) for n in range(len(corners))], patches.dtype)
     tables = sampling._replace(pixels=pixels), labels, factorials
 

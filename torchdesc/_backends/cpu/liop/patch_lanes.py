@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load, store
-from torchdesc._backends.cpu.shared.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.memory import aligned_zeros
+from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
 LANES = 16
 
 
 def new_rows(count: int, like: Array) -> Array:
-    rows = aligned_empty(count * LANES, like.dtype)
-    rows[:] = 0
-    return rows
+    return aligned_zeros(count * LANES, like.dtype)
 
 
 def count_groups(patches: Array) -> int:
@@ -44,12 +43,18 @@ def add(rows: Array, row: int, value: Any) -> None:
 
 
 @kernel
-def load_group(patches: Array, group: int, padded: Array) -> int:
+def load_group(
+    patches: Array,  # (N,P,P)
+    group: int,
+    padded: Array,  # ((P+2)²·LANES,)
+) -> int:
     """Lay a group of patches inside the zero border of ``padded``. Returns how many lanes are in use."""
-    side, used = patches.shape[1], min(LANES, len(patches) - group * LANES)
+    side = patches.shape[1]
+    used = min(LANES, len(patches) - group * LANES)
     for y in range(side):
         for lane in range(used):
-            source, target = patches[group * LANES + lane, y], padded[((y + 1) * (side + 2) + 1) * LANES + lane :]
+            source = patches[group * LANES + lane, y]
+            target = padded[((y + 1) * (side + 2) + 1) * LANES + lane :]
             for x in range(side):
                 target[np.uintp(x * LANES)] = source[x]
     return used
@@ -57,33 +62,44 @@ def load_group(patches: Array, group: int, padded: Array) -> int:
 
 @helper
 def sample(padded: Array, pitch: int, corner: int, right: float, down: float) -> Any:
-    first, below = get(padded, corner), get(padded, corner + pitch)
+    first = get(padded, corner)
+    below = get(padded, corner + pitch)
     upper = fma(get(padded, corner + 1) - first, like(right, first), first)
     lower = fma(get(padded, corner + pitch + 1) - below, like(right, first), below)
     return fma(lower - upper, like(down, first), upper)
 
 
 @kernel
-def sort_pixels(padded: Array, pixels: Array, ranked: Array) -> None:
+def sort_pixels(
+    padded: Array,  # ((P+2)²·LANES,)
+    pixels: Array,  # (M,) rows of padded
+    ranked: Array,  # (M·LANES,)
+) -> None:
     """Batcher's merge exchange: a sorting network for any length."""
-    count, top = len(pixels), 1
+    count = len(pixels)
+    top = 1
     for i in range(count):
         put(ranked, i, get(padded, pixels[i]))
     while 2 * top < count:
         top *= 2
     run = top
     while run:
-        limit, offset, distance = top, 0, run
+        limit = top
+        offset = 0
+        distance = run
         while distance:
             # The indices whose bit ``run`` is that of ``offset``, in order.
             for pair in range(count):
                 i = (pair & -run) + pair + offset
                 if i >= count - distance:
                     break
-                low, high = get(ranked, i), get(ranked, i + distance)
+                low = get(ranked, i)
+                high = get(ranked, i + distance)
                 put(ranked, i, if_greater(high, low, low, high))
                 put(ranked, i + distance, if_greater(low, high, low, high))
-            limit, offset, distance = limit // 2, run, limit - run
+            distance = limit - run
+            offset = run
+            limit //= 2
         run //= 2
 
 

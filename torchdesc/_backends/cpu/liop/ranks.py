@@ -12,14 +12,22 @@ from torchdesc._primitives.liop.ranks import pixels_at_ranks
 
 @kernel
 def _locate(
-    patches: Array, pixels: Array, ranks: Array, scratch: tuple[Array, Array], out: Array, first: int, stop: int
+    patches: Array,  # (N,P,P)
+    pixels: Array,  # (M,) rows of a padded patch
+    ranks: Array,  # (R,)
+    scratch: tuple[Array, Array],  # rows of lanes
+    out: Array,  # (groups,R·LANES)
+    first: int,
+    stop: int,
 ) -> None:
+    """The sorted values tell a rank's value and how many equals lie below it. Counting those off finds its pixel."""
     padded, ranked = scratch
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
         patch_lanes.sort_pixels(padded, pixels, ranked)
         for row in range(len(ranks)):
-            value, ties = get(ranked, ranks[row]), patch_lanes.ties_below(ranked, ranks[row])
+            value = get(ranked, ranks[row])
+            ties = patch_lanes.ties_below(ranked, ranks[row])
             zero, one = like(0, value), like(1, value)
             position = zero
             for i in range(len(pixels) - 1):
@@ -30,7 +38,8 @@ def _locate(
 
 @BACKEND.forward(pixels_at_ranks)
 def locate(patches: Array, pixels: Array, ranks: tuple[int, ...]) -> Array:
-    side, out = patches.shape[1], np.empty((patch_lanes.count_groups(patches), len(ranks) * LANES), patches.dtype)
+    side = patches.shape[1]
+    out = np.empty((patch_lanes.count_groups(patches), len(ranks) * LANES), patches.dtype)
     inputs = patches, patch_lanes.padded_index(pixels, side), np.array(ranks)
 
     def work(first: int, stop: int) -> None:

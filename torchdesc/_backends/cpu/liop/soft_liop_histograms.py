@@ -49,9 +49,13 @@ def _tanh(decayed: Any) -> Any:
 @helper
 def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixel) -> Any:
     """Fill ``pixel`` and return its weight."""
-    points, pairs, borders = len(tables.corners), len(tables.pairs), len(settings) // LANES - _BORDERS
+    points = len(tables.corners)
+    pairs = len(tables.pairs)
+    borders = len(settings) // LANES - _BORDERS
     centre = get(padded, tables.pixels[i])
-    one, zero, scale = like(1, centre), like(0, centre), like(1, centre) / get(settings, _UNIT)
+    one = like(1, centre)
+    zero = like(0, centre)
+    scale = like(1, centre) / get(settings, _UNIT)
     for point in range(points):
         right, down = tables.right[point, i], tables.down[point, i]
         value = patch_lanes.sample(padded, tables.pitch, tables.corners[point, i], right, down)
@@ -67,9 +71,12 @@ def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixe
     for k in range(len(pixel.switches)):
         pixel.switches[k] = sigmoid(pixel.switches[k])
 
-    weight, above = zero, one
+    weight = zero
+    above = one
     for pair in range(pairs):
-        a, b, small = tables.pairs[pair, 0], tables.pairs[pair, 1], get(pixel.decays, pair)
+        a = tables.pairs[pair, 0]
+        b = tables.pairs[pair, 1]
+        small = get(pixel.decays, pair)
         put(pixel.odds, a * points + b, if_greater(get(pixel.samples, a), get(pixel.samples, b), one / small, small))
         put(pixel.odds, b * points + a, if_greater(get(pixel.samples, a), get(pixel.samples, b), small, one / small))
         weight = fma(get(pixel.switches, pair), _tanh(small) * _tanh(small), weight)
@@ -90,13 +97,22 @@ def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixe
 
 @kernel
 def _forward(
-    patches: Array, settings: Array, tables: _Tables, padded: Array, pixel: _Pixel, out: Array, first: int, stop: int
+    patches: Array,  # (N,P,P)
+    settings: Array,  # (groups,(2+borders)·LANES)
+    tables: _Tables,
+    padded: Array,  # ((P+2)²·LANES,) scratch
+    pixel: _Pixel,
+    out: Array,  # (groups,regions·leaves·LANES) zeros
+    first: int,
+    stop: int,
 ) -> None:
+    """Each pooled pixel adds ``weight * membership[region] * probability[leaf]``."""
     leaves = len(tables.parents) - tables.first_leaf
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
         for i in range(len(tables.pixels)):
-            weight, sums = _relax(padded, settings[group], tables, i, pixel), out[group]
+            weight = _relax(padded, settings[group], tables, i, pixel)
+            sums = out[group]
             for region in range(len(pixel.memberships) // LANES):
                 vote = weight * get(pixel.memberships, region)
                 for leaf in range(leaves):
@@ -106,13 +122,16 @@ def _forward(
 @helper
 def _pull_back_orders(grad: Array, weight: Any, tables: _Tables, pixel: _Pixel, slopes: _Pixel) -> None:
     """Into ``slopes``: the derivatives in each region's vote (``memberships``) and in the log of the ``odds``."""
-    leaves, zero, flows = len(tables.parents) - tables.first_leaf, like(0, weight), slopes.probabilities
+    leaves = len(tables.parents) - tables.first_leaf
+    zero = like(0, weight)
+    flows = slopes.probabilities
     for node in range(len(tables.parents)):
         put(flows, node, zero)
     for row in range(len(slopes.odds) // LANES):
         put(slopes.odds, row, zero)
     for region in range(len(pixel.memberships) // LANES):
-        vote, total = weight * get(pixel.memberships, region), zero
+        vote = weight * get(pixel.memberships, region)
+        total = zero
         for leaf in range(leaves):
             gain = get(grad, region * leaves + leaf) * get(pixel.probabilities, tables.first_leaf + leaf)
             add(flows, tables.first_leaf + leaf, gain * vote)
@@ -131,15 +150,18 @@ def _pull_back(
     weight: Any, centre: Any, settings: Array, tables: _Tables, pixel: _Pixel, slopes: _Pixel, d_settings: Array
 ) -> Any:
     """Go on to the derivatives in the settings and the raw samples. Returns that in the centre."""
-    points, pairs, zero, one = len(tables.corners), len(tables.pairs), like(0, weight), like(1, weight)
-    scale, d_weight, d_centre = one / get(settings, _UNIT), zero, zero
+    points = len(tables.corners)
+    pairs = len(tables.pairs)
+    zero = like(0, weight)
+    one = like(1, weight)
+    scale = one / get(settings, _UNIT)
+    d_weight = zero
+    d_centre = zero
     for region in range(len(pixel.memberships) // LANES):
         d_weight = fma(get(slopes.memberships, region), get(pixel.memberships, region), d_weight)
     for border in range(len(settings) // LANES - _BORDERS):
-        above, step = (
-            get(pixel.switches, pairs + border),
-            get(slopes.memberships, border + 1) - get(slopes.memberships, border),
-        )
+        above = get(pixel.switches, pairs + border)
+        step = get(slopes.memberships, border + 1) - get(slopes.memberships, border)
         slope = weight * step * above * (one - above) * scale
         d_centre = d_centre + slope
         add(d_settings, _BORDERS + border, zero - slope)
@@ -147,8 +169,11 @@ def _pull_back(
     for point in range(points):
         put(slopes.samples, point, zero)
     for pair in range(pairs):
-        a, b, switch = tables.pairs[pair, 0], tables.pairs[pair, 1], get(pixel.switches, pair)
-        gap, tanh = get(pixel.samples, a) - get(pixel.samples, b), _tanh(get(pixel.decays, pair))
+        a = tables.pairs[pair, 0]
+        b = tables.pairs[pair, 1]
+        switch = get(pixel.switches, pair)
+        gap = get(pixel.samples, a) - get(pixel.samples, b)
+        tanh = _tanh(get(pixel.decays, pair))
         d_switch = d_weight * switch * (one - switch) * tanh * tanh
         d_size = d_switch + d_weight * switch * (tanh + tanh) * (one - tanh * tanh)
         d_order = get(slopes.odds, a * points + b) - get(slopes.odds, b * points + a)
@@ -162,25 +187,24 @@ def _pull_back(
 
 @kernel
 def _backward(
-    grad: Array,
-    patches: Array,
-    settings: Array,
+    grad: Array,  # (groups,regions·leaves·LANES)
+    patches: Array,  # (N,P,P)
+    settings: Array,  # (groups,(2+borders)·LANES)
     tables: _Tables,
     scratch: tuple[Array, _Pixel, _Pixel],
-    d_padded: Array,
-    d_settings: Array,
+    d_padded: Array,  # (groups,(P+2)²·LANES) zeros
+    d_settings: Array,  # (groups,(2+borders)·LANES)
     first: int,
     stop: int,
 ) -> None:
+    """Each pixel's vote is made again, and its gradient goes back to the settings and to the pixels it read."""
     padded, pixel, slopes = scratch
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
         for i in range(len(tables.pixels)):
-            weight, centre, out = (
-                _relax(padded, settings[group], tables, i, pixel),
-                get(padded, tables.pixels[i]),
-                d_padded[group],
-            )
+            weight = _relax(padded, settings[group], tables, i, pixel)
+            centre = get(padded, tables.pixels[i])
+            out = d_padded[group]
             _pull_back_orders(grad[group], weight, tables, pixel, slopes)
             add(
                 out,
@@ -188,8 +212,10 @@ def _backward(
                 _pull_back(weight, centre, settings[group], tables, pixel, slopes, d_settings[group]),
             )
             for point in range(len(tables.corners)):
-                corner, slope = tables.corners[point, i], get(slopes.samples, point)
-                right, lower = like(tables.right[point, i], slope), slope * like(tables.down[point, i], slope)
+                corner = tables.corners[point, i]
+                slope = get(slopes.samples, point)
+                right = like(tables.right[point, i], slope)
+                lower = slope * like(tables.down[point, i], slope)
                 add(out, corner, (slope - lower) - (slope - lower) * right)
                 add(out, corner + 1, (slope - lower) * right)
                 add(out, corner + tables.pitch, lower - lower * right)
@@ -199,7 +225,8 @@ def _backward(
 def _prepare(
     patches: Array, borders: Array, units: Array, thresholds: Array, sampling: Any, draws: Any
 ) -> tuple[Array, _Tables]:
-    side, pairs = patches.shape[1], np.ascontiguousarray(np.transpose(np.triu_indices(len(sampling.corners), 1)))
+    side = patches.shape[1]
+    pairs = np.ascontiguousarray(np.transpose(np.triu_indices(len(sampling.corners), 1)))
     pixels = patch_lanes.padded_index(sampling.pixels, side)
     tables = _Tables(
         pixels,
@@ -216,7 +243,10 @@ def _prepare(
 
 
 def _new_pixel(tables: _Tables, borders: Array) -> _Pixel:
-    points, pairs, nodes, count = len(tables.corners), len(tables.pairs), len(tables.parents), borders.shape[1]
+    points = len(tables.corners)
+    pairs = len(tables.pairs)
+    nodes = len(tables.parents)
+    count = borders.shape[1]
     return _Pixel(
         *(new_rows(rows, borders) for rows in (points, pairs, pairs + count, points**2, nodes, nodes, count + 1))
     )
@@ -239,8 +269,10 @@ def forward(patches: Array, borders: Array, **rest: Any) -> Array:
 
 @BACKEND.backward(soft_liop_histograms)
 def backward(grad: Array, patches: Array, borders: Array, **rest: Any) -> dict[str, Array]:
-    (settings, tables), grad = _prepare(patches, borders, **rest), to_lanes(grad)
-    area, d_settings = tables.pitch**2, np.zeros_like(settings)
+    settings, tables = _prepare(patches, borders, **rest)
+    grad = to_lanes(grad)
+    area = tables.pitch**2
+    d_settings = np.zeros_like(settings)
     d_padded = new_rows(len(settings) * area, patches).reshape(len(settings), area * LANES)
 
     def work(first: int, stop: int) -> None:

@@ -47,38 +47,60 @@ def _supports(seed: _Map, other: _Map, row: Array) -> bool:
 @helper
 def _weigh_by_nearness(rows: Array, implied: Array) -> _Map:
     """Fills the weights, and returns the weighted mean of the neighbours' own matrices."""
-    typical, total, xx, xy, yx, yy = 0.0, 1e-300, 0.0, 0.0, 0.0, 0.0
+    typical = 0.0
+    total = 1e-300
+    xx = 0.0
+    xy = 0.0
+    yx = 0.0
+    yy = 0.0
     for row in rows:
         typical += (row[_DX] ** 2 + row[_DY] ** 2) / len(rows)
     for row in rows:
-        weight, own = 1 / (0.5 + (row[_DX] ** 2 + row[_DY] ** 2) / typical), implied[int(row[_SLOT])]
-        row[_WEIGHT], total = weight, total + weight
-        xx, xy, yx, yy = (
-            xx + weight * own[0, 0],
-            xy + weight * own[0, 1],
-            yx + weight * own[1, 0],
-            yy + weight * own[1, 1],
-        )
+        weight = 1 / (0.5 + (row[_DX] ** 2 + row[_DY] ** 2) / typical)
+        own = implied[int(row[_SLOT])]
+        row[_WEIGHT] = weight
+        total = total + weight
+        xx = xx + weight * own[0, 0]
+        xy = xy + weight * own[0, 1]
+        yx = yx + weight * own[1, 0]
+        yy = yy + weight * own[1, 1]
     return xx / total, xy / total, 0.0, yx / total, yy / total, 0.0
 
 
 @kernel
-def _fit(rows: Array, prior: _Map, earlier: _Map, residual: float) -> tuple[_Map, int]:
+def _fit(
+    rows: Array,  # (neighbours,_COLUMNS)
+    prior: _Map,
+    earlier: _Map,
+    residual: float,
+) -> tuple[_Map, int]:
     """As ``fit_map``, over the rows that an earlier map puts within ``residual``; and how many those are."""
-    total, count = 1e-300, 0
+    total = 1e-300
+    count = 0
     dx = dy = x = y = dx_dx = dx_dy = dy_dy = x_dx = x_dy = y_dx = y_dy = 0.0
     for row in rows:
         if _miss(earlier, row) < residual * residual:
-            weight, total, count = row[_WEIGHT], total + row[_WEIGHT], count + 1
+            weight = row[_WEIGHT]
+            total = total + row[_WEIGHT]
+            count = count + 1
             own_dx, own_dy = weight * row[_DX], weight * row[_DY]
-            dx, dy, x, y = dx + own_dx, dy + own_dy, x + weight * row[_X], y + weight * row[_Y]
-            dx_dx, dx_dy, dy_dy = dx_dx + own_dx * row[_DX], dx_dy + own_dx * row[_DY], dy_dy + own_dy * row[_DY]
+            dx = dx + own_dx
+            dy = dy + own_dy
+            x = x + weight * row[_X]
+            y = y + weight * row[_Y]
+            dx_dx = dx_dx + own_dx * row[_DX]
+            dx_dy = dx_dy + own_dx * row[_DY]
+            dy_dy = dy_dy + own_dy * row[_DY]
             x_dx, x_dy = x_dx + row[_X] * own_dx, x_dy + row[_X] * own_dy
             y_dx, y_dy = y_dx + row[_Y] * own_dx, y_dy + row[_Y] * own_dy
     # The moments about the means, with the pull towards the prior.
-    mean_dx, mean_dy, pull = dx / total, dy / total, STIFFNESS * STIFFNESS
+    mean_dx = dx / total
+    mean_dy = dy / total
+    pull = STIFFNESS * STIFFNESS
     prior_xx, prior_xy, _, prior_yx, prior_yy, _ = prior
-    dx_dx, dx_dy, dy_dy = dx_dx - dx * mean_dx + pull, dx_dy - dx * mean_dy, dy_dy - dy * mean_dy + pull
+    dx_dx = dx_dx - dx * mean_dx + pull
+    dx_dy = dx_dy - dx * mean_dy
+    dy_dy = dy_dy - dy * mean_dy + pull
     x_dx, x_dy = x_dx - x * mean_dx + pull * prior_xx, x_dy - x * mean_dy + pull * prior_xy
     y_dx, y_dy = y_dx - y * mean_dx + pull * prior_yx, y_dy - y * mean_dy + pull * prior_yy
     inverse = 1 / (dx_dx * dy_dy - dx_dy * dx_dy)
@@ -89,23 +111,27 @@ def _fit(rows: Array, prior: _Map, earlier: _Map, residual: float) -> tuple[_Map
 
 @kernel
 def _fit_each(
-    ours: Array,
-    implied: Array,
-    neighbours: Array,
+    ours: Array,  # (K,2,3)
+    implied: Array,  # (K,2,3)
+    neighbours: Array,  # (K,N)
     from_own_match: bool,
-    scratch: Array,
-    maps: Array,
-    support: Array,
+    scratch: Array,  # (N,_COLUMNS)
+    maps: Array,  # (K,2,3)
+    support: Array,  # (K,)
     first: int,
     stop: int,
 ) -> None:
     """``implied`` has the map of each keypoint's own match."""
     for slot in range(first, stop):
-        prior, count = _map_of(implied, slot), 0
+        prior = _map_of(implied, slot)
+        count = 0
         for other in neighbours[slot]:
             row = scratch[count]
             row[_DX], row[_DY] = ours[other, 0, 2] - ours[slot, 0, 2], ours[other, 1, 2] - ours[slot, 1, 2]
-            row[_X], row[_Y], row[_WEIGHT], row[_SLOT] = implied[other, 0, 2], implied[other, 1, 2], 1.0, other
+            row[_X] = implied[other, 0, 2]
+            row[_Y] = implied[other, 1, 2]
+            row[_WEIGHT] = 1.0
+            row[_SLOT] = other
             if other >= 0 and row[_DX] ** 2 + row[_DY] ** 2 > 1:
                 count += not from_own_match or _supports(prior, _map_of(implied, other), row)
         rows = scratch[:count]
@@ -120,13 +146,14 @@ def _fit_each(
 
 def _implied_maps(ours: Array, others: Array) -> Array:
     """``[theirs @ inverse of ours | their place]`` in float64."""
-    ours, implied = ours.astype(np.float64), others.astype(np.float64)
+    ours = ours.astype(np.float64)
+    implied = others.astype(np.float64)
     (xx, xy), (yx, yy) = ours[..., :2].transpose(1, 2, 0)[..., None]
-    first, second, determinant = implied[..., 0].copy(), implied[..., 1].copy(), xx * yy - xy * yx
-    implied[..., 0], implied[..., 1] = (
-        (first * yy - second * yx) / determinant,
-        (second * xx - first * xy) / determinant,
-    )
+    first = implied[..., 0].copy()
+    second = implied[..., 1].copy()
+    determinant = xx * yy - xy * yx
+    implied[..., 0] = (first * yy - second * yx) / determinant
+    implied[..., 1] = (second * xx - first * xy) / determinant
     return implied
 
 
@@ -141,17 +168,8 @@ def forward(
 
         def work(first: int, stop: int) -> None:
             scratch = np.empty((neighbours.shape[2], _COLUMNS))
-            _fit_each(
-                ours[image],
-                implied,
-                neighbours[image],
-                from_own_match,
-                scratch,
-                maps[image],
-                support[image],
-                first,
-                stop,
-            )
+            given = ours[image], implied, neighbours[image]
+            _fit_each(*given, from_own_match, scratch, maps[image], support[image], first, stop)
 
         in_parallel(work, ours.shape[1], _COST)
 

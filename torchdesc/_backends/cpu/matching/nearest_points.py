@@ -4,41 +4,43 @@ import math
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.matching.distances import insert
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.matching.nearest_points import nearest_points
 
 _COST = 400
 
 
-@helper
-def _insert(squares: Array, slots: Array, squared: float, slot: int) -> None:
-    """Into a list that is sorted by distance and then by slot, if it comes before the last."""
-    place = len(slots)
-    while place > 0 and (squared < squares[place - 1] or (squared == squares[place - 1] and slot < slots[place - 1])):
-        if place < len(slots):
-            squares[place], slots[place] = squares[place - 1], slots[place - 1]
-        place -= 1
-    if place < len(slots):
-        squares[place], slots[place] = squared, slot
-
-
 @kernel
-def _search(queries: Array, starts: Array, xs: Array, ys: Array, slots: Array, squares: Array, found: Array) -> None:
+def _search(
+    queries: Array,  # (K,2)
+    starts: Array,  # (K,)
+    xs: Array,  # (L,) rising
+    ys: Array,  # (L,)
+    slots: Array,  # (L,)
+    squares: Array,  # (count,) scratch
+    found: Array,  # (K,count)
+) -> None:
     """``starts`` tells where each query's x falls among the sorted ``xs``."""
     for query in range(len(queries)):
-        x, y, own = queries[query, 0], queries[query, 1], found[query]
+        x = queries[query, 0]
+        y = queries[query, 1]
+        own = found[query]
         for rank in range(len(own)):
-            squares[rank], own[rank] = math.inf, -1
+            squares[rank] = math.inf
+            own[rank] = -1
         # Both sides go in step, so that the bound tightens early.
-        step, goes_on = 0, True
+        step = 0
+        goes_on = True
         while goes_on:
             goes_on = False
             for index in (starts[query] - 1 - step, starts[query] + step):
                 if 0 <= index < len(xs) and (x - xs[index]) * (x - xs[index]) <= squares[len(own) - 1]:
-                    squared, goes_on = (x - xs[index]) * (x - xs[index]) + (y - ys[index]) * (y - ys[index]), True
+                    squared = (x - xs[index]) * (x - xs[index]) + (y - ys[index]) * (y - ys[index])
+                    goes_on = True
                     if squared <= squares[len(own) - 1]:
-                        _insert(squares, own, squared, slots[index])
+                        insert(squares, own, squared, slots[index])
             step += 1
 
 

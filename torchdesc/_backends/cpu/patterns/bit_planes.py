@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band, rounding_doubt
+from torchdesc._backends.cpu.patterns import rings
+from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
 from torchdesc._backends.cpu.shared.lanes import at_least_bits, fma, like, load, magnitude, popcount
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
@@ -45,14 +46,22 @@ def new_planes(bands: Bands, points: int) -> Planes:
 
 
 @kernel
-def _exact_bits(data: Array, start: int, count: int, offsets: Array, shares: Array, eps: float) -> int:
+def _exact_bits(
+    data: Array,  # (N·H·W,)
+    start: int,
+    count: int,
+    offsets: Array,  # (4,)
+    shares: Array,  # (4,)
+    eps: float,
+) -> int:
     """For a few pixels, whether the sample could reach the centre in exact arithmetic."""
-    weights, bits = (shares[0], shares[1], shares[2], shares[3]), 0
+    weights = rings.four_of(shares)
+    bits = 0
     for bit in range(count):
         at = start + bit
         corners = data[at + offsets[0]], data[at + offsets[1]], data[at + offsets[2]], data[at + offsets[3]]
         difference, highest = bounded_difference(corners, data[at], weights, eps)
-        bits |= int((difference if shares[1] == 0 and shares[2] == 0 else highest) >= 0) << bit
+        bits |= int((difference if rings.is_one_pixel(shares) else highest) >= 0) << bit
     return bits
 
 
@@ -61,23 +70,25 @@ def _compare(
     data: Array, start: int, length: int, offsets: Array, shares: Array, eps: float, doubt: float, plane: Array
 ) -> None:
     """One sample's plane. The centre's part of the rounding bound nearly always decides, so only that is computed."""
-    a, b, c, d = offsets[0], offsets[1], offsets[2], offsets[3]
-    wa, wb, wc, wd = shares[0], shares[1], shares[2], shares[3]
-    is_pixel, words = wb == 0 and wc == 0, length // _WORD
-    for word in range(words if is_pixel else 0):
-        gap = load(data, start + word * _WORD + a, _WORD) - load(data, start + word * _WORD, _WORD)
-        plane[word] = at_least_bits(gap, like(0, gap))
-    for word in range(0 if is_pixel else words):
-        at = start + word * _WORD
-        centre = load(data, at, _WORD)
-        difference = (load(data, at + a, _WORD) - centre) * like(wa, centre)
-        difference = fma(load(data, at + b, _WORD) - centre, like(wb, centre), difference)
-        difference = fma(load(data, at + c, _WORD) - centre, like(wc, centre), difference)
-        difference = fma(load(data, at + d, _WORD) - centre, like(wd, centre), difference)
-        bound = fma(magnitude(centre), like(eps, centre), difference)
-        sure = at_least_bits(bound, like(0, bound))
-        is_decided = sure == at_least_bits(bound, like(-doubt, bound))
-        plane[word] = sure if is_decided else _exact_bits(data, at, _WORD, offsets, shares, eps)
+    a, b, c, d = rings.four_of(offsets)
+    wa, wb, wc, wd = rings.four_of(shares)
+    words = length // _WORD
+    if rings.is_one_pixel(shares):
+        for word in range(words):
+            gap = load(data, start + word * _WORD + a, _WORD) - load(data, start + word * _WORD, _WORD)
+            plane[word] = at_least_bits(gap, like(0, gap))
+    else:
+        for word in range(words):
+            at = start + word * _WORD
+            centre = load(data, at, _WORD)
+            difference = (load(data, at + a, _WORD) - centre) * like(wa, centre)
+            difference = fma(load(data, at + b, _WORD) - centre, like(wb, centre), difference)
+            difference = fma(load(data, at + c, _WORD) - centre, like(wc, centre), difference)
+            difference = fma(load(data, at + d, _WORD) - centre, like(wd, centre), difference)
+            bound = fma(magnitude(centre), like(eps, centre), difference)
+            sure = at_least_bits(bound, like(0, bound))
+            is_decided = sure == at_least_bits(bound, like(-doubt, bound))
+            plane[word] = sure if is_decided else _exact_bits(data, at, _WORD, offsets, shares, eps)
     if length % _WORD:
         plane[words] = _exact_bits(data, start + words * _WORD, length % _WORD, offsets, shares, eps)
 
@@ -86,9 +97,12 @@ def _compare(
 def _count_ones_and_arcs(planes: Planes, words: int, digits: int) -> None:
     """Fills the digits, and clears the pixels that have a second arc of ones in the row ``_IS_UNIFORM``."""
     bits, spare = planes.bits, planes.spare
-    has_arc, is_uniform, carry = spare[_HAS_ARC], spare[_IS_UNIFORM], spare[_CARRY]
+    has_arc = spare[_HAS_ARC]
+    is_uniform = spare[_IS_UNIFORM]
+    carry = spare[_CARRY]
     for point in range(len(bits)):
-        own, before = bits[point], bits[point - 1 if point else len(bits) - 1]
+        own = bits[point]
+        before = bits[point - 1 if point else len(bits) - 1]
         for i in range(words):
             starts = own[i] & ~before[i]
             is_uniform[i] &= ~(has_arc[i] & starts)
@@ -102,17 +116,25 @@ def _count_ones_and_arcs(planes: Planes, words: int, digits: int) -> None:
 
 @kernel
 def count_uniform(
-    data: Array, bands: Bands, ring: FlatRing, planes: Planes, sums: Array, first: int, stop: int
+    data: Array,  # (N·H·W,)
+    bands: Bands,
+    ring: FlatRing,
+    planes: Planes,
+    sums: Array,  # (images,P+2)
+    first: int,
+    stop: int,
 ) -> None:
     """Adds the histograms of some bands to the rows of their images, of which the first band's is the first."""
-    points, origin, spare = len(ring.offsets), locate_band(bands, first)[0], planes.spare
+    points = len(ring.offsets)
+    origin = locate_band(bands, first).image
+    spare = planes.spare
     digits = 1
     while 1 << digits <= points:
         digits += 1
     for job in range(first, stop):
         image, _, rows, start, length = locate_band(bands, job)
         words = (length + _WORD - 1) // _WORD
-        doubt = rounding_doubt(data, start, length, ring)
+        doubt = rings.rounding_doubt(data, start, length, ring)
         for point in range(points):
             _compare(data, start, length, ring.offsets[point], ring.weights[point], ring.eps, doubt, planes.bits[point])
         for row in range(_ROWS):
@@ -121,12 +143,15 @@ def count_uniform(
         spare[_IS_UNIFORM, words - 1] &= (1 << (length - (words - 1) * _WORD)) - 1
         _count_ones_and_arcs(planes, words, digits)
 
-        rest, chosen, is_uniform = rows * (bands.width - 2 * bands.margin), spare[_CARRY], spare[_IS_UNIFORM]
+        rest = rows * (bands.width - 2 * bands.margin)
+        chosen = spare[_CARRY]
+        is_uniform = spare[_IS_UNIFORM]
         for ones in range(points + 1):
             for i in range(words):
                 chosen[i] = is_uniform[i]
             for digit in range(digits):
-                digit_row, flip = spare[digit], np.uint8(0 if ones >> digit & 1 else 0xFF)
+                digit_row = spare[digit]
+                flip = np.uint8(0 if ones >> digit & 1 else 0xFF)
                 for i in range(words):
                     chosen[i] &= digit_row[i] ^ flip
             for i in range(words, len(chosen)):

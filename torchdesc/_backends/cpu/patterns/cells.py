@@ -13,7 +13,8 @@ def split(images: Array, weights: Array | None, grid: Grid, margin: int) -> tupl
         cells, votes = cells_as_images(
             torch.from_numpy(images), None if weights is None else torch.from_numpy(weights), grid, margin
         )
-        images, weights = cells.contiguous().numpy(), None if votes is None else votes.contiguous().numpy()
+        images = cells.contiguous().numpy()
+        weights = None if votes is None else votes.contiguous().numpy()
     return images, np.zeros((0, 0, 0), images.dtype) if weights is None else weights
 
 

@@ -5,19 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns import cells
-from torchdesc._backends.cpu.patterns.rings import (
-    Bands,
-    FlatRing,
-    bounded_difference,
-    flat_ring,
-    locate_band,
-    plan_bands,
-    sum_bands,
-)
+from torchdesc._backends.cpu.patterns import hard_labels, rings
+from torchdesc._backends.cpu.patterns.hard_labels import Outlet, Run, emit
+from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.order_patterns import order_histograms, order_labels
@@ -37,111 +29,92 @@ class _Pattern(NamedTuple):
 
 @helper
 def _bound(data: Array, start: int, ring: FlatRing, point: int, count: int, lows: Array, highs: Array) -> None:
-    offsets, shares, centre = ring.offsets[point], ring.weights[point], data[start:]
-    a, b, c, d = (
-        data[start + offsets[0] :],
-        data[start + offsets[1] :],
-        data[start + offsets[2] :],
-        data[start + offsets[3] :],
-    )
-    weights = shares[0], shares[1], shares[2], shares[3]
-    if shares[1] == 0 and shares[2] == 0:
+    """The least and the most that one sample less the centre could be in exact arithmetic, for a run of pixels."""
+    centre = data[start:]
+    a, b, c, d = rings.corner_rows(data, start, ring.offsets[point])
+    weights = rings.four_of(ring.weights[point])
+    if rings.is_one_pixel(ring.weights[point]):
         for i in range(count):
             highs[i] = value = a[i] - centre[i]
             lows[i] = like(2, value) * value - value
         return
     for i in range(count):
         value, high = bounded_difference((a[i], b[i], c[i], d[i]), centre[i], weights, ring.eps)
-        lows[i], highs[i] = like(2, value) * value - high, high
+        lows[i] = like(2, value) * value - high
+        highs[i] = high
 
 
 @kernel
-def _index_run(data: Array, start: int, length: int, pattern: _Pattern, bounds: Array, indices: Array) -> None:
-    """The lexicographic index of each pixel's ranks."""
-    points, dropped = len(pattern.ring.offsets), np.uint32(len(pattern.labels) - 1)
-    for done in range(0, length, _RUN):
-        count, run = min(length - done, _RUN), indices[done:]
-        for point in range(points):
-            _bound(data, start + done, pattern.ring, point, count, bounds[0, point], bounds[1, point])
-        for i in range(count):
-            run[i] = 0
-        for first in range(points):
-            low, high, step = bounds[0, first], bounds[1, first], np.uint32(pattern.factorials[points - 1 - first])
-            for second in range(first + 1, points):
-                other_low, other_high = bounds[0, second], bounds[1, second]
-                for i in range(count):
-                    run[i] += step if low[i] > other_high[i] else np.uint32(0)
-                for i in range(count if pattern.drop_ties else 0):
-                    run[i] = run[i] if (low[i] > other_high[i]) | (other_low[i] > high[i]) else dropped
-        for i in range(count):
-            run[i] = min(run[i], dropped)
-
-
-@kernel
-def _label(
-    data: Array, bands: Bands, pattern: _Pattern, bounds: Array, indices: Array, out: Array, first: int, stop: int
+def _label_run(
+    data: Array,  # (N·H·W,)
+    start: int,
+    pattern: _Pattern,
+    lows: Array,  # (P,_RUN) scratch
+    highs: Array,  # (P,_RUN) scratch
+    labels: Array,  # (pixels of a run,)
 ) -> None:
-    for job in range(first, stop):
-        image, top, rows, start, length = locate_band(bands, job)
-        _index_run(data, start, length, pattern, bounds, indices)
-        for y in range(rows):
-            source, target = indices[y * bands.width :], out[image, top + y]
-            for x in range(len(target)):
-                target[x] = pattern.labels[source[x]]
+    """An order's lexicographic index has a digit for each sample: how many later samples it surely exceeds."""
+    points = len(lows)
+    count = len(labels)
+    dropped = np.uint32(len(pattern.labels) - 1)
+    for point in range(points):
+        _bound(data, start, pattern.ring, point, count, lows[point], highs[point])
+    for i in range(count):
+        labels[i] = 0
+    for first in range(points):
+        low, high = lows[first], highs[first]
+        step = np.uint32(pattern.factorials[points - 1 - first])
+        for second in range(first + 1, points):
+            other_low, other_high = lows[second], highs[second]
+            for i in range(count):
+                labels[i] += step if low[i] > other_high[i] else np.uint32(0)
+            if pattern.drop_ties:
+                for i in range(count):
+                    labels[i] = labels[i] if (low[i] > other_high[i]) | (other_low[i] > high[i]) else dropped
+    for i in range(count):
+        labels[i] = pattern.labels[min(labels[i], dropped)]
 
 
 @kernel
-def _count(
-    data: Array,
-    weights: Array,
+def _patterns(
+    data: Array,  # (N·H·W,)
     bands: Bands,
     pattern: _Pattern,
-    bounds: Array,
-    indices: Array,
-    sums: Array,
+    lows: Array,  # (P,_RUN) scratch
+    highs: Array,  # (P,_RUN) scratch
+    outlet: Outlet,
     first: int,
     stop: int,
 ) -> None:
-    """``weights`` is empty where every pixel counts once."""
-    origin = locate_band(bands, first)[0]
+    """A job is a band of rows."""
     for job in range(first, stop):
-        image, top, rows, start, length = locate_band(bands, job)
-        _index_run(data, start, length, pattern, bounds, indices)
-        for y in range(rows):
-            source, counts = indices[y * bands.width :], sums[image - origin]
-            for x in range(bands.width - 2 * bands.margin):
-                counts[pattern.labels[source[x]]] += weights[image, top + y, x] if len(weights) else 1
+        band = locate_band(bands, job)
+        for done in range(0, band.length, _RUN):
+            _label_run(
+                data, band.start + done, pattern, lows, highs, outlet.labels[done : min(done + _RUN, band.length)]
+            )
+        emit(bands, job, first, outlet)
 
 
-def _pattern(images: Array, ring: Ring, ordering: Any) -> _Pattern:
+def _runner(ring: Ring, ordering: Any) -> Run:
     factorials = np.array([math.factorial(count) for count in range(ring.points())])
     labels = np.append(ordering.labels, ordering.bins).astype(np.uint32)
-    return _Pattern(flat_ring(images, ring), factorials, labels, ordering.drop_ties)
 
+    def run(images: Array, bands: Bands, outlet: Outlet, first: int, stop: int) -> None:
+        pattern = _Pattern(rings.flat_ring(images, ring), factorials, labels, ordering.drop_ties)
+        lows, highs = np.empty((2, ring.points(), _RUN), images.dtype)
+        _patterns(images.reshape(-1), bands, pattern, lows, highs, outlet, first, stop)
 
-def _scratch(images: Array, ring: Ring, bands: Bands) -> tuple[Array, Array]:
-    return np.empty((2, ring.points(), _RUN), images.dtype), np.empty(bands.rows * bands.width, np.uint32)
+    return run
 
 
 @BACKEND.forward(order_labels)
 def labels(images: Array, ring: Ring, ordering: Any) -> Array:
-    pattern, (bands, per_image) = _pattern(images, ring, ordering), plan_bands(images, ring.margin)
-    out = np.empty((len(images), bands.height - 2 * ring.margin, bands.width - 2 * ring.margin), np.int64)
-
-    def work(first: int, stop: int) -> None:
-        _label(images.reshape(-1), bands, pattern, *_scratch(images, ring, bands), out, first, stop)
-
-    in_parallel(work, len(images) * per_image, bands.rows * bands.width)
-    return out
+    return hard_labels.label_map(_runner(ring, ordering), images, ring.margin)
 
 
 @BACKEND.forward(order_histograms)
 def histograms(images: Array, weights: Array | None, ring: Ring, ordering: Any, grid: Grid) -> Array:
-    parts, votes = cells.split(images, weights, grid, ring.margin)
-    pattern, (bands, per_image) = _pattern(parts, ring, ordering), plan_bands(parts, ring.margin)
-
-    def work(sums: Array, first: int, stop: int) -> None:
-        _count(parts.reshape(-1), votes, bands, pattern, *_scratch(parts, ring, bands), sums, first, stop)
-
-    sums = sum_bands(work, len(parts), per_image, ordering.bins + 1, bands.rows * bands.width)
-    return sums[:, :-1].reshape(len(images), grid.cells(), ordering.bins).astype(images.dtype)
+    """One more bin takes the pixels that are not counted."""
+    counts = hard_labels.histograms(_runner(ring, ordering), images, weights, ring.margin, grid, ordering.bins + 1)
+    return counts[..., :-1]

@@ -9,15 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns.rings import FlatRing, flat_ring
+from torchdesc._backends.cpu.patterns.rings import FlatRing, corner_rows, flat_ring, four_of
 from torchdesc._backends.cpu.shared.lanes import fma
-from torchdesc._backends.cpu.shared.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.memory import aligned_zeros
+from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 
 PIECE = 256
 # Rows whose distance is a power of two would compete for the same few places in the cache.
 PITCH = PIECE + 16
+# The soft kernels take so many pixels of a piece at a time.
+LANES = 32
+_PIECES_PER_SUM = 32
 
 
 class Pixels(NamedTuple):
@@ -36,9 +40,7 @@ def pixels_of(images: Array, ring: Ring) -> Pixels:
 
 def new_rows(count: int, like: Array) -> Array:
     """``(count, PITCH)`` zeros."""
-    rows = aligned_empty(count * PITCH, like.dtype).reshape(count, PITCH)
-    rows.fill(0)
-    return rows
+    return aligned_zeros(count * PITCH, like.dtype).reshape(count, PITCH)
 
 
 def interior_area(pixels: Pixels) -> int:
@@ -67,18 +69,24 @@ def _stretch(pixels: Pixels, image: int, pixel: int, remaining: int) -> tuple[in
 
 
 @kernel
-def read_differences(pixels: Pixels, job: int, differences: Array) -> None:
+def read_differences(
+    pixels: Pixels,
+    job: int,
+    differences: Array,  # (P,PITCH)
+) -> None:
     """Each sample less the centre, in a row for each sample. Subtracting first makes flat regions exactly zero."""
-    data, offsets, shares = pixels.data, pixels.ring.offsets, pixels.ring.weights
+    data = pixels.data
+    offsets = pixels.ring.offsets
+    shares = pixels.ring.weights
     image, first, count = locate(pixels, job)
     done = 0
     while done < count:
         start, length = _stretch(pixels, image, first + done, count - done)
         centre = data[start:]
         for point in range(len(offsets)):
-            at, out = offsets[point], differences[point, done:]
-            a, b, c, d = data[start + at[0] :], data[start + at[1] :], data[start + at[2] :], data[start + at[3] :]
-            wa, wb, wc, wd = shares[point, 0], shares[point, 1], shares[point, 2], shares[point, 3]
+            out = differences[point, done:]
+            a, b, c, d = corner_rows(data, start, offsets[point])
+            wa, wb, wc, wd = four_of(shares[point])
             for i in range(length):
                 partial = fma(b[i] - centre[i], wb, (a[i] - centre[i]) * wa)
                 out[i] = fma(d[i] - centre[i], wd, fma(c[i] - centre[i], wc, partial))
@@ -86,7 +94,13 @@ def read_differences(pixels: Pixels, job: int, differences: Array) -> None:
 
 
 @kernel
-def spread_differences(pixels: Pixels, job: int, d_differences: Array, d_data: Array, origin: int) -> None:
+def spread_differences(
+    pixels: Pixels,
+    job: int,
+    d_differences: Array,  # (P,PITCH)
+    d_data: Array,  # flat, from pixel `origin` on
+    origin: int,
+) -> None:
     """The adjoint of :func:`read_differences`. ``d_data`` is the gradient of ``pixels.data[origin:]``."""
     offsets, shares = pixels.ring.offsets, pixels.ring.weights
     image, first, count = locate(pixels, job)
@@ -99,10 +113,38 @@ def spread_differences(pixels: Pixels, job: int, d_differences: Array, d_data: A
             for i in range(length):
                 centre[i] -= given[i]
             for corner in range(offsets.shape[1]):
-                target, share = d_data[start - origin + offsets[point, corner] :], shares[point, corner]
-                for i in range(length if share > 0 else 0):
-                    target[i] += given[i] * share
+                target = d_data[start - origin + offsets[point, corner] :]
+                share = shares[point, corner]
+                if share > 0:
+                    for i in range(length):
+                        target[i] += given[i] * share
         done += length
+
+
+@helper
+def read_votes(weights: Array, image: int, start: int, count: int, votes: Array) -> None:
+    """``weights`` is ``(N, pixels)``, or empty if each pixel counts once. Beyond the piece, votes are zero."""
+    for i in range(PIECE):
+        votes[i] = (weights[image, start + i] if len(weights) else 1) if i < count else 0
+
+
+@kernel
+def flush_sums(
+    pixels: Pixels,
+    job: int,
+    first: int,
+    stop: int,
+    by_label: Array,  # (labels·LANES,)
+    sums: Array,  # (images,labels), from the task's first image on
+) -> None:
+    """Moves the lanes' sums into float64: when an image or a task ends, and before they are large enough to drift."""
+    image = locate(pixels, job)[0]
+    if job % _PIECES_PER_SUM == 0 or job == stop - 1 or locate(pixels, job + 1)[0] != image:
+        own = sums[image - locate(pixels, first)[0]]
+        for label in range(len(own)):
+            for lane in range(label * LANES, (label + 1) * LANES):
+                own[label] += by_label[lane]
+                by_label[lane] = 0
 
 
 def gather_gradients(work: Callable[[Array, int, int, int], None], pixels: Pixels, cost: int) -> Array:
@@ -110,7 +152,8 @@ def gather_gradients(work: Callable[[Array, int, int, int], None], pixels: Pixel
 
     Neighbouring pieces read the same rows, so each task has a buffer of its own.
     """
-    per_image, inner = pieces_per_image(pixels), pixels.width - 2 * pixels.margin
+    per_image = pieces_per_image(pixels)
+    inner = pixels.width - 2 * pixels.margin
 
     def start_of_top_row(job: int) -> int:
         return (job // per_image * pixels.height + job % per_image * PIECE // inner) * pixels.width

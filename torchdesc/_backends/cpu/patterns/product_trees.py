@@ -11,30 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns import cells
-from torchdesc._backends.cpu.patterns.pieces import (
-    PIECE,
-    PITCH,
-    Pixels,
-    gather_gradients,
-    interior_area,
-    locate,
-    new_rows,
-    pieces_per_image,
-    pixels_of,
-)
+from torchdesc._backends.cpu.patterns import cells, pieces
+from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, PITCH, Pixels, locate, new_rows
 from torchdesc._backends.cpu.patterns.rings import sum_bands
 from torchdesc._backends.cpu.shared.lanes import if_greater, like, load, magnitude, store
-from torchdesc._backends.cpu.shared.memory import reused_empty
-from torchdesc._backends.cpu.shared.runtime import Array, aligned_empty, helper, kernel
+from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
+from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 
-LANES = 32
 # A smaller product counts as zero. With one more factor it could be denormal, which is slow on many processors.
 _NEGLIGIBLE = 1e-19
-_PIECES_PER_SUM = 32
 
 
 class Tree(NamedTuple):
@@ -86,27 +74,23 @@ def grow_tree(paths: Array, labels: Array, bins: int, has_rest: bool) -> Tree:
 
 
 def _new_work(tree: Tree, points: int, factors: int, like: Array) -> Work:
-    def vectors(count: int) -> Array:
-        values = aligned_empty(count * LANES, like.dtype)
-        values.fill(0)
-        return values
-
     depth = tree.paths.shape[1]
-    rows = new_rows(points, like), new_rows(1, like)[0], new_rows(factors, like), new_rows(factors + 1, like)
-    return Work(*rows, vectors(depth + 1), vectors(depth + 1), vectors(tree.bins))
-
-
-@helper
-def read_votes(weights: Array, image: int, start: int, count: int, votes: Array) -> None:
-    """``weights`` is ``(N, pixels)``, or empty if each pixel counts once. Beyond the piece, votes are zero."""
-    for i in range(PIECE):
-        votes[i] = (weights[image, start + i] if len(weights) else 1) if i < count else 0
+    return Work(
+        samples=new_rows(points, like),
+        votes=new_rows(1, like)[0],
+        factors=new_rows(factors, like),
+        d_logs=new_rows(factors + 1, like),
+        products=aligned_zeros((depth + 1) * LANES, like.dtype),
+        pending=aligned_zeros((depth + 1) * LANES, like.dtype),
+        by_label=aligned_zeros(tree.bins * LANES, like.dtype),
+    )
 
 
 @helper
 def _chance(tree: Tree, leaf: int, factors: Array, x: int, products: Array) -> Any:
     """Extends the products that the last leaf left."""
-    chance, last = load(products, tree.shared[leaf] * LANES, LANES), np.uintp(tree.paths.shape[1] - 1)
+    chance = load(products, tree.shared[leaf] * LANES, LANES)
+    last = np.uintp(tree.paths.shape[1] - 1)
     for depth in range(np.uintp(tree.shared[leaf]), last):
         chance = chance * load(factors, tree.paths[leaf, depth] + x, LANES)
         chance = if_greater(like(_NEGLIGIBLE, chance), magnitude(chance), like(0, chance), chance)
@@ -120,7 +104,15 @@ def _add(values: Array, at: int, lanes: Any) -> None:
 
 
 @kernel
-def add_labels(tree: Tree, work: Work, flat_factors: Array, count: int, is_map: bool, out: Array, start: int) -> None:
+def add_labels(
+    tree: Tree,
+    work: Work,
+    flat_factors: Array,  # work.factors, flat
+    count: int,
+    is_map: bool,
+    out: Array,  # (labels,pixels)
+    start: int,
+) -> None:
     """A piece's labels go to ``out[label, start:]`` of a map. Otherwise they add up in ``by_label``."""
     by_label = work.by_label
     for x in range(0, count, LANES):
@@ -133,51 +125,53 @@ def add_labels(tree: Tree, work: Work, flat_factors: Array, count: int, is_map: 
             rest = rest - chance if tree.has_rest else rest
         if tree.has_rest:
             store(by_label, (tree.bins - 1) * LANES, if_greater(like(0, rest), rest, like(0, rest), rest))
-        for label in range(tree.bins if is_map else 0):
-            if x + LANES <= count:
-                store(out[label], start + x, load(by_label, label * LANES, LANES))
-            else:
-                for i in range(count - x):
-                    out[label, start + x + i] = by_label[label * LANES + i]
-            store(by_label, label * LANES, like(0, votes))
-
-
-@kernel
-def flush_sums(by_label: Array, sums: Array) -> None:
-    """Moves the lanes' sums into float64, before they grow large enough to drift."""
-    for label in range(len(sums)):
-        for lane in range(label * LANES, (label + 1) * LANES):
-            sums[label] += by_label[lane]
-            by_label[lane] = 0
+        if is_map:
+            for label in range(tree.bins):
+                if x + LANES <= count:
+                    store(out[label], start + x, load(by_label, label * LANES, LANES))
+                else:
+                    for i in range(count - x):
+                        out[label, start + x + i] = by_label[label * LANES + i]
+                store(by_label, label * LANES, like(0, votes))
 
 
 @kernel
 def pull_back(
-    tree: Tree, work: Work, flat_factors: Array, flat_logs: Array, count: int, grad: Array, start: int
+    tree: Tree,
+    work: Work,
+    flat_factors: Array,  # work.factors, flat
+    flat_logs: Array,  # work.d_logs, flat
+    count: int,
+    grad: Array,  # (labels,pixels or 1)
+    start: int,
 ) -> None:
     """Fills ``d_logs``. ``grad`` is an image's ``(labels, pixels)``, or ``(labels, 1)`` for a histogram.
 
     A factor's logarithm gets the sum of chance times gradient over the leaves that have it. These sums are passed down
     the stack as the leaves leave their common beginnings.
     """
-    by_label, depth, votes_row = work.by_label, tree.paths.shape[1], len(work.factors) * PITCH
+    by_label = work.by_label
+    depth = tree.paths.shape[1]
+    votes_row = len(work.factors) * PITCH
     for i in range(len(flat_logs)):
         flat_logs[i] = 0
     for x in range(0, count, LANES):
         votes = load(work.votes, x, LANES)
-        for label in range(tree.bins if x == 0 or grad.shape[1] > 1 else 0):
-            if grad.shape[1] == 1:
-                store(by_label, label * LANES, like(grad[label, 0], votes))
-            elif x + LANES <= count:
-                store(by_label, label * LANES, load(grad[label], start + x, LANES))
-            else:
-                for i in range(LANES):
-                    by_label[label * LANES + i] = grad[label, start + x + i] if x + i < count else 0
+        if x == 0 or grad.shape[1] > 1:
+            for label in range(tree.bins):  # A histogram's gradient is the same for all pixels.
+                if grad.shape[1] == 1:
+                    store(by_label, label * LANES, like(grad[label, 0], votes))
+                elif x + LANES <= count:
+                    store(by_label, label * LANES, load(grad[label], start + x, LANES))
+                else:
+                    for i in range(LANES):
+                        by_label[label * LANES + i] = grad[label, start + x + i] if x + i < count else 0
         d_rest = load(by_label, (tree.bins - 1) * LANES, LANES) if tree.has_rest else like(0, votes)
         store(work.products, 0, votes)
         for leaf in range(np.uintp(len(tree.paths))):
             given = load(by_label, tree.labels[leaf] * LANES, LANES) - d_rest
-            total, kept = _chance(tree, leaf, flat_factors, x, work.products) * given, tree.shared[leaf + np.uintp(1)]
+            total = _chance(tree, leaf, flat_factors, x, work.products) * given
+            kept = tree.shared[leaf + np.uintp(1)]
             _add(flat_logs, tree.paths[leaf, np.uintp(depth - 1)] + x, total)
             for level in range(depth - 1, kept, -1):
                 total = total + load(work.pending, level * LANES, LANES)
@@ -204,34 +198,38 @@ class Patterns(NamedTuple):
 
     def _arguments(self, pixels: Pixels, weights: Array) -> tuple[Any, ...]:
         work = _new_work(self.tree, len(pixels.ring.offsets), self.factors, pixels.data)
-        flat_weights = weights.reshape(len(weights), interior_area(pixels))
+        flat_weights = weights.reshape(len(weights), pieces.interior_area(pixels))
         return self.settings(), self.tree, pixels, flat_weights, work, work.factors.reshape(-1)
 
     def label_map(self, images: Array, ring: Ring) -> Array:
-        pixels = pixels_of(images, ring)
-        out = reused_empty((len(images), self.tree.bins, interior_area(pixels)), images.dtype)
+        pixels = pieces.pixels_of(images, ring)
+        out = reused_empty((len(images), self.tree.bins, pieces.interior_area(pixels)), images.dtype)
 
         def work(first: int, stop: int) -> None:
             self.forward(*self._arguments(pixels, images[:0]), out, np.empty((0, 0)), first, stop)
 
-        in_parallel(work, len(images) * pieces_per_image(pixels), PIECE * len(self.tree.paths))
+        in_parallel(work, len(images) * pieces.pieces_per_image(pixels), PIECE * len(self.tree.paths))
         return out.reshape(len(images), self.tree.bins, pixels.height - 2 * ring.margin, -1)
 
     def histograms(self, images: Array, weights: Array | None, ring: Ring, grid: Grid) -> Array:
         parts, votes = cells.split(images, weights, grid, ring.margin)
-        pixels, no_map = pixels_of(parts, ring), np.empty((1, 0, 0), images.dtype)
+        pixels = pieces.pixels_of(parts, ring)
+        no_map = np.empty((1, 0, 0), images.dtype)
 
         def work(sums: Array, first: int, stop: int) -> None:
             self.forward(*self._arguments(pixels, votes), no_map, sums, first, stop)
 
-        sums = sum_bands(work, len(parts), pieces_per_image(pixels), self.tree.bins, PIECE * len(self.tree.paths))
+        sums = sum_bands(
+            work, len(parts), pieces.pieces_per_image(pixels), self.tree.bins, PIECE * len(self.tree.paths)
+        )
         return sums.astype(images.dtype).reshape(len(images), grid.cells(), self.tree.bins)
 
     def gradient(self, grad: Array, images: Array, weights: Array | None, ring: Ring, grid: Grid | None) -> Array:
         """Of the histograms; or without a grid, of the map."""
         grid = grid or Grid(1, 1)
         parts, votes = cells.split(images, weights, grid, ring.margin)
-        pixels, by_image = pixels_of(parts, ring), grad.reshape(len(parts), self.tree.bins, -1)
+        pixels = pieces.pixels_of(parts, ring)
+        by_image = grad.reshape(len(parts), self.tree.bins, -1)
 
         def work(d_data: Array, origin: int, first: int, stop: int) -> None:
             *arguments, scratch, factors = self._arguments(pixels, votes)
@@ -239,7 +237,7 @@ class Patterns(NamedTuple):
                 *arguments, scratch, factors, scratch.d_logs.reshape(-1), by_image, d_data, origin, first, stop
             )
 
-        d_parts = gather_gradients(work, pixels, len(self.tree.paths)).reshape(parts.shape)
+        d_parts = pieces.gather_gradients(work, pixels, len(self.tree.paths)).reshape(parts.shape)
         return cells.merge_gradients(d_parts, images, grid, ring.margin)
 
 
@@ -251,5 +249,5 @@ def emit(
     image, start, count = locate(pixels, job)
     is_map = len(sums) == 0
     add_labels(tree, work, factors, count, is_map, out[image if is_map else 0], start)
-    if not is_map and (job % _PIECES_PER_SUM == 0 or job == stop - 1 or locate(pixels, job + 1)[0] != image):
-        flush_sums(work.by_label, sums[image - locate(pixels, first)[0]])
+    if not is_map:
+        pieces.flush_sums(pixels, job, first, stop, work.by_label, sums)

@@ -1,4 +1,4 @@
-"""Bands of rows for the binary pattern kernels.
+"""Bands of rows for the kernels of hard patterns.
 
 A band is taken as one flat run from its first interior pixel to its last, so loops are long however narrow the
 image is. What is computed for the border pixels in between is never counted.
@@ -32,6 +32,16 @@ class Bands(NamedTuple):
     rows: int
 
 
+class Band(NamedTuple):
+    """A band's image, first interior row and number of rows, and the start and length of its flat run."""
+
+    image: int
+    top: int
+    rows: int
+    start: int
+    length: int
+
+
 class FlatRing(NamedTuple):
     """``(P, CORNERS)``: each corner's offset in a flat image, and its weight; and the type's epsilon."""
 
@@ -53,15 +63,43 @@ def flat_ring(images: Array, ring: Ring) -> FlatRing:
 
 @functools.lru_cache
 def _flat_ring(ring: Ring, width: int, dtype: Any) -> FlatRing:
-    offsets, weights = np.array(ring.rows) * width + np.array(ring.columns), np.array(ring.weights, dtype)
+    offsets = np.array(ring.rows) * width + np.array(ring.columns)
+    weights = np.array(ring.weights, dtype)
     return FlatRing(offsets.reshape(-1, CORNERS), weights.reshape(-1, CORNERS), float(np.finfo(dtype).eps))
+
+
+@helper
+def corner_rows(data: Array, start: int, offsets: Array) -> tuple[Array, Array, Array, Array]:
+    """The data from each of a sample's four pixels on, for the centre at ``start``."""
+    return (
+        data[start + offsets[0] :],
+        data[start + offsets[1] :],
+        data[start + offsets[2] :],
+        data[start + offsets[3] :],
+    )
+
+
+@helper
+def four_of(values: Array) -> tuple[Any, Any, Any, Any]:
+    """As a tuple, which a loop keeps in registers."""
+    return values[0], values[1], values[2], values[3]
+
+
+@helper
+def is_one_pixel(weights: Array) -> bool:
+    """Whether a sample needs no interpolation, and so has no rounding error."""
+    return weights[1] == 0 and weights[2] == 0
 
 
 @helper
 def bounded_difference(corners: Any, centre: float, weights: Any, eps: float) -> tuple[float, float]:
     """A sample minus the centre, and the most that this could be in exact arithmetic."""
-    (a, b, c, d), (wa, wb, wc, wd) = corners, weights
-    da, db, dc, dd = a - centre, b - centre, c - centre, d - centre
+    a, b, c, d = corners
+    wa, wb, wc, wd = weights
+    da = a - centre
+    db = b - centre
+    dc = c - centre
+    dd = d - centre
     difference = fma(dd, wd, fma(dc, wc, fma(db, wb, da * wa)))
     spread = fma(abs(dd), wd, fma(abs(dc), wc, fma(abs(db), wb, abs(da) * wa)))
     return difference, fma(fma(spread, like(_slack(eps), wa), abs(centre)), like(eps, wa), difference)
@@ -75,7 +113,8 @@ def rounding_doubt(data: Array, start: int, length: int, ring: FlatRing) -> floa
         for corner in range(ring.offsets.shape[1]):
             reach = max(reach, abs(ring.offsets[point, corner]))
     # Positive floats have the order of their bits, with NaN last. That is taken for infinity.
-    values, bits = data[start - reach : start + length + reach], np.int32(0)
+    values = data[start - reach : start + length + reach]
+    bits = np.int32(0)
     for i in range(len(values)):
         bits = max(bits, np.float32(abs(values[i])).view(np.int32))
     largest: Any = np.int32(bits if bits < _INFINITY else _INFINITY).view(np.float32)
@@ -83,13 +122,13 @@ def rounding_doubt(data: Array, start: int, length: int, ring: FlatRing) -> floa
 
 
 @helper
-def locate_band(bands: Bands, job: int) -> tuple[int, int, int, int, int]:
-    """A band's image, first interior row and number of rows, and the start and length of its flat run."""
+def locate_band(bands: Bands, job: int) -> Band:
     height, width, margin, rows = bands
     per_image = (height - 2 * margin + rows - 1) // rows
-    image, top = job // per_image, job % per_image * rows
+    image = job // per_image
+    top = job % per_image * rows
     rows = min(rows, height - 2 * margin - top)
-    return image, top, rows, (image * height + top + margin) * width + margin, rows * width - 2 * margin
+    return Band(image, top, rows, (image * height + top + margin) * width + margin, rows * width - 2 * margin)
 
 
 def sum_bands(work: Callable[[Array, int, int], None], images: int, per_image: int, bins: int, cost: int) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.patterns import uniform_arcs
-from torchdesc._backends.cpu.patterns.pieces import Pixels, locate, read_differences, spread_differences
-from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back, read_votes
+from torchdesc._backends.cpu.patterns.pieces import Pixels, locate, read_differences, read_votes, spread_differences
+from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back
 from torchdesc._backends.cpu.shared.elementary import sigmoid
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel, with_divergence_shown
@@ -23,12 +23,20 @@ _MAX_POINTS = 12
 
 
 @kernel
-def _find_factors(pixels: Pixels, weights: Array, job: int, work: Work) -> None:
+def _find_factors(
+    pixels: Pixels,
+    weights: Array,  # (N or 0,pixels)
+    job: int,
+    work: Work,
+) -> None:
+    """A bit is one with the chance ``sigmoid(sample - centre)``."""
     image, start, count = locate(pixels, job)
     read_differences(pixels, job, work.samples)
     read_votes(weights, image, start, count, work.votes)
     for point in range(len(work.samples)):
-        differences, zeros, ones = work.samples[point], work.factors[2 * point], work.factors[2 * point + 1]
+        differences = work.samples[point]
+        zeros = work.factors[2 * point]
+        ones = work.factors[2 * point + 1]
         for i in range(count):
             ones[i] = sigmoid(differences[i])
         for i in range(count):
@@ -40,14 +48,15 @@ def _forward(
     _: None,
     tree: Tree,
     pixels: Pixels,
-    weights: Array,
+    weights: Array,  # (N or 0,pixels)
     work: Work,
-    factors: Array,
-    out: Array,
-    sums: Array,
+    factors: Array,  # work.factors, flat
+    out: Array,  # (N,labels,pixels), unless there are sums
+    sums: Array,  # (images or 0,labels)
     first: int,
     stop: int,
 ) -> None:
+    """A job is a piece of pixels. A code's chance is the product of its bits' chances."""
     for job in range(first, stop):
         _find_factors(pixels, weights, job, work)
         emit(tree, pixels, job, first, stop, work, factors, out, sums)
@@ -58,12 +67,12 @@ def _backward(
     _: None,
     tree: Tree,
     pixels: Pixels,
-    weights: Array,
+    weights: Array,  # (N or 0,pixels)
     work: Work,
-    factors: Array,
-    d_logs: Array,
-    grad: Array,
-    d_data: Array,
+    factors: Array,  # work.factors, flat
+    d_logs: Array,  # work.d_logs, flat
+    grad: Array,  # (N,labels,pixels or 1)
+    d_data: Array,  # flat, from pixel `origin` on
     origin: int,
     first: int,
     stop: int,
@@ -74,8 +83,11 @@ def _backward(
         _find_factors(pixels, weights, job, work)
         pull_back(tree, work, factors, d_logs, count, grad[image], start)
         for point in range(len(work.samples)):
-            zeros, ones, d_differences = work.factors[2 * point], work.factors[2 * point + 1], work.samples[point]
-            d_log_zeros, d_log_ones = work.d_logs[2 * point], work.d_logs[2 * point + 1]
+            zeros = work.factors[2 * point]
+            ones = work.factors[2 * point + 1]
+            d_differences = work.samples[point]
+            d_log_zeros = work.d_logs[2 * point]
+            d_log_ones = work.d_logs[2 * point + 1]
             for i in range(count):
                 d_differences[i] = zeros[i] * d_log_ones[i] - ones[i] * d_log_zeros[i]
         spread_differences(pixels, job, work.samples, d_data, origin)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns.pieces import Pixels, locate, new_rows, read_differences, spread_differences
-from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back, read_votes
+from torchdesc._backends.cpu.patterns import pieces
+from torchdesc._backends.cpu.patterns.pieces import Pixels, locate, read_differences, read_votes, spread_differences
+from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back
 from torchdesc._backends.cpu.shared.elementary import decay, tanh
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, with_divergence_shown
@@ -38,10 +39,20 @@ class _Rows(NamedTuple):
 
 
 @kernel
-def _find_factors(drawing: _Drawing, rows: _Rows, pixels: Pixels, weights: Array, job: int, work: Work) -> None:
+def _find_factors(
+    drawing: _Drawing,
+    rows: _Rows,
+    pixels: Pixels,
+    weights: Array,  # (N or 0,pixels)
+    job: int,
+    work: Work,
+) -> None:
+    """Fills the odds of each pair of samples, and from them the chance of each draw."""
     image, start, count = locate(pixels, job)
-    points, votes = len(rows.samples), work.votes
-    one, most = like(1, votes[0]), np.finfo(votes.dtype).max
+    points = len(rows.samples)
+    votes = work.votes
+    one = like(1, votes[0])
+    most = np.finfo(votes.dtype).max
     read_differences(pixels, job, work.samples)
     read_votes(weights, image, start, count, votes)
     for point in range(points):
@@ -57,16 +68,18 @@ def _find_factors(drawing: _Drawing, rows: _Rows, pixels: Pixels, weights: Array
                 forth[i] = one / small if ours[i] > theirs[i] else small
             for i in range(count):
                 back[i] = one / forth[i]
-            for i in range(count if drawing.drop_ties else 0):
-                votes[i] *= tanh(ours[i] - theirs[i]) * tanh(ours[i] - theirs[i])
+            if drawing.drop_ties:
+                for i in range(count):
+                    votes[i] *= tanh(ours[i] - theirs[i]) * tanh(ours[i] - theirs[i])
     for draw in range(len(drawing.chosen)):
         chances = work.factors[draw]
         for i in range(count):
             chances[i] = 1
         for rival in range(points):
             odds = rows.odds[drawing.chosen[draw] * points + rival]
-            for i in range(count if drawing.rivals[draw] >> rival & 1 else 0):
-                chances[i] += odds[i]
+            if drawing.rivals[draw] >> rival & 1:
+                for i in range(count):
+                    chances[i] += odds[i]
         for i in range(count):
             chances[i] = one / chances[i]
 
@@ -76,14 +89,15 @@ def _forward(
     settings: tuple[_Drawing, _Rows],
     tree: Tree,
     pixels: Pixels,
-    weights: Array,
+    weights: Array,  # (N or 0,pixels)
     work: Work,
-    factors: Array,
-    out: Array,
-    sums: Array,
+    factors: Array,  # work.factors, flat
+    out: Array,  # (N,labels,pixels), unless there are sums
+    sums: Array,  # (images or 0,labels)
     first: int,
     stop: int,
 ) -> None:
+    """A job is a piece of pixels. An order's chance is the product of its draws' chances."""
     for job in range(first, stop):
         _find_factors(*settings, pixels, weights, job, work)
         emit(tree, pixels, job, first, stop, work, factors, out, sums)
@@ -92,24 +106,30 @@ def _forward(
 @helper
 def _pull_on_gaps(drawing: _Drawing, rows: _Rows, work: Work, count: int, d_samples: Array, d_gap: Array) -> None:
     """A draw's logarithm falls by ``chance * odds[i, j]`` with the gap from ``i`` to its rival ``j``."""
-    points, d_log_votes, zero = len(d_samples), work.d_logs[len(work.factors)], like(0, d_gap[0])
+    points = len(d_samples)
+    d_log_votes = work.d_logs[len(work.factors)]
+    zero = like(0, d_gap[0])
     for first in range(points):
         for second in range(points):
             if first == second:
                 continue
-            ours, theirs, odds = rows.samples[first], rows.samples[second], rows.odds[first * points + second]
+            ours = rows.samples[first]
+            theirs = rows.samples[second]
+            odds = rows.odds[first * points + second]
             for i in range(count):
                 d_gap[i] = 0
             for draw in range(len(drawing.chosen)):
                 d_logs, chances = work.d_logs[draw], work.factors[draw]
-                for i in range(count if drawing.chosen[draw] == first and drawing.rivals[draw] >> second & 1 else 0):
-                    d_gap[i] -= d_logs[i] * chances[i]
+                if drawing.chosen[draw] == first and drawing.rivals[draw] >> second & 1:
+                    for i in range(count):
+                        d_gap[i] -= d_logs[i] * chances[i]
             for i in range(count):
                 d_gap[i] *= odds[i] if abs(ours[i] - theirs[i]) <= like(MAX_LOG_ODDS, zero) else zero
             # The logarithm of tanh² rises by 2 (1 - tanh²) / tanh. Each pair comes twice here, and gets half.
-            for i in range(count if drawing.drop_ties else 0):
-                smooth = tanh(ours[i] - theirs[i])
-                d_gap[i] += d_log_votes[i] * (like(1, zero) - smooth * smooth) / smooth if smooth != zero else zero
+            if drawing.drop_ties:
+                for i in range(count):
+                    smooth = tanh(ours[i] - theirs[i])
+                    d_gap[i] += d_log_votes[i] * (like(1, zero) - smooth * smooth) / smooth if smooth != zero else zero
             d_ours, d_theirs = d_samples[first], d_samples[second]
             for i in range(count):
                 d_ours[i] += d_gap[i]
@@ -122,16 +142,17 @@ def _backward(
     settings: tuple[_Drawing, _Rows],
     tree: Tree,
     pixels: Pixels,
-    weights: Array,
+    weights: Array,  # (N or 0,pixels)
     work: Work,
-    factors: Array,
-    d_logs: Array,
-    grad: Array,
-    d_data: Array,
+    factors: Array,  # work.factors, flat
+    d_logs: Array,  # work.d_logs, flat
+    grad: Array,  # (N,labels,pixels or 1)
+    d_data: Array,  # flat, from pixel `origin` on
     origin: int,
     first: int,
     stop: int,
 ) -> None:
+    """From the draws' gradients to the gaps', and so to the samples. One that is not finite gets none."""
     drawing, rows = settings
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
@@ -164,7 +185,7 @@ def _patterns(images: Array, draws: Draws, ordering: SoftOrdering) -> Patterns:
     tree = grow_tree(paths, leaves, ordering.bins + ordering.has_rest, ordering.has_rest)
 
     def settings() -> tuple[_Drawing, _Rows]:
-        rows = _Rows(*[new_rows(count, images) for count in (points, points, points**2)])
+        rows = _Rows(*[pieces.new_rows(count, images) for count in (points, points, points**2)])
         return _Drawing(chosen, rivals, ordering.drop_ties), rows
 
     return Patterns(_forward, _backward, settings, tree, len(chosen))

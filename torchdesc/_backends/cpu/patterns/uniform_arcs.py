@@ -11,46 +11,42 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdesc._backends.cpu.patterns import cells
-from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, flat_ring, locate_band, plan_bands, sum_bands
+from torchdesc._backends.cpu.patterns import cells, pieces
+from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, Pixels, locate
+from torchdesc._backends.cpu.patterns.rings import sum_bands
 from torchdesc._backends.cpu.shared.elementary import sigmoid
-from torchdesc._backends.cpu.shared.lanes import fma, like, load, store
+from torchdesc._backends.cpu.shared.lanes import fma, like, load, store, zeros
+from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
-from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import arc_label
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_binary_patterns import fold_rotations
 
-LANES = 32
-
 
 class _Scratch(NamedTuple):
-    ones: Array  # (P, run): each bit's probability.
-    votes: Array  # (run,): each pixel's weight.
+    ones: Array  # (P, PITCH): each bit's probability.
+    votes: Array  # (PITCH,): each pixel's weight.
     heads: Array  # (P+1)·LANES, as is the next.
     tails: Array
 
 
 @kernel
-def _prepare(data: Array, weights: Array, bands: Bands, ring: FlatRing, job: int, scratch: _Scratch) -> None:
-    offsets, shares, ones, votes = ring.offsets, ring.weights, scratch.ones, scratch.votes
-    image, top, rows, start, length = locate_band(bands, job)
-    centre = data[start:]
-    for point in range(len(offsets)):
-        at, out = offsets[point], ones[point]
-        a, b, c, d = data[start + at[0] :], data[start + at[1] :], data[start + at[2] :], data[start + at[3] :]
-        wa, wb, wc, wd = shares[point, 0], shares[point, 1], shares[point, 2], shares[point, 3]
-        for i in range(length):
-            partial = fma(b[i] - centre[i], wb, (a[i] - centre[i]) * wa)
-            out[i] = sigmoid(fma(d[i] - centre[i], wd, fma(c[i] - centre[i], wc, partial)))
-    for i in range(len(votes)):
-        votes[i] = 0
-    for y in range(rows):
-        row = votes[y * bands.width :]
-        for x in range(bands.width - 2 * bands.margin):
-            row[x] = weights[image, top + y, x] if len(weights) else 1
+def _prepare(
+    pixels: Pixels,
+    weights: Array,  # (N or 0,pixels)
+    job: int,
+    scratch: _Scratch,
+) -> None:
+    """Fills the bits' probabilities and the votes of a piece."""
+    image, start, count = locate(pixels, job)
+    pieces.read_votes(weights, image, start, count, scratch.votes)
+    pieces.read_differences(pixels, job, scratch.ones)
+    for point in range(len(scratch.ones)):
+        row = scratch.ones[point]
+        for i in range(count):
+            row[i] = sigmoid(row[i])
 
 
 @helper
@@ -61,7 +57,8 @@ def _bit(first: int, step: int, points: int) -> int:
 @helper
 def _fill_arcs(scratch: _Scratch, first: int, x: int) -> None:
     ones, votes, heads, tails = scratch
-    points, tail = len(ones), load(votes, x, LANES)
+    points = len(ones)
+    tail = load(votes, x, LANES)
     head = unit = like(1, tail)
     store(heads, 0, head)
     store(tails, points * LANES, tail)
@@ -74,45 +71,39 @@ def _fill_arcs(scratch: _Scratch, first: int, x: int) -> None:
 
 @kernel
 def _forward(
-    data: Array,
-    weights: Array,
-    bands: Bands,
-    ring: FlatRing,
-    labels: Array,
+    pixels: Pixels,
+    weights: Array,  # (N or 0,pixels)
+    labels: Array,  # (P,P+1), from _labels
     scratch: _Scratch,
-    partial: Array,
-    sums: Array,
+    partial: Array,  # (slots·LANES,) zeros
+    sums: Array,  # (images,slots)
     first: int,
     stop: int,
 ) -> None:
     """The last of ``sums`` gets the whole weight, and the one before it what ``labels`` sends nowhere."""
-    points, origin, total = len(labels), locate_band(bands, first)[0], (sums.shape[1] - 1) * LANES
+    points = len(labels)
+    total = (sums.shape[1] - 1) * LANES
     for job in range(first, stop):
-        image, _, _, _, length = locate_band(bands, job)
-        _prepare(data, weights, bands, ring, job, scratch)
-        for x in range(0, length, LANES):
+        _, _, count = locate(pixels, job)
+        _prepare(pixels, weights, job, scratch)
+        for x in range(0, count, LANES):
             store(partial, total, load(partial, total, LANES) + load(scratch.votes, x, LANES))
             for start in range(points):
                 _fill_arcs(scratch, start, x)
                 for k in range(points + 1):
-                    at, head, tail = (
-                        labels[start, k] * LANES,
-                        load(scratch.heads, k * LANES, LANES),
-                        load(scratch.tails, k * LANES, LANES),
-                    )
+                    at = labels[start, k] * LANES
+                    head = load(scratch.heads, k * LANES, LANES)
+                    tail = load(scratch.tails, k * LANES, LANES)
                     store(partial, at, fma(head, tail, load(partial, at, LANES)))
-        for label in range(sums.shape[1]):
-            value = 0.0
-            for lane in range(label * LANES, (label + 1) * LANES):
-                value, partial[lane] = value + partial[lane], 0
-            sums[image - origin, label] += value
+        pieces.flush_sums(pixels, job, first, stop, partial, sums)
 
 
 @helper
 def _pull_back(gains: Array, scratch: _Scratch, first: int, x: int, d_ones: Array) -> None:
     """Add the derivative of ``sum(gains * heads * tails)`` in each bit's probability."""
     ones, _, heads, tails = scratch
-    points, unit = len(ones), load(heads, 0, LANES)
+    points = len(ones)
+    unit = load(heads, 0, LANES)
     longer = like(gains[points], unit) * load(tails, points * LANES, LANES)
     for k in range(points - 1, -1, -1):
         bit = _bit(first, k, points)
@@ -127,53 +118,47 @@ def _pull_back(gains: Array, scratch: _Scratch, first: int, x: int, d_ones: Arra
 
 @kernel
 def _backward(
-    gains: Array,
-    data: Array,
-    weights: Array,
-    bands: Bands,
-    ring: FlatRing,
+    gains: Array,  # (N,P,P+1)
+    pixels: Pixels,
+    weights: Array,  # (N or 0,pixels)
     scratch: _Scratch,
-    d_ones: Array,
-    out: Array,
+    d_ones: Array,  # (P,PITCH) scratch
+    d_data: Array,  # flat, from pixel `origin` on
     origin: int,
     first: int,
     stop: int,
 ) -> None:
-    """``out`` is the gradient of ``data[origin:]``."""
-    offsets, shares = ring.offsets, ring.weights
+    """A bit's gradient is that of its probability, times the sigmoid's slope."""
+    points = len(d_ones)
     for job in range(first, stop):
-        image, _, _, start, length = locate_band(bands, job)
-        _prepare(data, weights, bands, ring, job, scratch)
-        for x in range(0, length, LANES):
-            for point in range(len(offsets)):
-                store(d_ones[point], x, like(0, load(scratch.votes, x, LANES)))
-            for point in range(len(offsets)):
+        image, _, count = locate(pixels, job)
+        _prepare(pixels, weights, job, scratch)
+        for x in range(0, count, LANES):
+            for point in range(points):
+                store(d_ones[point], x, zeros(d_ones, LANES))
+            for point in range(points):
                 _fill_arcs(scratch, point, x)
                 _pull_back(gains[image, point], scratch, point, x, d_ones)
-        centre = out[start - origin :]
-        for point in range(len(offsets)):
+        for point in range(points):
             slopes, ones = d_ones[point], scratch.ones[point]
-            for i in range(length):
+            for i in range(count):
                 slopes[i] *= ones[i] - ones[i] * ones[i]
-                centre[i] -= slopes[i]
-            for corner in range(offsets.shape[1]):
-                target, share = out[start - origin + offsets[point, corner] :], shares[point, corner]
-                for i in range(length if share > 0 else 0):
-                    target[i] += slopes[i] * share
+        pieces.spread_differences(pixels, job, d_ones, d_data, origin)
 
 
 def _labels(points: int) -> Array:
     """``(P,P+1)`` by starting bit and number of ones. The two constant codes count for the first bit only."""
     start, ones = np.indices((points, points + 1))
-    labels, last = arc_label(ones, start, points), points * (points - 1) + 2
+    labels = arc_label(ones, start, points)
+    last = points * (points - 1) + 2
     labels[:, [0, points]] = last
     labels[0, [0, points]] = 0, last - 1
     return labels
 
 
-def _scratch(images: Array, bands: Bands, points: int) -> _Scratch:
-    run, arcs = bands.width * bands.rows + LANES, (points + 1) * LANES
-    return _Scratch(*(np.zeros(shape, images.dtype) for shape in ((points, run), run, arcs, arcs)))
+def _scratch(images: Array, points: int) -> _Scratch:
+    heads, tails = aligned_zeros(2 * (points + 1) * LANES, images.dtype).reshape(2, -1)
+    return _Scratch(pieces.new_rows(points, images), pieces.new_rows(1, images)[0], heads, tails)
 
 
 def _rotation_invariant(labels: Array, points: int) -> Array:
@@ -182,17 +167,18 @@ def _rotation_invariant(labels: Array, points: int) -> Array:
 
 
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points()
-    bands, per_image = plan_bands(parts, ring.margin)
-    inputs, slots = (
-        (parts.reshape(-1), votes, bands, flat_ring(parts, ring), _labels(points)),
-        points * (points - 1) + 4,
-    )
+    parts, votes = cells.split(images, weights, grid, ring.margin)
+    pixels = pieces.pixels_of(parts, ring)
+    votes = votes.reshape(len(votes), pieces.interior_area(pixels))
+    points = ring.points()
+    labels = _labels(points)
+    slots = points * (points - 1) + 4
 
     def work(sums: Array, first: int, stop: int) -> None:
-        _forward(*inputs, _scratch(parts, bands, points), np.zeros(slots * LANES, parts.dtype), sums, first, stop)
+        partial = aligned_zeros(slots * LANES, parts.dtype)
+        _forward(pixels, votes, labels, _scratch(parts, points), partial, sums, first, stop)
 
-    sums = sum_bands(work, len(parts), per_image, slots, bands.width * bands.rows * points)
+    sums = sum_bands(work, len(parts), pieces.pieces_per_image(pixels), slots, PIECE * points)
     sums[:, -2] = np.maximum(sums[:, -1] - sums[:, :-2].sum(1), 0)
     histograms = (
         sums[:, :-1] if labelling.mapping == "u2" else fold_rotations(torch.from_numpy(sums[:, :-1]), points).numpy()
@@ -201,24 +187,18 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
 
 
 def gradient(grad: Array, images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    (parts, votes), points = cells.split(images, weights, grid, ring.margin), ring.points()
-    bands, per_image = plan_bands(parts, ring.margin)
-    height, width, margin, band = bands
-    grad = grad.reshape(len(parts), labelling.bins)
+    parts, votes = cells.split(images, weights, grid, ring.margin)
+    pixels = pieces.pixels_of(parts, ring)
+    votes = votes.reshape(len(votes), pieces.interior_area(pixels))
+    points = ring.points()
     labels = _labels(points) if labelling.mapping == "u2" else _rotation_invariant(_labels(points), points)
-    inputs = (grad - grad[:, -1:]).take(labels, axis=1), parts.reshape(-1), votes, bands, flat_ring(parts, ring)
+    grad = grad.reshape(len(parts), labelling.bins)
+    # What a uniform code gains, the last label loses.
+    gains = (grad - grad[:, -1:]).take(labels, axis=1)
 
-    def first_pixel(job: int) -> int:
-        return (job // per_image * height + job % per_image * band) * width
+    def work(d_data: Array, origin: int, first: int, stop: int) -> None:
+        d_ones = pieces.new_rows(points, parts)
+        _backward(gains, pixels, votes, _scratch(parts, points), d_ones, d_data, origin, first, stop)
 
-    def work(first: int, stop: int) -> tuple[int, Array]:
-        # Neighbouring bands read the same rows, so each task adds to a buffer of its own.
-        origin, end = first_pixel(first), min(first_pixel(stop) + 2 * margin * width, parts.size)
-        out, scratch = np.zeros(end - origin, parts.dtype), _scratch(parts, bands, points)
-        _backward(*inputs, scratch, np.empty_like(scratch.ones), out, origin, first, stop)
-        return origin, out
-
-    total = np.zeros(parts.size, parts.dtype)
-    for origin, part in in_parallel(work, len(parts) * per_image, width * band * points):
-        total[origin : origin + len(part)] += part
-    return cells.merge_gradients(total.reshape(parts.shape), images, grid, margin)
+    d_parts = pieces.gather_gradients(work, pixels, points).reshape(parts.shape)
+    return cells.merge_gradients(d_parts, images, grid, ring.margin)

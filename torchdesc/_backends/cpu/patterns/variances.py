@@ -2,18 +2,8 @@
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns.pieces import (
-    PIECE,
-    Pixels,
-    gather_gradients,
-    interior_area,
-    locate,
-    new_rows,
-    pieces_per_image,
-    pixels_of,
-    read_differences,
-    spread_differences,
-)
+from torchdesc._backends.cpu.patterns import pieces
+from torchdesc._backends.cpu.patterns.pieces import PIECE, Pixels, locate, new_rows
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
@@ -33,11 +23,19 @@ def _find_means(samples: Array, count: int, means: Array) -> None:
 
 
 @kernel
-def _forward(pixels: Pixels, samples: Array, means: Array, variances: Array, first: int, stop: int) -> None:
+def _forward(
+    pixels: Pixels,
+    samples: Array,  # (P,PITCH) scratch
+    means: Array,  # (PITCH,) scratch
+    variances: Array,  # (N,pixels)
+    first: int,
+    stop: int,
+) -> None:
+    """``Σ (sample - mean)² / points``."""
     share = like(1 / len(samples), means[0])
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
-        read_differences(pixels, job, samples)
+        pieces.read_differences(pixels, job, samples)
         _find_means(samples, count, means)
         out = variances[image, start:]
         for i in range(count):
@@ -50,20 +48,27 @@ def _forward(pixels: Pixels, samples: Array, means: Array, variances: Array, fir
 
 @kernel
 def _backward(
-    grad: Array, pixels: Pixels, samples: Array, means: Array, d_data: Array, origin: int, first: int, stop: int
+    grad: Array,  # (N,pixels)
+    pixels: Pixels,
+    samples: Array,  # (P,PITCH) scratch
+    means: Array,  # (PITCH,) scratch
+    d_data: Array,  # flat, from pixel `origin` on
+    origin: int,
+    first: int,
+    stop: int,
 ) -> None:
     """A sample gets ``2 (sample - mean) / points``. The deviations sum to zero, so the mean passes nothing on."""
     factor = like(2 / len(samples), means[0])
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
-        read_differences(pixels, job, samples)
+        pieces.read_differences(pixels, job, samples)
         _find_means(samples, count, means)
         given = grad[image, start:]
         for point in range(len(samples)):
             row = samples[point]
             for i in range(count):
                 row[i] = (row[i] - means[i]) * given[i] * factor
-        spread_differences(pixels, job, samples, d_data, origin)
+        pieces.spread_differences(pixels, job, samples, d_data, origin)
 
 
 def _scratch(images: Array, ring: Ring) -> tuple[Array, Array]:
@@ -72,21 +77,21 @@ def _scratch(images: Array, ring: Ring) -> tuple[Array, Array]:
 
 @BACKEND.forward(ring_variances)
 def forward(images: Array, ring: Ring) -> Array:
-    pixels = pixels_of(images, ring)
-    variances = np.empty((len(images), interior_area(pixels)), images.dtype)
+    pixels = pieces.pixels_of(images, ring)
+    variances = np.empty((len(images), pieces.interior_area(pixels)), images.dtype)
 
     def work(first: int, stop: int) -> None:
         _forward(pixels, *_scratch(images, ring), variances, first, stop)
 
-    in_parallel(work, len(images) * pieces_per_image(pixels), PIECE * ring.points())
+    in_parallel(work, len(images) * pieces.pieces_per_image(pixels), PIECE * ring.points())
     return variances.reshape(len(images), pixels.height - 2 * ring.margin, -1)
 
 
 @BACKEND.backward(ring_variances)
 def backward(grad: Array, images: Array, ring: Ring) -> dict[str, Array]:
-    pixels = pixels_of(images, ring)
+    pixels = pieces.pixels_of(images, ring)
 
     def work(d_data: Array, origin: int, first: int, stop: int) -> None:
         _backward(grad.reshape(len(grad), -1), pixels, *_scratch(images, ring), d_data, origin, first, stop)
 
-    return {"images": gather_gradients(work, pixels, ring.points()).reshape(images.shape)}
+    return {"images": pieces.gather_gradients(work, pixels, ring.points()).reshape(images.shape)}

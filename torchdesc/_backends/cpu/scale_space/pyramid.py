@@ -32,15 +32,17 @@ def _blur_rows(
     target: _Rows,
     height: int,
     width: int,
-    taps: Array,
-    rows: Array,
-    starts: Array,
-    shifts: Array,
+    taps: Array,  # (2·radius+1,)
+    rows: Array,  # (2·(width+taps),) scratch
+    starts: Array,  # (taps+1,) scratch
+    shifts: Array,  # (taps+1,) counting from zero
     first: int,
     stop: int,
 ) -> None:
     """``rows`` has room for two rows with their borders."""
-    radius, pitch, job = len(taps) // 2, len(rows) // 2, first
+    radius = len(taps) // 2
+    pitch = len(rows) // 2
+    job = first
     while job < stop:
         image, y = job // height, job % height
         count = 2 if width >= PAIR_LANES and y + 1 < height and job + 1 < stop else 1
@@ -51,46 +53,59 @@ def _blur_rows(
         else:
             weighted_rows(rows, radius, source.values, starts, taps, len(taps), width)
         for index in range(count):
-            row, at = rows[index * pitch :], image * target.length + target.offset + (y + index) * width
-            left, right, after = row[radius], row[radius + width - 1], row[radius + width :]
+            row = rows[index * pitch :]
+            at = image * target.length + target.offset + (y + index) * width
+            left = row[radius]
+            right = row[radius + width - 1]
+            after = row[radius + width :]
             for t in range(radius):
-                row[t], after[t] = left, right
+                row[t] = left
+                after[t] = right
             weighted_rows(target.values, at, row, shifts, taps, len(taps), width)
         job += count
 
 
 @kernel
-def _double_rows(images: Array, out: Array, length: int, target: int, first: int, stop: int) -> None:
+def _double_rows(
+    images: Array,  # (N,H,W)
+    out: Array,  # (N·length,)
+    length: int,
+    target: int,  # where the doubled image starts in each
+    first: int,
+    stop: int,
+) -> None:
+    """A pixel becomes four: itself, and its means with the pixels to its right and below it."""
     _, height, width = images.shape
     for job in range(first, stop):
         image, y = job // height, job % height
-        upper, lower = images[image, y], images[image, min(y + 1, height - 1)]
+        upper = images[image, y]
+        lower = images[image, min(y + 1, height - 1)]
         even = out[image * length + target + 4 * y * width :]
-        odd, half = even[2 * width :], like(0.5, upper[0])
+        odd = even[2 * width :]
+        half = like(0.5, upper[0])
         for x in range(width - 1):
             between = (upper[x] + upper[x + 1]) * half
-            even[2 * x], even[2 * x + 1] = upper[x], between
-            odd[2 * x], odd[2 * x + 1] = (
-                (upper[x] + lower[x]) * half,
-                (between + (lower[x] + lower[x + 1]) * half) * half,
-            )
+            even[2 * x] = upper[x]
+            even[2 * x + 1] = between
+            odd[2 * x] = (upper[x] + lower[x]) * half
+            odd[2 * x + 1] = (between + (lower[x] + lower[x + 1]) * half) * half
         even[2 * width - 2] = even[2 * width - 1] = upper[width - 1]
         odd[2 * width - 2] = odd[2 * width - 1] = (upper[width - 1] + lower[width - 1]) * half
 
 
 @kernel
 def _unblur_rows(
-    grad: Array,
-    out: Array,
-    extra: Array,
+    grad: Array,  # (N·height·width,)
+    out: Array,  # (N·height·width,)
+    extra: Array,  # (N,length)
     offset: int,
     height: int,
     width: int,
-    taps: Array,
-    tails: Array,
-    rows: Array,
-    starts: Array,
-    weights: Array,
+    taps: Array,  # (2·radius+1,)
+    tails: Array,  # (radius+1,)
+    rows: Array,  # (2·(width+taps),) scratch
+    starts: Array,  # (taps+1,) scratch
+    weights: Array,  # (taps,) scratch
     first: int,
     stop: int,
 ) -> None:
@@ -98,10 +113,13 @@ def _unblur_rows(
 
     An edge pixel also gets the weight of all that was read beyond it, ``tails``.
     """
-    radius, pitch, job = len(taps) // 2, len(rows) // 2, first
+    radius = len(taps) // 2
+    pitch = len(rows) // 2
+    job = first
     while job < stop:
         image, y = job // height, job % height
-        top, reached = max(y - radius, 0), min(y + radius + 1, height) - max(y - radius, 0)
+        top = max(y - radius, 0)
+        reached = min(y + radius + 1, height) - max(y - radius, 0)
         is_pair = width >= PAIR_LANES and radius < y < height - radius - 2 and job + 1 < stop
         for t in range(reached + 1):
             starts[t] = (image * height + top + t) * width
@@ -115,7 +133,8 @@ def _unblur_rows(
         for t in range(len(taps)):
             starts[t] = t
         for index in range(2 if is_pair else 1):
-            row, result = rows[index * pitch :], out[job * width :]
+            row = rows[index * pitch :]
+            result = out[job * width :]
             weighted_rows(out, job * width, row, starts, taps, len(taps), width)
             for x in range(min(radius, width)):
                 result[0] += tails[x] * row[radius + x]
@@ -128,19 +147,24 @@ def _unblur_rows(
 
 
 @kernel
-def _undouble_rows(grad: Array, row: Array, out: Array, first: int, stop: int) -> None:
+def _undouble_rows(
+    grad: Array,  # (N,2H,2W)
+    row: Array,  # (2W+1,) zeros
+    out: Array,  # (N,H,W)
+    first: int,
+    stop: int,
+) -> None:
     """A pixel gets its own doubled pixel and half of those beside it. The last one gets all of the one after it."""
     _, height, width = out.shape
     half = like(0.5, row[0])
     for job in range(first, stop):
         image, y = job // height, job % height
-        above, own, below, result = (
-            grad[image, max(2 * y - 1, 0)],
-            grad[image, 2 * y],
-            grad[image, 2 * y + 1],
-            out[image, y],
-        )
-        from_above, from_below = like(0.5 if y else 0.0, half), like(0.5 if y < height - 1 else 1.0, half)
+        above = grad[image, max(2 * y - 1, 0)]
+        own = grad[image, 2 * y]
+        below = grad[image, 2 * y + 1]
+        result = out[image, y]
+        from_above = like(0.5 if y else 0.0, half)
+        from_below = like(0.5 if y < height - 1 else 1.0, half)
         for x in range(2 * width):
             row[x + 1] = own[x] + above[x] * from_above + below[x] * from_below
         for x in range(width):
@@ -165,7 +189,8 @@ def _blur(source: _Rows, target: _Rows, images: int, level: Address, sigma: floa
 
 
 def _unblur(grad: Array, extra: Array, offset: int, sigma: float) -> Array:
-    (images, height, width), taps = grad.shape, _taps(sigma, grad.dtype)
+    images, height, width = grad.shape
+    taps = _taps(sigma, grad.dtype)
     tails = np.append(np.cumsum(taps[: len(taps) // 2])[::-1], 0).astype(grad.dtype)
     out = reused_empty(grad.shape, grad.dtype)
 
@@ -180,7 +205,8 @@ def _unblur(grad: Array, extra: Array, offset: int, sigma: float) -> Array:
 
 
 def _double(images: Array, out: Array, target: int) -> None:
-    flat, (count, height, width) = out.reshape(-1), images.shape
+    flat = out.reshape(-1)
+    count, height, width = images.shape
     in_parallel(lambda *rows: _double_rows(images, flat, out.shape[1], target, *rows), count * height, 4 * width)
 
 
@@ -240,7 +266,8 @@ def forward(images: Array, layout: Layout, first_blur: float) -> Array:
 def backward(grad: Array, images: Array, layout: Layout, first_blur: float) -> dict[str, Array]:
     levels = layout.levels()
     # The whole gradient of the level that is next in turn, and what the coarser octave sends to a later one.
-    total, halved = _level(grad, levels[-1]).copy(), {}
+    total = _level(grad, levels[-1]).copy()
+    halved = {}
     for step in reversed(layout.steps(first_blur)):
         if step.sigma is None:
             halved[step.source] = total, levels[step.target]

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared import windows
+from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
 from torchdesc._backends.cpu.shared.lanes import fma, like
-from torchdesc._backends.cpu.shared.memory import reused_empty
+from torchdesc._backends.cpu.shared.memory import new_gradient, reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._backends.cpu.shared.windows import Jobs
 from torchdesc._base.layout import Layout
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.scale_space.sampling import sample_patches
@@ -25,30 +24,54 @@ def _position(row: Array, u: float, v: float) -> float:
 @helper
 def _place(row: Array, length: int, pitch: int, work: Array, shares: Array, places: Array) -> None:
     """Along one axis: adds the offset of the pixel before each sample, and stores the share of the next."""
-    along, across, centre, us, vs = row[0], row[1], row[2], work[_U], work[_V]
-    zero, last, before = like(0, along), like(length - 1, along), np.int32(max(length - 2, 0))
+    along = row[0]
+    across = row[1]
+    centre = row[2]
+    us = work[_U]
+    vs = work[_V]
+    zero = like(0, along)
+    last = like(length - 1, along)
+    before = np.int32(max(length - 2, 0))
     for i in range(len(places)):
         position = (along * us[i] + centre) + across * vs[i]
         position = position if position > zero else zero
         position = position if position < last else last
         lower = min(np.int32(position), before)
-        shares[i], places[i] = position - like(lower, along), np.int32(places[i] + np.int32(lower * np.int32(pitch)))
+        shares[i] = position - like(lower, along)
+        places[i] = np.int32(places[i] + np.int32(lower * np.int32(pitch)))
 
 
 @kernel
-def _read(data: Array, jobs: Jobs, job: int, affine: Array, work: Array, places: Array) -> tuple[int, int]:
+def _read(
+    data: Array,  # (B·C·N,)
+    jobs: Jobs,
+    job: int,
+    affine: Array,  # (2,3)
+    work: Array,  # (_ROWS,size²) scratch
+    places: Array,  # (size²,) scratch
+) -> tuple[int, int]:
     """Fills ``work`` and ``places``. Returns the steps to the next column and row."""
-    start, height, width = windows.level_of(jobs, job)
+    start, height, width = level_of(jobs, job)
     for i in range(len(places)):
         places[i] = 0
     _place(affine[0], width, min(width, 1), work, work[_RIGHT], places)
     _place(affine[1], height, width, work, work[_DOWN], places)
-    step, pitch = int(width > 1), width * (height > 1)
-    a, b, c, d = data[start:], data[start + step :], data[start + pitch :], data[start + pitch + step :]
-    first, second, third, fourth = work[_A], work[_B], work[_C], work[_D]
+    step = int(width > 1)
+    pitch = width * (height > 1)
+    a = data[start:]
+    b = data[start + step :]
+    c = data[start + pitch :]
+    d = data[start + pitch + step :]
+    first = work[_A]
+    second = work[_B]
+    third = work[_C]
+    fourth = work[_D]
     for i in range(len(places)):
         at = np.uintp(places[i])
-        first[i], second[i], third[i], fourth[i] = a[at], b[at], c[at], d[at]
+        first[i] = a[at]
+        second[i] = b[at]
+        third[i] = c[at]
+        fourth[i] = d[at]
     return step, pitch
 
 
@@ -60,8 +83,22 @@ def _between(first: float, second: float, share: float) -> float:
 
 
 @kernel
-def _sample(data: Array, jobs: Jobs, affine: Array, out: Array, work: Array, places: Array, chosen: Array) -> None:
-    right, down, a, b, c, d = work[_RIGHT], work[_DOWN], work[_A], work[_B], work[_C], work[_D]
+def _sample(
+    data: Array,  # (B·C·N,)
+    jobs: Jobs,
+    affine: Array,  # (jobs,2,3)
+    out: Array,  # (jobs,size²)
+    work: Array,  # (_ROWS,size²) scratch
+    places: Array,  # (size²,) scratch
+    chosen: Array,  # (some jobs,)
+) -> None:
+    """The pixel at ``(u, v)`` from a patch's middle is read at ``affine @ (u, v, 1)``, held to the level."""
+    right = work[_RIGHT]
+    down = work[_DOWN]
+    a = work[_A]
+    b = work[_B]
+    c = work[_C]
+    d = work[_D]
     for job in chosen:
         _read(data, jobs, job, affine[job], work, places)
         patch = out[job]
@@ -71,24 +108,31 @@ def _sample(data: Array, jobs: Jobs, affine: Array, out: Array, work: Array, pla
 
 @kernel
 def _unsample(
-    grad: Array,
-    data: Array,
+    grad: Array,  # (jobs,size²)
+    data: Array,  # (B·C·N,)
     jobs: Jobs,
-    affine: Array,
-    d_data: Array,
-    d_affine: Array,
-    work: Array,
-    places: Array,
-    chosen: Array,
+    affine: Array,  # (jobs,2,3)
+    d_data: Array,  # (B·C·N,)
+    d_affine: Array,  # (jobs,2,3)
+    work: Array,  # (_ROWS,size²) scratch
+    places: Array,  # (size²,) scratch
+    chosen: Array,  # (some jobs,)
 ) -> None:
+    """The four pixels get their shares. The frame gets the image's slope at each sample that lies on the level."""
     for job in chosen:
-        (step, pitch), (start, height, width) = (
-            _read(data, jobs, job, affine[job], work, places),
-            windows.level_of(jobs, job),
-        )
+        step, pitch = _read(data, jobs, job, affine[job], work, places)
+        start, height, width = level_of(jobs, job)
         for i in range(len(places)):
-            u, v, right, down, at = work[_U, i], work[_V, i], work[_RIGHT, i], work[_DOWN, i], start + places[i]
-            a, b, c, d, d_lower = work[_A, i], work[_B, i], work[_C, i], work[_D, i], grad[job, i] * down
+            u = work[_U, i]
+            v = work[_V, i]
+            right = work[_RIGHT, i]
+            down = work[_DOWN, i]
+            at = start + places[i]
+            a = work[_A, i]
+            b = work[_B, i]
+            c = work[_C, i]
+            d = work[_D, i]
+            d_lower = grad[job, i] * down
             d_upper = grad[job, i] - d_lower
             d_data[np.uintp(at)] += d_upper - d_upper * right
             d_data[np.uintp(at + step)] += d_upper * right
@@ -112,13 +156,14 @@ def _scratch(size: int, dtype: Any) -> tuple[Array, Array]:
 
 
 def _jobs(data: Array, levels: Array, affine: Array, layout: Layout) -> tuple[Jobs, Array]:
-    return windows.list_jobs(data, levels, affine[..., 2], layout), affine.reshape(-1, 2, 3).repeat(data.shape[1], 0)
+    return list_jobs(data, levels, affine[..., 2], layout), affine.reshape(-1, 2, 3).repeat(data.shape[1], 0)
 
 
 @BACKEND.forward(sample_patches, accepts=lambda layout, **_: layout.octaves()[0].area() < 2**31)
 def forward(data: Array, levels: Array, affine: Array, layout: Layout, size: int) -> Array:
     jobs, frames = _jobs(data, levels, affine, layout)
-    out, order = reused_empty((len(frames), size * size), data.dtype), windows.memory_order(jobs)
+    out = reused_empty((len(frames), size * size), data.dtype)
+    order = memory_order(jobs)
     out[jobs.heights == 0] = 0
 
     def work(first: int, stop: int) -> None:
@@ -131,7 +176,8 @@ def forward(data: Array, levels: Array, affine: Array, layout: Layout, size: int
 @BACKEND.backward(sample_patches)
 def backward(grad: Array, data: Array, levels: Array, affine: Array, layout: Layout, size: int) -> dict[str, Array]:
     jobs, frames = _jobs(data, levels, affine, layout)
-    d_data, d_frames = windows.new_gradient(data), np.zeros_like(frames)
+    d_data = new_gradient(data)
+    d_frames = np.zeros_like(frames)
     arrays = grad.reshape(-1, size * size), data.reshape(-1), jobs, frames, d_data.reshape(-1), d_frames
-    windows.level_by_level(lambda chosen: _unsample(*arrays, *_scratch(size, data.dtype), chosen), jobs, size * size)
+    level_by_level(lambda chosen: _unsample(*arrays, *_scratch(size, data.dtype), chosen), jobs, size * size)
     return {"data": d_data, "affine": d_frames.reshape(*levels.shape, data.shape[1], 2, 3).sum(2)}

@@ -55,7 +55,8 @@ class KernelCache(FunctionCache):
         with ignoring_failures():
             path = self._path(signature, context.codegen())
             stored = path.read_bytes()
-            seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+            seal = stored[:_SEAL_BYTES]
+            content = stored[_SEAL_BYTES:]
             if seal == _seal(path, content):
                 # Numba's own method first imports all of its compiler, which takes longer than everything else here.
                 rtsys.initialize(context)

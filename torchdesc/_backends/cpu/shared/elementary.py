@@ -45,7 +45,8 @@ def tanh(value: Any) -> Any:
 def _tanh(value: Any) -> Any:
     def single(value: Any) -> Any:
         # Near zero the series keeps the digits that the quotient would lose.
-        square, small = value * value, decay(_F(2) * abs(value))
+        square = value * value
+        small = decay(_F(2) * abs(value))
         near = value * (_F(1) + square * (square * (_F(2 / 15) - square * _F(17 / 315)) - _F(1 / 3)))
         return near if square < _F(0.02) else math.copysign((_F(1) - small) / (_F(1) + small), value)
 
@@ -65,7 +66,8 @@ def _decay(value: Any, limit: float = 40.0) -> Any:
     def singles(value: Any, limit: float = 40.0) -> Any:
         most = like(limit, value)
         power = lanes.if_greater(most, value, value, most) * like(-1 / math.log(2), value)
-        whole, result = lanes.nearest(power), like(_EXP2[0], value)
+        whole = lanes.nearest(power)
+        result = like(_EXP2[0], value)
         for coefficient in _EXP2[1:]:
             result = fma(result, power - whole, like(coefficient, value))
         return lanes.times_power_of_two(result, whole)
@@ -97,7 +99,8 @@ def _atan2(y: Any, x: Any) -> Any:
 @helper
 def sigmoid(value: Any) -> Any:
     """Zero for NaN, and zero where products of it would become denormal."""
-    small, one = decay(abs(value)), like(1, value)
+    small = decay(abs(value))
+    one = like(1, value)
     return (one if value >= like(0, value) else (small if value > like(-40, value) else like(0, value))) / (one + small)
 
 

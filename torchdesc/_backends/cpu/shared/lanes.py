@@ -54,11 +54,35 @@ def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
     return lanes(array, types.intp, count), generate
 
 
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, array: Any, count: Any) -> Any:
+    """A vector of ``count`` zeros in the type of an array."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = _Lanes(array.dtype, count.literal_value)
+    return lanes(array, count), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+@intrinsic
+def lane_sum(typing: Any, lanes: Any) -> Any:
+    """The sum of a vector's lanes, in their order and in float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = ir.DoubleType()(0)
+        for lane in range(lanes.count):
+            value = builder.extract_element(arguments[0], ir.IntType(32)(lane))
+            total = builder.fadd(total, context.cast(builder, value, lanes.dtype, types.float64))
+        return total
+
+    return types.float64(lanes), generate
+
+
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         # Storing a choice between the old value and a new one would become a masked store, which AMD's cores crawl at.
-        kind, name = arguments[2].type, f"llvm.arithmetic.fence.v{lanes.count}f{lanes.dtype.bitwidth}"
+        kind = arguments[2].type
+        name = f"llvm.arithmetic.fence.v{lanes.count}f{lanes.dtype.bitwidth}"
         fence = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         builder.store(
             builder.call(fence, [arguments[2]]), _pointer(context, builder, signature, arguments, lanes), align=1
@@ -72,7 +96,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Asks for the cache line of ``array[index]``, without waiting for it. Any index is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        byte = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         # The three numbers stand for reading, the second level of the cache, and data.
@@ -124,6 +149,17 @@ def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 
 
 @intrinsic
+def if_nonzero(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, ``then if test != 0 else otherwise``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zero = ir.Constant(arguments[0].type, None)
+        return builder.select(builder.fcmp_unordered("!=", arguments[0], zero), *arguments[1:])
+
+    return test(test, test, test), generate
+
+
+@intrinsic
 def greater_bits(typing: Any, left: Any, right: Any) -> Any:
     """An integer with a bit for each lane where ``left > right``."""
 
@@ -159,7 +195,8 @@ def _one_of_llvm(name: str) -> Any:
     @intrinsic
     def apply(typing: Any, lanes: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            kind, full_name = arguments[0].type, f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
+            kind = arguments[0].type
+            full_name = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
             return builder.call(
                 cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name), arguments
             )
@@ -175,6 +212,12 @@ magnitude, nearest, exp = map(_one_of_llvm, ("fabs", "rint", "exp"))
 @intrinsic
 def popcount(typing: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set. ``bits &= bits - 1`` then clears it."""
+    return bits(bits), lambda context, builder, signature, arguments: builder.cttz(arguments[0], ir.IntType(1)(0))
 
 
 def _define(function: Any, instruction: str) -> None:

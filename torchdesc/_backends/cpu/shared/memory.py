@@ -1,4 +1,4 @@
-"""Large arrays whose memory is used again. Fresh pages cost more than blurring them."""
+"""Arrays for kernels: aligned ones, and large ones whose memory is used again."""
 
 import collections
 import contextlib
@@ -8,15 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.runtime import Array, aligned_empty
+from torchdesc._backends.cpu.shared.runtime import Array
+from torchdesc._dispatch.threads import in_parallel
 
+_LINE = 64
 # At most four buffers of these sizes wait for their next use.
 _LEAST_BYTES, _MOST_BYTES = 2**20, 2**27
 _idle: collections.deque[Array] = collections.deque(maxlen=4)
 
 
+def aligned_empty(size: int, dtype: Any) -> Array:
+    """A flat array that starts on a cache line, so that its vectors do not straddle two."""
+    buffer = np.empty(size + _LINE, dtype)
+    return buffer[-buffer.ctypes.data % _LINE // buffer.itemsize :][:size]
+
+
+def aligned_zeros(size: int, dtype: Any) -> Array:
+    values = aligned_empty(size, dtype)
+    values.fill(0)
+    return values
+
+
 def reused_empty(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Its memory becomes idle when the last view or tensor of it is gone."""
+    """Fresh pages cost more than blurring them. The memory becomes idle when the last view or tensor of it is gone."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if not _LEAST_BYTES <= size <= _MOST_BYTES:
         return aligned_empty(size, np.uint8).view(dtype).reshape(shape)
@@ -34,3 +48,10 @@ def reused_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     lease = np.frombuffer(buffer.data, dtype)
     weakref.finalize(lease, _idle.append, buffer)
     return lease.reshape(shape)
+
+
+def new_gradient(data: Array) -> Array:
+    """Zeros, really written: Linux breaks the lazy ones of ``np.zeros`` into small pages at the first ``+=``."""
+    flat = reused_empty((data.size,), data.dtype)
+    in_parallel(lambda first, stop: flat[first:stop].fill(0), data.size, 1)
+    return flat.reshape(data.shape)

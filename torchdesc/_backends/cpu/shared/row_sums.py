@@ -8,7 +8,9 @@ from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, load, stor
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
 # Eight independent sums hide the latency of each.
-_WIDE, PAIR_LANES, _NARROW = 8 * REGISTER, 4 * REGISTER, 8
+_WIDE = 8 * REGISTER
+PAIR_LANES = 4 * REGISTER
+_NARROW = 8
 
 
 def _in_vectors(lanes: int) -> Callable[..., None]:
@@ -25,11 +27,21 @@ def _in_vectors(lanes: int) -> Callable[..., None]:
     return sums
 
 
-_wide, _medium, _narrow = _in_vectors(_WIDE), _in_vectors(PAIR_LANES), _in_vectors(_NARROW)
+_wide = _in_vectors(_WIDE)
+_medium = _in_vectors(PAIR_LANES)
+_narrow = _in_vectors(_NARROW)
 
 
 @kernel
-def weighted_rows(out: Array, at: int, source: Array, starts: Array, taps: Array, count: int, width: int) -> None:
+def weighted_rows(
+    out: Array,  # flat
+    at: int,
+    source: Array,  # flat
+    starts: Array,  # (count,)
+    taps: Array,  # (count,)
+    count: int,
+    width: int,
+) -> None:
     """``out[at + x] = sum(taps[t] * source[starts[t] + x] for t in range(count))`` for ``x < width``."""
     if width >= _WIDE:
         _wide(out, at, source, starts, taps, count, width)
@@ -52,10 +64,12 @@ def weighted_row_pair(out: Array, at: int, pitch: int, source: Array, starts: Ar
     for block in range(0, width, PAIR_LANES):
         x = min(block, width - PAIR_LANES)
         row = load(source, starts[0] + x, PAIR_LANES)
-        upper, row = row * like(taps[0], row), load(source, starts[1] + x, PAIR_LANES)
+        upper = row * like(taps[0], row)
+        row = load(source, starts[1] + x, PAIR_LANES)
         lower = row * like(taps[0], row)
         for t in range(np.uintp(1), np.uintp(len(taps))):
-            upper, row = fma(row, like(taps[t], row), upper), load(source, later[t] + x, PAIR_LANES)
+            upper = fma(row, like(taps[t], row), upper)
+            row = load(source, later[t] + x, PAIR_LANES)
             lower = fma(row, like(taps[t], row), lower)
         store(out, at + x, upper)
         store(out, at + pitch + x, lower)

@@ -1,4 +1,9 @@
-"""Declaring Numba kernels and their helpers."""
+"""Declaring Numba kernels and their helpers.
+
+Two habits in the kernels are for the compiler's sake. A row is sliced before a loop and indexed from zero, and other
+indices are cast to ``np.uintp``, because Numba would test any signed index for being negative. And arrays are filled
+by loops, which compile much faster than assignments to slices.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -25,8 +30,7 @@ BACKEND = Backend(
     "numba", devices=("cpu",), dtypes=(torch.float32, torch.float64), unwrap=torch.Tensor.numpy, wrap=torch.from_numpy
 )
 
-_LINE = 64
-# A helper that is passed a literal 0 gets compiled once more, for that value.
+# A kernel that is passed a literal 0 gets compiled once more, for that value.
 ZERO: Any = np.intp(0)
 
 # Callers allocate, so kernels need no reference counting, which would cost an atomic operation for each slice.
@@ -63,12 +67,6 @@ def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call. It is inlined, so that their loops vectorise."""
     compiled: Any = numba.jit(nopython=True, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
     return compiled
-
-
-def aligned_empty(size: int, dtype: Any) -> Array:
-    """A flat array that starts on a cache line, so that its vectors do not straddle two."""
-    buffer = np.empty(size + _LINE, dtype)
-    return buffer[-buffer.ctypes.data % _LINE // buffer.itemsize :][:size]
 
 
 def with_divergence_shown(gradient: Array, values: Array) -> Array:

@@ -15,20 +15,9 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.dense_votes import direction_votes, image_gradient
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    WARP,
-    Float,
-    Int,
-    Pointer,
-    Tile,
-    blocks,
-    helper,
-    kernel,
-    launch,
-    padded,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, padded, widened
+from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._base.tables import constant
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.gradients.normalization import Normalization
@@ -55,12 +44,12 @@ def _pooled_position(place: Tile, index: Tile, tap: Int, size: Int, cell: Int, s
 
 @kernel
 def _pool_rows(
-    votes: Pointer,
-    taps: Pointer,
-    pooled: Pointer,
+    votes_ptr: Pointer,  # (N,DIRECTIONS,height,width)
+    taps_ptr: Pointer,  # (4,cells,2·cell-1), from _taps
+    pooled_ptr: Pointer,  # (N,height,blocks,CELLS·DIRECTIONS,BLOCK)
     height: Int,
     width: Int,
-    columns: Int,
+    columns: Int,  # descriptors in a row
     cell: Int,
     stride: Int,
     CELLS: tl.constexpr,
@@ -75,19 +64,21 @@ def _pool_rows(
     heading = tl.arange(0, DIRECTION_TILE)[None, :, None]
     lane = tl.arange(0, BLOCK)[None, None, :]
     exists = (index < CELLS) & (heading < DIRECTIONS)
-    rows = votes + ((image * DIRECTIONS + heading) * height + y) * width
+    rows_ptr = votes_ptr + ((image * DIRECTIONS + heading) * height + y) * width
     sums = tl.full((CELL_TILE, DIRECTION_TILE, BLOCK), 0, tl.float32)
     for tap in range(2 * cell - 1):
         x = _pooled_position(tl.minimum(block * BLOCK + lane, columns - 1), index, tap, width, cell, stride)
-        sums += tl.load(rows + x, exists, 0.0) * tl.load(taps + index * (2 * cell - 1) + tap, index < CELLS, 0.0)
-    piece = pooled + tl.program_id(0).to(tl.int64) * (CELLS * DIRECTIONS * BLOCK)
-    tl.store(piece + ((index * DIRECTIONS + heading) * BLOCK + lane), sums, exists)
+        sums += tl.load(rows_ptr + x, mask=exists, other=0.0) * tl.load(
+            taps_ptr + index * (2 * cell - 1) + tap, mask=index < CELLS, other=0.0
+        )
+    piece_ptr = pooled_ptr + tl.program_id(0).to(tl.int64) * (CELLS * DIRECTIONS * BLOCK)
+    tl.store(piece_ptr + ((index * DIRECTIONS + heading) * BLOCK + lane), sums, mask=exists)
 
 
 @helper
 def _pool_columns(
-    pooled: Pointer,
-    taps: Pointer,
+    pooled_ptr: Pointer,
+    taps_ptr: Pointer,
     height: Int,
     rows: Int,
     columns: Int,
@@ -105,13 +96,13 @@ def _pool_columns(
     plane = tl.arange(0, PLANE_TILE)[None, :, None]
     lane = tl.arange(0, BLOCK)[None, None, :]
     # The tile's spare planes read the last one, which keeps masks out of the loop. They are cleared afterwards.
-    in_piece = pooled + (tl.minimum(plane, PLANES - 1) * BLOCK + lane).to(tl.int64)
+    in_piece_ptr = pooled_ptr + (tl.minimum(plane, PLANES - 1) * BLOCK + lane).to(tl.int64)
     sums = tl.full((CELL_TILE, PLANE_TILE, BLOCK), 0, tl.float32)
     for tap in range(2 * cell - 1):
         y = _pooled_position(row, index, tap, height, cell, stride)
         piece = (image * height + y) * tl.cdiv(columns, BLOCK) + block
-        weight = tl.load(taps + index * (2 * cell - 1) + tap, index < CELLS, 0.0)
-        sums += tl.load(in_piece + piece * (PLANES * BLOCK)) * weight
+        weight = tl.load(taps_ptr + index * (2 * cell - 1) + tap, mask=index < CELLS, other=0.0)
+        sums += tl.load(in_piece_ptr + piece * (PLANES * BLOCK)) * weight
     sums = tl.where(plane < PLANES, sums, 0.0)
 
     value = tl.arange(0, CELL_TILE * PLANE_TILE)[:, None]
@@ -125,65 +116,47 @@ def _pool_columns(
 
 @kernel
 def _describe(
-    pooled: Pointer,
-    taps: Pointer,
-    descriptors: Pointer,
+    pooled_ptr: Pointer,  # (N,height,blocks,CELLS·DIRECTIONS,BLOCK)
+    taps_ptr: Pointer,  # (4,cells,2·cell-1), from _taps
+    grad_ptr: Pointer,  # as the results, if BACKWARD
+    results_ptr: Pointer,  # (N,CELLS·PLANES,rows,columns)
     height: Int,
     rows: Int,
-    columns: Int,
+    columns: Int,  # descriptors in a row
     cell: Int,
     stride: Int,
     least: Float,
     floor: Float,
     clip: Float,
     root: Int,
+    BACKWARD: tl.constexpr,
     CELLS: tl.constexpr,
     PLANES: tl.constexpr,
     CELL_TILE: tl.constexpr,
     PLANE_TILE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program writes whole descriptors, so that it can normalise them before they reach memory."""
-    histograms, offsets, live = _pool_columns(
-        pooled, taps, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
-    )
-    tl.store(descriptors + offsets, normalized(histograms, least, floor, clip, root), live)
+    """A program pools whole histograms, so that it can normalise them before they reach memory.
 
-
-@kernel
-def _undescribe(
-    pooled: Pointer,
-    taps: Pointer,
-    grad: Pointer,
-    d_histograms: Pointer,
-    height: Int,
-    rows: Int,
-    columns: Int,
-    cell: Int,
-    stride: Int,
-    least: Float,
-    floor: Float,
-    clip: Float,
-    root: Int,
-    CELLS: tl.constexpr,
-    PLANES: tl.constexpr,
-    CELL_TILE: tl.constexpr,
-    PLANE_TILE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """A program pools its histograms again, and takes the descriptors' gradients back through the normalisation."""
+    ``BACKWARD``, it pools them again, and takes the descriptors' gradients back through the normalisation.
+    """
     histograms, offsets, live = _pool_columns(
-        pooled, taps, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
+        pooled_ptr, taps_ptr, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
     )
-    given = tl.load(grad + offsets, live, 0.0)
-    tl.store(d_histograms + offsets, histogram_gradients(histograms, given, least, floor, clip, root), live)
+    if BACKWARD:
+        values = histogram_gradients(
+            histograms, tl.load(grad_ptr + offsets, mask=live, other=0.0), least, floor, clip, root
+        )
+    else:
+        values = normalized(histograms, least, floor, clip, root)
+    tl.store(results_ptr + offsets, values, mask=live)
 
 
 @kernel
 def _unpool(
-    grad: Pointer,
-    taps: Pointer,
-    target: Pointer,
+    grad_ptr: Pointer,  # (N,cells,planes,count,width) if DOWN, else (N,cells,planes,height,count)
+    taps_ptr: Pointer,  # (4,cells,2·cell-1), from _taps
+    target_ptr: Pointer,  # (N,planes,height,width)
     planes: Int,
     height: Int,
     width: Int,
@@ -202,7 +175,9 @@ def _unpool(
     A program owns a rectangle of a few planes. The planes share their weights, and neighbours along the pooled axis
     share most of what they read, so the rectangle is long in that direction.
     """
-    down, across, groups = tl.cdiv(height, ROWS), tl.cdiv(width, COLUMNS), tl.cdiv(planes, PLANES)
+    down = tl.cdiv(height, ROWS)
+    across = tl.cdiv(width, COLUMNS)
+    groups = tl.cdiv(planes, PLANES)
     group, rectangle = tl.program_id(0) // (down * across), tl.program_id(0) % (down * across)
     image = (group // groups).to(tl.int64)
     plane = group % groups * PLANES + tl.arange(0, PLANES)[:, None]
@@ -210,25 +185,38 @@ def _unpool(
     y, x = rectangle // across * ROWS + pixel // COLUMNS, rectangle % across * COLUMNS + pixel % COLUMNS
     live = (y < height) & (x < width)
     if DOWN:
-        position, last, offset, step, area = y, height - 1, x, width, count * width
+        position = y
+        last = height - 1
+        offset = x
+        step = width
+        area = count * width
     else:
-        position, last, offset, step, area = x, width - 1, y * count, 1, count * height
+        position = x
+        last = width - 1
+        offset = y * count
+        step = 1
+        area = count * height
     per_cell = 2 * cell - 1
     # A pixel on an edge also stands for those beyond it, and has its own set of taps.
     edge = tl.where(position == 0, 1, 0) + tl.where(position == last, 2, 0)
     total = tl.full((PLANES, ROWS * COLUMNS), 0, tl.float32)
     for index in range(cells):
-        source = grad + ((image * cells + index) * planes + tl.minimum(plane, planes - 1)) * area
-        own_taps = taps + (edge * cells + index) * per_cell
+        source_ptr = grad_ptr + ((image * cells + index) * planes + tl.minimum(plane, planes - 1)) * area
+        own_taps_ptr = taps_ptr + (edge * cells + index) * per_cell
         # The last descriptor whose cell reaches this pixel, and the tap with which it does.
         ahead = position + (cell - 1 - index * cell)
         descriptor = tl.maximum(ahead, 0) // stride
         tap = ahead - descriptor * stride
         for _ in range(tl.cdiv(per_cell, stride)):
             used = live & (descriptor >= 0) & (descriptor < count) & (tap >= 0) & (tap < per_cell)
-            total += tl.load(own_taps + tap, used, 0.0) * tl.load(source + (offset + descriptor * step), used, 0.0)
-            descriptor, tap = descriptor - 1, tap + stride
-    tl.store(target + (image * planes + plane) * height * width + (y * width + x), total, live & (plane < planes))
+            total += tl.load(own_taps_ptr + tap, mask=used, other=0.0) * tl.load(
+                source_ptr + (offset + descriptor * step), mask=used, other=0.0
+            )
+            descriptor = descriptor - 1
+            tap = tap + stride
+    tl.store(
+        target_ptr + (image * planes + plane) * height * width + (y * width + x), total, mask=live & (plane < planes)
+    )
 
 
 @functools.lru_cache(64)
@@ -244,12 +232,13 @@ def _taps(cell: int, bins: Bins) -> tuple[float, ...]:
 
 
 def _pool(
-    function: Any, images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization, *others: Tensor
+    images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization, grad: Tensor | None
 ) -> Tensor:
-    """Pools the rows, and then launches a kernel that pools the columns. Returns what that writes."""
+    """The descriptors; or given their gradient, that of their histograms."""
     count, height, width = images.shape
     rows, columns = [grid_length(side, cell, bins.cells, stride) for side in (height, width)]
-    planes, taps = bins.cells * bins.directions, constant(_taps(cell, bins), images)
+    planes = bins.cells * bins.directions
+    taps = constant(_taps(cell, bins), images)
     block = min(_TILE // (padded(bins.cells) * padded(planes)), widened(WARP, 2))
     across = blocks(columns, block)
     shared = {"height": height, "columns": columns, "cell": cell, "stride": stride}
@@ -259,9 +248,9 @@ def _pool(
     launch(
         _pool_rows,
         count * height * across,
-        direction_votes(images, bins.directions),
-        taps,
-        pooled,
+        votes_ptr=direction_votes(images, bins.directions),
+        taps_ptr=taps,
+        pooled_ptr=pooled,
         **shared,
         width=width,
         DIRECTIONS=bins.directions,
@@ -270,15 +259,16 @@ def _pool(
     )
     output = images.new_empty(count, bins.length(), rows, columns)
     launch(
-        function,
+        _describe,
         count * rows * across,
-        pooled,
-        taps,
-        *others,
-        output,
+        pooled_ptr=pooled,
+        taps_ptr=taps,
+        grad_ptr=output if grad is None else grad,
+        results_ptr=output,
         **shared,
         **settings_of(normalization),
         rows=rows,
+        BACKWARD=grad is not None,
         PLANES=planes,
         PLANE_TILE=padded(planes),
     )
@@ -286,16 +276,17 @@ def _pool(
 
 
 def _unpooled(grad: Tensor, height: int, width: int, cell: int, stride: int, bins: Bins, down: bool) -> Tensor:
-    count, planes = len(grad), grad.shape[1] // bins.cells
+    count = len(grad)
+    planes = grad.shape[1] // bins.cells
     target = grad.new_empty(count, planes, height, width)
     columns = WARP if down else 4 * WARP
     rows = _UNPOOLED_PIXELS // columns
     launch(
         _unpool,
         count * blocks(planes, _UNPOOLED_PLANES) * blocks(height, rows) * blocks(width, columns),
-        grad,
-        constant(_taps(cell, bins), grad),
-        target,
+        grad_ptr=grad,
+        taps_ptr=constant(_taps(cell, bins), grad),
+        target_ptr=target,
         planes=planes,
         height=height,
         width=width,
@@ -323,7 +314,7 @@ def _variant(bins: Bins, **_: Any) -> dict[str, Any]:
 
 @BACKEND.forward(dense_descriptors, _accepts, _variant)
 def forward(images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Tensor:
-    return _pool(_describe, images, cell, stride, bins, normalization)
+    return _pool(images, cell, stride, bins, normalization, grad=None)
 
 
 @BACKEND.backward(dense_descriptors)
@@ -331,7 +322,7 @@ def backward(
     grad: Tensor, images: Tensor, cell: int, stride: int, bins: Bins, normalization: Normalization
 ) -> dict[str, Tensor]:
     height, width = images.shape[1:]
-    d_histograms = _pool(_undescribe, images, cell, stride, bins, normalization, grad)
+    d_histograms = _pool(images, cell, stride, bins, normalization, grad)
     d_pooled = _unpooled(d_histograms, height, grad.shape[3], cell, stride, bins, down=True)
     del d_histograms
     return {"images": image_gradient(_unpooled(d_pooled, height, width, cell, stride, bins, down=False), images)}

@@ -12,7 +12,8 @@ from typing import Any
 import triton.language as tl
 
 from torchdesc._backends.gpu.shared.elementary import INF, safe_divide
-from torchdesc._backends.gpu.shared.runtime import Float, Int, Tile, fixed, helper
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
+from torchdesc._backends.gpu.shared.types import Float, Int, Tile
 from torchdesc._base.numerics import TINY
 from torchdesc._primitives.gradients.normalization import FAINTEST, Normalization
 

@@ -8,20 +8,9 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
 from torchdesc._backends.gpu.shared.elementary import higher, safe_divide
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    blocks,
-    helper,
-    kernel,
-    launch,
-    padded,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, padded, widened
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.gradients.normalization import Normalization, normalize_rows, normalize_sift
 
 _TILE = widened(1024)
@@ -36,41 +25,28 @@ def _own_values(total: Long, length: Int, LENGTH: tl.constexpr, BLOCK: tl.conste
 
 
 @kernel
-def _forward(
-    histograms: Pointer,
-    descriptors: Pointer,
+def _normalize(
+    values_ptr: Pointer,  # (total,length)
+    grad_ptr: Pointer,  # (total,length) if BACKWARD
+    results_ptr: Pointer,  # (total,length)
     total: Long,
     length: Int,
     least: Float,
     floor: Float,
     clip: Float,
     root: Int,
+    BACKWARD: tl.constexpr,
     LENGTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """See :mod:`descriptor_norms` for the formula."""
+    """The formula of ``descriptor_norms.py``. ``BACKWARD`` repeats it, which costs less than reading what it kept."""
     at, live = _own_values(total, length, LENGTH, BLOCK)
-    tl.store(descriptors + at, normalized(tl.load(histograms + at, live, 0.0), least, floor, clip, root), live)
-
-
-@kernel
-def _backward(
-    histograms: Pointer,
-    grad: Pointer,
-    d_histograms: Pointer,
-    total: Long,
-    length: Int,
-    least: Float,
-    floor: Float,
-    clip: Float,
-    root: Int,
-    LENGTH: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """The forward pass is repeated, which costs less than reading what it could have kept."""
-    at, live = _own_values(total, length, LENGTH, BLOCK)
-    values, given = tl.load(histograms + at, live, 0.0), tl.load(grad + at, live, 0.0)
-    tl.store(d_histograms + at, histogram_gradients(values, given, least, floor, clip, root), live)
+    histograms = tl.load(values_ptr + at, mask=live, other=0.0)
+    if BACKWARD:
+        result = histogram_gradients(histograms, tl.load(grad_ptr + at, mask=live, other=0.0), least, floor, clip, root)
+    else:
+        result = normalized(histograms, least, floor, clip, root)
+    tl.store(results_ptr + at, result, mask=live)
 
 
 @helper
@@ -83,38 +59,32 @@ def _unit_rows(values: Tile) -> tuple[Tile, Tile]:
 
 
 @kernel
-def _rows_forward(
-    values: Pointer, results: Pointer, total: Long, length: Int, LENGTH: tl.constexpr, BLOCK: tl.constexpr
-) -> None:
-    """``values / |values|₂``."""
-    at, live = _own_values(total, length, LENGTH, BLOCK)
-    unit, _factor = _unit_rows(tl.load(values + at, live, 0.0))
-    tl.store(results + at, unit, live)
-
-
-@kernel
-def _rows_backward(
-    values: Pointer,
-    grad: Pointer,
-    d_values: Pointer,
+def _normalize_rows(
+    values_ptr: Pointer,  # (total,length)
+    grad_ptr: Pointer,  # (total,length) if BACKWARD
+    results_ptr: Pointer,  # (total,length)
     total: Long,
     length: Int,
+    BACKWARD: tl.constexpr,
     LENGTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """The part of the gradient along the result is removed."""
+    """``values / |values|₂``. ``BACKWARD``, the part of the gradient along that is removed."""
     at, live = _own_values(total, length, LENGTH, BLOCK)
-    unit, factor = _unit_rows(tl.load(values + at, live, 0.0))
-    given = tl.load(grad + at, live, 0.0)
-    tl.store(d_values + at, (given - unit * tl.sum(given * unit, 0, keep_dims=True)) * factor, live)
+    result, factor = _unit_rows(tl.load(values_ptr + at, mask=live, other=0.0))
+    if BACKWARD:
+        given = tl.load(grad_ptr + at, mask=live, other=0.0)
+        result = (given - result * tl.sum(given * result, 0, keep_dims=True)) * factor
+    tl.store(results_ptr + at, result, mask=live)
 
 
-def _run(function: Any, values: Tensor, *others: Tensor, **settings: Any) -> Tensor:
+def _run(function: Any, values: Tensor, grad: Tensor | None, **settings: Any) -> Tensor:
     output = torch.empty_like(values)
     total, length = values.shape
     block = _TILE // padded(length)
     sizes = {"total": total, "length": length, "LENGTH": padded(length), "BLOCK": block}
-    launch(function, blocks(total, block), values, *others, output, **sizes, **settings)
+    pointers = dict(values_ptr=values, grad_ptr=values if grad is None else grad, results_ptr=output)
+    launch(function, blocks(total, block), **pointers, **sizes, **settings, BACKWARD=grad is not None)
     return output
 
 
@@ -124,19 +94,19 @@ def _accepts(histograms: Tensor, **_: Any) -> bool:
 
 @BACKEND.forward(normalize_sift, _accepts, variant=lambda histograms, **_: {"length": padded(histograms.shape[1])})
 def forward(histograms: Tensor, normalization: Normalization) -> Tensor:
-    return _run(_forward, histograms, **settings_of(normalization))
+    return _run(_normalize, histograms, grad=None, **settings_of(normalization))
 
 
 @BACKEND.backward(normalize_sift)
 def backward(grad: Tensor, histograms: Tensor, normalization: Normalization) -> dict[str, Tensor]:
-    return {"histograms": _run(_backward, histograms, grad, **settings_of(normalization))}
+    return {"histograms": _run(_normalize, histograms, grad, **settings_of(normalization))}
 
 
 @BACKEND.forward(normalize_rows, lambda values: _accepts(values), lambda values: {"length": padded(values.shape[1])})
 def rows_forward(values: Tensor) -> Tensor:
-    return _run(_rows_forward, values)
+    return _run(_normalize_rows, values, grad=None)
 
 
 @BACKEND.backward(normalize_rows)
 def rows_backward(grad: Tensor, values: Tensor) -> dict[str, Tensor]:
-    return {"values": _run(_rows_backward, values, grad)}
+    return {"values": _run(_normalize_rows, values, grad)}

@@ -12,20 +12,11 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.trilinear import add_pixels, in_grid, pixel_gradients, store_cells
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
+from torchdesc._backends.gpu.shared.matrices import times, transposed_times
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    helper,
-    kernel,
-    launch,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._backends.gpu.shared.windows import (
     ONE_WARP,
     add_gradient,
@@ -44,20 +35,8 @@ _MAX_DIRECTIONS = 32
 
 
 @helper
-def _load_matrix(at: Pointer) -> Tiles:
-    return tl.load(at), tl.load(at + 1), tl.load(at + 2), tl.load(at + 3)
-
-
-@helper
-def _times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
-    xx, xy, yx, yy = matrix
-    return xx * x + xy * y, yx * x + yy * y
-
-
-@helper
-def _transposed_times(matrix: Tiles, x: Tile, y: Tile) -> tuple[Tile, Tile]:
-    xx, xy, yx, yy = matrix
-    return xx * x + yx * y, xy * x + yy * y
+def _load_matrix(ptr: Pointer) -> Tiles:
+    return tl.load(ptr), tl.load(ptr + 1), tl.load(ptr + 2), tl.load(ptr + 3)
 
 
 @helper
@@ -67,9 +46,9 @@ def _add_outer_product(matrix: Tiles, first_x: Tile, first_y: Tile, x: Tile, y: 
 
 
 @helper
-def _store_sums(at: Pointer, values: Tiles) -> None:
+def _store_sums(ptr: Pointer, values: Tiles) -> None:
     for index in tl.static_range(len(values)):
-        tl.store(at + index, tl.sum(values[index]))
+        tl.store(ptr + index, tl.sum(values[index]))
 
 
 @helper
@@ -86,17 +65,17 @@ def _bounding_box(
 
 @kernel
 def _frames_forward(
-    data: Pointer,
-    levels: Pointer,
-    table: Pointer,
-    centres: Pointer,
-    to_cells: Pointer,
-    turns: Pointer,
-    histograms: Pointer,
+    data_ptr: Pointer,  # (B,channels,length)
+    levels_ptr: Pointer,  # (B,slots)
+    table_ptr: Pointer,  # (levels,3) addresses
+    centres_ptr: Pointer,  # (B,slots,2)
+    to_cells_ptr: Pointer,  # (B,slots,2,2)
+    turns_ptr: Pointer,  # (B,slots,2,2)
+    histograms_ptr: Pointer,  # (B,slots,channels,CELLS,CELLS,DIRECTIONS)
     slots: Int,
     channels: Int,
     length: Long,
-    parts: Int,
+    parts: Int,  # programs for each histogram
     rate: Float,
     CELLS: tl.constexpr,
     DIRECTIONS: tl.constexpr,
@@ -107,37 +86,38 @@ def _frames_forward(
     """A program owns ``ROWS`` by ``COLUMNS`` cells, by default all. Each thread keeps their bins in its registers."""
     job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
     slot = (job // channels).to(tl.int64)
-    start, height, width = address_of(table, tl.load(levels + slot))
-    level = data + (slot // slots * channels + job % channels) * length + start
-    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
-    placing, turning = _load_matrix(to_cells + 4 * slot), _load_matrix(turns + 4 * slot)
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
+    level_ptr = data_ptr + (slot // slots * channels + job % channels) * length + start
+    centre_x = tl.load(centres_ptr + 2 * slot)
+    centre_y = tl.load(centres_ptr + 2 * slot + 1)
+    placing, turning = _load_matrix(to_cells_ptr + 4 * slot), _load_matrix(turns_ptr + 4 * slot)
     top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
 
     sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
     row, column = first_pixels(columns, LANES)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
-        u, v = _times(placing, x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y)
-        gx, gy = read_gradient(level, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
-        gx, gy = _times(turning, gx, gy)
+        u, v = times(placing, x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y)
+        gx, gy = read_gradient(level_ptr, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
+        gx, gy = times(turning, gx, gy)
         sums = add_pixels(sums, gx, gy, u, v, rate, part, CELLS, ROWS, COLUMNS)
         row, column = next_pixels(row, column, columns)
-    store_cells(histograms, job, sums, part, CELLS, ROWS, COLUMNS)
+    store_cells(histograms_ptr, job, sums, part, CELLS, ROWS, COLUMNS)
 
 
 @kernel
 def _frames_backward(
-    data: Pointer,
-    levels: Pointer,
-    table: Pointer,
-    centres: Pointer,
-    to_cells: Pointer,
-    turns: Pointer,
-    grad: Pointer,
-    d_data: Pointer,
-    d_centres: Pointer,
-    d_to_cells: Pointer,
-    d_turns: Pointer,
+    data_ptr: Pointer,  # (B,channels,length)
+    levels_ptr: Pointer,  # (B,slots)
+    table_ptr: Pointer,  # (levels,3) addresses
+    centres_ptr: Pointer,  # (B,slots,2)
+    to_cells_ptr: Pointer,  # (B,slots,2,2)
+    turns_ptr: Pointer,  # (B,slots,2,2)
+    grad_ptr: Pointer,  # (B,slots,channels,CELLS,CELLS,DIRECTIONS)
+    d_data_ptr: Pointer,  # (B,channels,length)
+    d_centres_ptr: Pointer,  # (B,slots,channels,2)
+    d_to_cells_ptr: Pointer,  # (B,slots,channels,2,2)
+    d_turns_ptr: Pointer,  # (B,slots,channels,2,2)
     slots: Int,
     channels: Int,
     length: Long,
@@ -149,12 +129,13 @@ def _frames_backward(
     """Windows overlap, so pixels are added to atomically. The frame's gradients are written for each channel."""
     job = tl.program_id(0).to(tl.int64)
     slot = job // channels
-    start, height, width = address_of(table, tl.load(levels + slot))
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
     start += (slot // slots * channels + job % channels) * length
-    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
-    placing, turning = _load_matrix(to_cells + 4 * slot), _load_matrix(turns + 4 * slot)
+    centre_x = tl.load(centres_ptr + 2 * slot)
+    centre_y = tl.load(centres_ptr + 2 * slot + 1)
+    placing, turning = _load_matrix(to_cells_ptr + 4 * slot), _load_matrix(turns_ptr + 4 * slot)
     top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
-    own_grad = grad + job * (CELLS * CELLS * DIRECTIONS)
+    own_grad_ptr = grad_ptr + job * (CELLS * CELLS * DIRECTIONS)
 
     zero = tl.full((LANES,), 0, tl.float32)
     d_placing, d_turning = repeated(zero, 4), repeated(zero, 4)
@@ -163,21 +144,22 @@ def _frames_backward(
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
-        u, v = _times(placing, dx, dy)
-        gx, gy = read_gradient(data + start, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
-        turned_x, turned_y = _times(turning, gx, gy)
+        u, v = times(placing, dx, dy)
+        gx, gy = read_gradient(data_ptr + start, height, width, y, x, (row < rows) & in_grid(u, v, CELLS), INSIDE=True)
+        turned_x, turned_y = times(turning, gx, gy)
         votes, d_turned_x, d_turned_y, d_u, d_v = pixel_gradients(
-            own_grad, turned_x, turned_y, u, v, rate, CELLS, DIRECTIONS
+            own_grad_ptr, turned_x, turned_y, u, v, rate, CELLS, DIRECTIONS
         )
-        d_gx, d_gy = _transposed_times(turning, d_turned_x, d_turned_y)
-        add_gradient(d_data + start, height, width, y, x, d_gx, d_gy, votes, INSIDE=True)
+        d_gx, d_gy = transposed_times(turning, d_turned_x, d_turned_y)
+        add_gradient(d_data_ptr + start, height, width, y, x, d_gx, d_gy, votes, INSIDE=True)
         d_turning = _add_outer_product(d_turning, d_turned_x, d_turned_y, gx, gy)
         d_placing = _add_outer_product(d_placing, d_u, d_v, dx, dy)
-        all_d_u, all_d_v = all_d_u + d_u, all_d_v + d_v
+        all_d_u = all_d_u + d_u
+        all_d_v = all_d_v + d_v
         row, column = next_pixels(row, column, columns)
-    _store_sums(d_centres + 2 * job, _transposed_times(placing, -all_d_u, -all_d_v))
-    _store_sums(d_to_cells + 4 * job, d_placing)
-    _store_sums(d_turns + 4 * job, d_turning)
+    _store_sums(d_centres_ptr + 2 * job, transposed_times(placing, -all_d_u, -all_d_v))
+    _store_sums(d_to_cells_ptr + 4 * job, d_placing)
+    _store_sums(d_turns_ptr + 4 * job, d_turning)
 
 
 @helper
@@ -188,10 +170,10 @@ def _on_patch(position: Tile, side: Int, CELLS: tl.constexpr) -> Tile:
 
 @kernel
 def _patches_forward(
-    patches: Pointer,
-    histograms: Pointer,
+    patches_ptr: Pointer,  # (N,side,side)
+    histograms_ptr: Pointer,  # (N,CELLS,CELLS,DIRECTIONS)
     side: Int,
-    parts: Int,
+    parts: Int,  # programs for each histogram
     rate: Float,
     CELLS: tl.constexpr,
     DIRECTIONS: tl.constexpr,
@@ -201,23 +183,22 @@ def _patches_forward(
 ) -> None:
     """As :func:`_frames_forward`, for cells that span the patch."""
     job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
-    patch = patches + job.to(tl.int64) * side * side
+    patch_ptr = patches_ptr + job.to(tl.int64) * side * side
     sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
     y, x = first_pixels(side, LANES)
     for _ in range(0, side * side, LANES):
-        gx, gy = read_gradient(patch, side, side, y, x, y < side)
-        sums = add_pixels(
-            sums, gx, gy, _on_patch(x, side, CELLS), _on_patch(y, side, CELLS), rate, part, CELLS, ROWS, COLUMNS
-        )
+        gx, gy = read_gradient(patch_ptr, side, side, y, x, y < side)
+        u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
+        sums = add_pixels(sums, gx, gy, u, v, rate, part, CELLS, ROWS, COLUMNS)
         y, x = next_pixels(y, x, side)
-    store_cells(histograms, job, sums, part, CELLS, ROWS, COLUMNS)
+    store_cells(histograms_ptr, job, sums, part, CELLS, ROWS, COLUMNS)
 
 
 @kernel
 def _patches_backward(
-    patches: Pointer,
-    grad: Pointer,
-    d_patches: Pointer,
+    patches_ptr: Pointer,  # (N,side,side)
+    grad_ptr: Pointer,  # (N,CELLS,CELLS,DIRECTIONS)
+    d_patches_ptr: Pointer,  # (N,side,side)
     side: Int,
     rate: Float,
     CELLS: tl.constexpr,
@@ -227,17 +208,17 @@ def _patches_backward(
     """A pixel adds to its four neighbours, which other threads of the program add to as well."""
     job = tl.program_id(0).to(tl.int64)
     start = job * side * side
-    own_grad = grad + job * (CELLS * CELLS * DIRECTIONS)
+    own_grad_ptr = grad_ptr + job * (CELLS * CELLS * DIRECTIONS)
     y, x = first_pixels(side, LANES)
     for _ in range(0, side * side, LANES):
-        gx, gy = read_gradient(patches + start, side, side, y, x, y < side)
+        gx, gy = read_gradient(patches_ptr + start, side, side, y, x, y < side)
         u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
-        votes, d_gx, d_gy, _d_u, _d_v = pixel_gradients(own_grad, gx, gy, u, v, rate, CELLS, DIRECTIONS)
-        add_gradient(d_patches + start, side, side, y, x, d_gx, d_gy, votes)
+        votes, d_gx, d_gy, _d_u, _d_v = pixel_gradients(own_grad_ptr, gx, gy, u, v, rate, CELLS, DIRECTIONS)
+        add_gradient(d_patches_ptr + start, side, side, y, x, d_gx, d_gy, votes)
         # As `showing_divergence` asks. The pixel is in the cache here, so this is cheaper than `start_gradient`.
         own = start + (y * side + x)
-        zero_or_nan = tl.load(patches + own, y < side, 0.0) * 0
-        tl.store(d_patches + own, zero_or_nan, zero_or_nan != 0)
+        zero_or_nan = tl.load(patches_ptr + own, mask=y < side, other=0.0) * 0
+        tl.store(d_patches_ptr + own, zero_or_nan, mask=zero_or_nan != 0)
         y, x = next_pixels(y, x, side)
 
 
@@ -261,18 +242,21 @@ def _parts(bins: Bins) -> dict[str, int]:
     return {"parts": blocks(bins.cells, rows) * blocks(bins.cells, columns), "ROWS": rows, "COLUMNS": columns}
 
 
-def _sizes(data: Tensor, levels: Tensor) -> dict[str, int]:
-    return {"slots": levels.shape[1], "channels": data.shape[1], "length": data.shape[2]}
+def _space(data: Tensor, levels: Tensor, layout: Layout) -> dict[str, Any]:
+    """The kernels' arguments that say where the levels lie."""
+    pointers = dict(data_ptr=data, levels_ptr=levels, table_ptr=address_table(layout, data))
+    return dict(pointers, slots=levels.shape[1], channels=data.shape[1], length=data.shape[2])
 
 
 @BACKEND.forward(frame_histograms, accepts=_accepts, variant=_variant)
 def frames_forward(
     data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor, layout: Layout, bins: Bins, **_: Any
 ) -> Tensor:
-    histograms, parts = frame_histograms.like(data, levels, bins), _parts(bins)
-    pointers = data, levels, address_table(layout, data), centres, to_cells, turns, histograms
+    histograms = frame_histograms.like(data, levels, bins)
+    parts = _parts(bins)
+    pointers = dict(centres_ptr=centres, to_cells_ptr=to_cells, turns_ptr=turns, histograms_ptr=histograms)
     programs = levels.numel() * data.shape[1] * parts["parts"]
-    launch(_frames_forward, programs, *pointers, **_sizes(data, levels), **parts, **_settings(bins))
+    launch(_frames_forward, programs, **pointers, **_space(data, levels, layout), **parts, **_settings(bins))
     return histograms
 
 
@@ -288,11 +272,12 @@ def frames_backward(
     bins: Bins,
     **_: Any,
 ) -> dict[str, Tensor]:
-    channels, d_data = data.shape[1], torch.zeros_like(data)
+    channels = data.shape[1]
+    d_data = torch.zeros_like(data)
     frames = {"centres": centres, "to_cells": to_cells, "turns": turns}
     by_channel = {name: grad.new_empty(*levels.shape, channels, *value.shape[2:]) for name, value in frames.items()}
-    pointers = data, levels, address_table(layout, data), *frames.values(), grad, d_data, *by_channel.values()
-    launch(_frames_backward, levels.numel() * channels, *pointers, **_sizes(data, levels), **_settings(bins))
+    pointers = dict(pointers_to(frames), grad_ptr=grad, d_data_ptr=d_data, **pointers_to(by_channel, "d_"))
+    launch(_frames_backward, levels.numel() * channels, **pointers, **_space(data, levels, layout), **_settings(bins))
     return {"data": d_data} | {
         name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in by_channel.items()
     }
@@ -300,14 +285,31 @@ def frames_backward(
 
 @BACKEND.forward(patch_histograms, accepts=_accepts, variant=_variant)
 def patches_forward(patches: Tensor, bins: Bins) -> Tensor:
-    histograms, parts = patch_histograms.like(patches, bins), _parts(bins)
+    histograms = patch_histograms.like(patches, bins)
+    parts = _parts(bins)
     programs = len(patches) * parts["parts"]
-    launch(_patches_forward, programs, patches, histograms, side=patches.shape[-1], **parts, **_settings(bins))
+    launch(
+        _patches_forward,
+        programs,
+        patches_ptr=patches,
+        histograms_ptr=histograms,
+        side=patches.shape[-1],
+        **parts,
+        **_settings(bins),
+    )
     return histograms
 
 
 @BACKEND.backward(patch_histograms, deterministic=False)
 def patches_backward(grad: Tensor, patches: Tensor, bins: Bins) -> dict[str, Tensor]:
     d_patches = torch.zeros_like(patches)
-    launch(_patches_backward, len(patches), patches, grad, d_patches, side=patches.shape[-1], **_settings(bins))
+    launch(
+        _patches_backward,
+        len(patches),
+        patches_ptr=patches,
+        grad_ptr=grad,
+        d_patches_ptr=d_patches,
+        side=patches.shape[-1],
+        **_settings(bins),
+    )
     return {"patches": d_patches}

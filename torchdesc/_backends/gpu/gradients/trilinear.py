@@ -6,7 +6,8 @@
 import triton.language as tl
 
 from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, turns_of
-from torchdesc._backends.gpu.shared.runtime import Float, Int, Pointer, Tile, Tiles, helper
+from torchdesc._backends.gpu.shared.runtime import helper
+from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._backends.gpu.shared.windows import add_votes, direction, split_on_circle, split_on_line, undirect
 
 
@@ -60,7 +61,7 @@ def add_pixels(
 
 @helper
 def store_cells(
-    histograms: Pointer,
+    histograms_ptr: Pointer,
     job: Int,
     sums: Tiles,
     part: Int,
@@ -71,65 +72,61 @@ def store_cells(
     """Adds up the threads' copies of a part, and writes them into histogram number ``job``."""
     DIRECTIONS: tl.constexpr = len(sums) // (ROWS * COLUMNS)
     first_row, first_column = _first_cell(part, CELLS, ROWS, COLUMNS)
-    own = histograms + (job.to(tl.int64) * (CELLS * CELLS) + first_row * CELLS + first_column) * DIRECTIONS
+    own_ptr = histograms_ptr + (job.to(tl.int64) * (CELLS * CELLS) + first_row * CELLS + first_column) * DIRECTIONS
     for row in tl.static_range(ROWS):
         for column in tl.static_range(COLUMNS):
             exists = (first_row + row < CELLS) & (first_column + column < CELLS)
             for heading in tl.static_range(DIRECTIONS):
                 total = tl.sum(sums[(row * COLUMNS + column) * DIRECTIONS + heading])
-                tl.store(own + ((row * CELLS + column) * DIRECTIONS + heading), total, exists)
+                tl.store(own_ptr + ((row * CELLS + column) * DIRECTIONS + heading), total, mask=exists)
 
 
 @helper
-def _in_cell(at_below: Pointer, at_above: Pointer, share: Tile, exists: Tile) -> tuple[Tile, Tile]:
+def _in_cell(below_ptr: Pointer, above_ptr: Pointer, share: Tile, exists: Tile) -> tuple[Tile, Tile]:
     """A cell's gradient at a pixel's direction, and its slope there."""
-    value = tl.load(at_below, exists, 0.0)
-    slope = tl.load(at_above, exists, 0.0) - value
+    value = tl.load(below_ptr, mask=exists, other=0.0)
+    slope = tl.load(above_ptr, mask=exists, other=0.0) - value
     return value + slope * share, slope
 
 
 @helper
 def _interpolate(
-    grad: Pointer, u: Tile, v: Tile, heading: Tile, votes: Tile, CELLS: tl.constexpr, DIRECTIONS: tl.constexpr
+    grad_ptr: Pointer, u: Tile, v: Tile, heading: Tile, votes: Tile, CELLS: tl.constexpr, DIRECTIONS: tl.constexpr
 ) -> Tiles:
     """The histogram's gradient at a pixel's place in it, and its slopes along u, v and the direction."""
     column, right = split_on_line(u + (CELLS - 1) * 0.5)
     row, down = split_on_line(v + (CELLS - 1) * 0.5)
     below, above, share = split_on_circle(heading, DIRECTIONS)
     first = (row * CELLS + column) * DIRECTIONS
-    at_below, at_above = grad + (first + below), grad + (first + above)
+    below_ptr, above_ptr = grad_ptr + (first + below), grad_ptr + (first + above)
     values: Tiles = ()
     heading_slopes: Tiles = ()
     u_slopes: Tiles = ()
     for step in tl.static_range(2):
         in_rows = votes & (row + step >= 0) & (row + step < CELLS)
         offset = step * CELLS * DIRECTIONS
-        left, left_slope = _in_cell(at_below + offset, at_above + offset, share, in_rows & (column >= 0))
+        left, left_slope = _in_cell(below_ptr + offset, above_ptr + offset, share, in_rows & (column >= 0))
         offset += DIRECTIONS
-        other, other_slope = _in_cell(at_below + offset, at_above + offset, share, in_rows & (column + 1 < CELLS))
+        other, other_slope = _in_cell(below_ptr + offset, above_ptr + offset, share, in_rows & (column + 1 < CELLS))
         u_slopes += (other - left,)
         values += (left + (other - left) * right,)
         heading_slopes += (left_slope + (other_slope - left_slope) * right,)
     along_u = u_slopes[0] + (u_slopes[1] - u_slopes[0]) * down
     along_v = values[1] - values[0]
-    return (
-        values[0] + along_v * down,
-        along_u,
-        along_v,
-        heading_slopes[0] + (heading_slopes[1] - heading_slopes[0]) * down,
-    )
+    along_heading = heading_slopes[0] + (heading_slopes[1] - heading_slopes[0]) * down
+    return values[0] + along_v * down, along_u, along_v, along_heading
 
 
 @helper
 def pixel_gradients(
-    grad: Pointer, gx: Tile, gy: Tile, u: Tile, v: Tile, rate: Float, CELLS: tl.constexpr, DIRECTIONS: tl.constexpr
+    grad_ptr: Pointer, gx: Tile, gy: Tile, u: Tile, v: Tile, rate: Float, CELLS: tl.constexpr, DIRECTIONS: tl.constexpr
 ) -> Tiles:
     """Whether a pixel votes, and the gradients of its ``gx``, ``gy``, ``u`` and ``v`` from that of its histogram."""
     x, y, norm = direction(gx, gy)
     votes = norm > 0
     u, v = tl.where(votes, u, 0.0), tl.where(votes, v, 0.0)
     value, along_u, along_v, along_heading = _interpolate(
-        grad, u, v, turns_of(x, y) * DIRECTIONS, votes, CELLS, DIRECTIONS
+        grad_ptr, u, v, turns_of(x, y) * DIRECTIONS, votes, CELLS, DIRECTIONS
     )
     exponent = (u * u + v * v) * rate
     window = tl.exp(-tl.minimum(exponent, 40.0))

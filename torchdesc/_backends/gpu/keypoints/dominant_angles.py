@@ -8,20 +8,9 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import TAU
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints import dominant_angles as definition
 from torchdesc._primitives.keypoints.dominant_angles import Orientations, dominant_angles
 
@@ -34,7 +23,8 @@ _MAX_ORIENTATIONS = fixed(definition.MAX_ORIENTATIONS)
 @helper
 def _neighbours(values: Tile, index: Tile, bins: Int) -> tuple[Tile, Tile]:
     """The values of the bins before and after each bin, on the circle."""
-    before, after = tl.where(index == 0, bins - 1, index - 1), tl.where(index >= bins - 1, 0, index + 1)
+    before = tl.where(index == 0, bins - 1, index - 1)
+    after = tl.where(index >= bins - 1, 0, index + 1)
     return tl.gather(values, before, 1), tl.gather(values, after, 1)
 
 
@@ -48,9 +38,9 @@ def _smooth(values: Tile, index: Tile, bins: Int) -> Tile:
 
 
 @helper
-def _peaks(histograms: Pointer, slot: Tile, index: Tile, live: Tile, bins: Int, count: Int) -> Tiles:
+def _peaks(histograms_ptr: Pointer, slot: Tile, index: Tile, live: Tile, bins: Int, count: Int) -> Tiles:
     """The smoothed heights, which bins are peaks, and the curvature and the vertex of a parabola through each."""
-    heights = _smooth(tl.load(histograms + slot * bins + index, live & (index < bins), 0.0), index, bins)
+    heights = _smooth(tl.load(histograms_ptr + slot * bins + index, mask=live & (index < bins), other=0.0), index, bins)
     before, after = _neighbours(heights, index, bins)
     highest = tl.max(tl.where(index < bins, heights, 0.0), 1, keep_dims=True)
     is_peak = (index < bins) & (heights > before) & (heights > after) & (heights > highest * _PEAK_SHARE)
@@ -68,9 +58,9 @@ def _highest(heights: Tile, is_peak: Tile, index: Tile) -> Tile:
 
 @kernel
 def _forward(
-    histograms: Pointer,
-    angles: Pointer,
-    exists: Pointer,
+    histograms_ptr: Pointer,  # (total,bins)
+    angles_ptr: Pointer,  # (total,count)
+    exists_ptr: Pointer,  # (total,count)
     total: Long,
     bins: Int,
     count: Int,
@@ -81,21 +71,21 @@ def _forward(
     slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[:, None]
     index = tl.broadcast_to(tl.arange(0, WIDTH)[None, :], BLOCK, WIDTH)
     live = slot < total
-    heights, is_peak, _curvature, offset = _peaks(histograms, slot, index, live, bins, count)
+    heights, is_peak, _curvature, offset = _peaks(histograms_ptr, slot, index, live, bins, count)
     for rank in range(count):
         chosen = _highest(heights, is_peak, index)
         is_peak &= ~chosen
         # The mark of -1 is left where no peak is chosen.
         angle = tl.max(tl.where(chosen, (index + offset + 0.5) * (TAU / bins), -1.0), 1, keep_dims=True)
-        tl.store(angles + slot * count + rank, tl.where((angle >= 0) & (angle < TAU), angle, 0.0), live)
-        tl.store(exists + slot * count + rank, angle != -1, live)
+        tl.store(angles_ptr + slot * count + rank, tl.where((angle >= 0) & (angle < TAU), angle, 0.0), mask=live)
+        tl.store(exists_ptr + slot * count + rank, angle != -1, mask=live)
 
 
 @kernel
 def _backward(
-    histograms: Pointer,
-    grad: Pointer,
-    d_histograms: Pointer,
+    histograms_ptr: Pointer,  # (total,bins)
+    grad_ptr: Pointer,  # (total,count)
+    d_histograms_ptr: Pointer,  # (total,bins)
     total: Long,
     bins: Int,
     count: Int,
@@ -106,35 +96,35 @@ def _backward(
     slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[:, None]
     index = tl.broadcast_to(tl.arange(0, WIDTH)[None, :], BLOCK, WIDTH)
     live = slot < total
-    heights, is_peak, curvature, offset = _peaks(histograms, slot, index, live, bins, count)
+    heights, is_peak, curvature, offset = _peaks(histograms_ptr, slot, index, live, bins, count)
     d_offset = tl.full((BLOCK, WIDTH), 0, tl.float32)
     for rank in range(count):
         chosen = _highest(heights, is_peak, index)
         is_peak &= ~chosen
-        d_offset += tl.where(chosen, tl.load(grad + slot * count + rank, live, 0.0) * (TAU / bins), 0.0)
+        d_offset += tl.where(chosen, tl.load(grad_ptr + slot * count + rank, mask=live, other=0.0) * (TAU / bins), 0.0)
     pull = d_offset / curvature
     offset = tl.where(d_offset == 0, 0.0, offset)
     from_before, _unused = _neighbours(pull * (offset + 0.5), index, bins)
     _unused, from_after = _neighbours(pull * (offset - 0.5), index, bins)
     d_heights = _smooth(from_before + from_after - 2 * pull * offset, index, bins)
-    tl.store(d_histograms + slot * bins + index, d_heights, live & (index < bins))
+    tl.store(d_histograms_ptr + slot * bins + index, d_heights, mask=live & (index < bins))
 
 
-def _launch(function: Any, histograms: Tensor, count: int, *others: Tensor) -> None:
+def _launch(function: Any, histograms: Tensor, count: int, **pointers: Tensor) -> None:
     total = math.prod(histograms.shape[:-1])
     sizes = {"total": total, "bins": histograms.shape[-1], "count": count}
-    launch(function, blocks(total, _BLOCK), histograms, *others, **sizes, BLOCK=_BLOCK, WIDTH=_WIDTH)
+    launch(function, blocks(total, _BLOCK), histograms_ptr=histograms, **pointers, **sizes, BLOCK=_BLOCK, WIDTH=_WIDTH)
 
 
 @BACKEND.forward(dominant_angles, accepts=lambda histograms, **_: histograms.shape[-1] <= _WIDTH)
 def forward(histograms: Tensor, count: int) -> Orientations:
     found = dominant_angles.like(histograms, count)
-    _launch(_forward, histograms, count, *found)
+    _launch(_forward, histograms, count, **pointers_to(found))
     return found
 
 
 @BACKEND.backward(dominant_angles)
 def backward(grad: Tensor, histograms: Tensor, count: int) -> dict[str, Tensor]:
     d_histograms = torch.empty_like(histograms)
-    _launch(_backward, histograms, count, grad, d_histograms)
+    _launch(_backward, histograms, count, grad_ptr=grad, d_histograms_ptr=d_histograms)
     return {"histograms": d_histograms}

@@ -4,18 +4,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Int,
-    Pointer,
-    Tile,
-    blocks,
-    helper,
-    kernel,
-    launch,
-    own_block,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
 from torchdesc._primitives.keypoints.peak_fits import Peaks
@@ -27,22 +18,27 @@ _MOVED_PEAKS = 1024
 
 
 @helper
-def _place(levels: Pointer, rows: Pointer, columns: Pointer, at: Tile, live: Tile, depth: Int) -> tuple[Tile, ...]:
+def _place(
+    levels_ptr: Pointer, rows_ptr: Pointer, columns_ptr: Pointer, at: Tile, live: Tile, depth: Int
+) -> tuple[Tile, ...]:
     """A peak's step in scale, its octave, and its row and column in the pixels of the first octave."""
-    level = tl.load(levels + at, live, -1).to(tl.int32)
+    level = tl.load(levels_ptr + at, mask=live, other=-1).to(tl.int32)
     # A float's quotient is cheaper than an integer's, and exact for such small numbers.
     octave = ((level + 0.5) / depth).to(tl.int32)
     step = tl.where(level >= 0, level - 3 * octave, -2)
-    y, x = tl.load(rows + at, live, 0).to(tl.int32), tl.load(columns + at, live, 0).to(tl.int32)
+    y, x = (
+        tl.load(rows_ptr + at, mask=live, other=0).to(tl.int32),
+        tl.load(columns_ptr + at, mask=live, other=0).to(tl.int32),
+    )
     return step, octave, y << octave, x << octave
 
 
 @kernel
 def _mark(
-    levels: Pointer,
-    rows: Pointer,
-    columns: Pointer,
-    is_kept: Pointer,
+    levels_ptr: Pointer,  # (B,peaks)
+    rows_ptr: Pointer,  # (B,peaks)
+    columns_ptr: Pointer,  # (B,peaks)
+    is_kept_ptr: Pointer,  # (B,peaks)
     peaks: Int,
     depth: Int,
     OWN: tl.constexpr,
@@ -53,29 +49,31 @@ def _mark(
     Twins are at most one step apart in scale, and at most one pixel of the finer one's octave along each axis.
     """
     image, own = own_block(peaks, OWN)
-    step, octave, y, x = _place(levels, rows, columns, image * peaks + own[:, None], own[:, None] < peaks, depth)
+    step, octave, y, x = _place(
+        levels_ptr, rows_ptr, columns_ptr, image * peaks + own[:, None], own[:, None] < peaks, depth
+    )
     has_twin = tl.full((OWN, OTHERS), 0, tl.int1)
     for first in range(0, tl.minimum(tl.max(own), peaks), OTHERS):
         other = first + tl.arange(0, OTHERS)[None, :]
         other_step, other_octave, other_y, other_x = _place(
-            levels, rows, columns, image * peaks + other, other < peaks, depth
+            levels_ptr, rows_ptr, columns_ptr, image * peaks + other, other < peaks, depth
         )
         distance = tl.maximum(tl.abs(y - other_y), tl.abs(x - other_x))
         is_near = (distance <= tl.minimum(1 << octave, 1 << other_octave)) & (tl.abs(step - other_step) <= 1)
         has_twin |= is_near & (other < own[:, None])
     is_dropped = tl.max((has_twin | (step < 0)).to(tl.int32), 1)
-    tl.store(is_kept + image * peaks + own, is_dropped == 0, own < peaks)
+    tl.store(is_kept_ptr + image * peaks + own, is_dropped == 0, mask=own < peaks)
 
 
 @kernel
 def _close_gaps(
-    levels: Pointer,
-    rows: Pointer,
-    columns: Pointer,
-    is_kept: Pointer,
-    new_levels: Pointer,
-    new_rows: Pointer,
-    new_columns: Pointer,
+    levels_ptr: Pointer,  # (B,peaks)
+    rows_ptr: Pointer,  # (B,peaks)
+    columns_ptr: Pointer,  # (B,peaks)
+    is_kept_ptr: Pointer,  # (B,peaks)
+    new_levels_ptr: Pointer,  # (B,peaks)
+    new_rows_ptr: Pointer,  # (B,peaks)
+    new_columns_ptr: Pointer,  # (B,peaks)
     peaks: Int,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -84,20 +82,22 @@ def _close_gaps(
     kept_before = tl.full((), 0, tl.int32)
     for first in range(0, peaks, BLOCK):
         own = first + tl.arange(0, BLOCK)
-        keep = tl.load(is_kept + start + own, own < peaks, 0) != 0
+        keep = tl.load(is_kept_ptr + start + own, mask=own < peaks, other=0) != 0
         earlier = kept_before + tl.cumsum(keep.to(tl.int32), 0) - keep.to(tl.int32)
         target = start + tl.where(keep, earlier, peaks - 1 - (own - earlier))
-        tl.store(new_levels + target, tl.load(levels + start + own, keep, -1), own < peaks)
-        tl.store(new_rows + target, tl.load(rows + start + own, keep, 0), own < peaks)
-        tl.store(new_columns + target, tl.load(columns + start + own, keep, 0), own < peaks)
+        tl.store(new_levels_ptr + target, tl.load(levels_ptr + start + own, mask=keep, other=-1), mask=own < peaks)
+        tl.store(new_rows_ptr + target, tl.load(rows_ptr + start + own, mask=keep, other=0), mask=own < peaks)
+        tl.store(new_columns_ptr + target, tl.load(columns_ptr + start + own, mask=keep, other=0), mask=own < peaks)
         kept_before += tl.sum(keep.to(tl.int32))
 
 
 @BACKEND.forward(without_duplicates, accepts=lambda peaks, **_: peaks.levels.shape[1] <= _MAX_PEAKS)
 def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Peaks:
     images, count = peaks.levels.shape
-    is_kept, kept = data.new_empty(images, count, dtype=torch.bool), without_duplicates.like(data, peaks, layout)
-    tiling = {"OWN": _OWN_PEAKS, "OTHERS": _OTHER_PEAKS}
-    launch(_mark, images * blocks(count, _OWN_PEAKS), *peaks, is_kept, peaks=count, depth=layout.depth(), **tiling)
-    launch(_close_gaps, images, *peaks, is_kept, *kept, peaks=count, BLOCK=_MOVED_PEAKS, num_warps=16)
+    is_kept = data.new_empty(images, count, dtype=torch.bool)
+    kept = without_duplicates.like(data, peaks, layout)
+    shared = dict(pointers_to(peaks), is_kept_ptr=is_kept, peaks=count)
+    programs = images * blocks(count, _OWN_PEAKS)
+    launch(_mark, programs, **shared, depth=layout.depth(), OWN=_OWN_PEAKS, OTHERS=_OTHER_PEAKS)
+    launch(_close_gaps, images, **shared, **pointers_to(kept, "new_"), BLOCK=_MOVED_PEAKS, num_warps=16)
     return kept

@@ -10,21 +10,12 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import higher, lower
-from torchdesc._backends.gpu.shared.levels import PLANS, address_of, address_table
-from torchdesc._backends.gpu.shared.runtime import (
-    Float,
-    Int,
-    Long,
-    Pointer,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    widened,
-)
-from torchdesc._base.layout import Layout
+from torchdesc._backends.gpu.shared.levels import address_of, address_table
+from torchdesc._backends.gpu.shared.registers import zero_like
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tiles
+from torchdesc._base.layout import PLANS, Layout
 from torchdesc._base.tables import constant
 
 # A place in the scale space is counted backwards from this, so that of two equal scores the earlier has the larger key.
@@ -50,12 +41,12 @@ class _Plan(NamedTuple):
 
 
 @helper
-def _read_strip(level: Pointer, rows: Tiles) -> Tiles:
+def _read_strip(level_ptr: Pointer, rows: Tiles) -> Tiles:
     """The left, middle and right pixel of each of a thread's rows, one row after the other."""
     values: Tiles = ()
     for row in tl.static_range(_RUN + 2):
-        at = level + rows[row]
-        values += (tl.load(at - 1), tl.load(at), tl.load(at + 1))
+        ptr = level_ptr + rows[row]
+        values += (tl.load(ptr - 1), tl.load(ptr), tl.load(ptr + 1))
     return values
 
 
@@ -94,14 +85,14 @@ def _squares(centres: Tiles, ring_lows: Tiles, ring_highs: Tiles) -> tuple[Tiles
 
 @kernel
 def _scan(
-    data: Pointer,
-    table: Pointer,
-    starts: Pointer,
-    keys: Pointer,
-    counts: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    table_ptr: Pointer,  # (levels,3) addresses
+    starts_ptr: Pointer,  # (octaves,) the first program of each
+    keys_ptr: Pointer,  # (B,room)
+    counts_ptr: Pointer,  # (B,) zeros
     length: Long,
     room: Long,
-    per_image: Int,
+    per_image: Int,  # programs
     octaves: Int,
     depth: Int,
     floor: Float,
@@ -114,27 +105,28 @@ def _scan(
     """
     image = (tl.program_id(0) // per_image).to(tl.int64)
     program = tl.program_id(0) % per_image
-    octave = program * 0
+    octave = zero_like(program)
     for later in range(1, octaves):
-        octave += (program >= tl.load(starts + later)).to(tl.int32)
-    start, height, width = address_of(table, octave * depth)
+        octave += (program >= tl.load(starts_ptr + later)).to(tl.int32)
+    start, height, width = address_of(table_ptr, octave * depth)
     area = (height * width).to(tl.int64)
 
     # Only the pixels inside the border are searched. Rows below the level read its last row, and find nothing.
-    thread = (program - tl.load(starts + octave)) * THREADS + tl.arange(0, THREADS)
+    thread = (program - tl.load(starts_ptr + octave)) * THREADS + tl.arange(0, THREADS)
     top, x = 1 + thread // (width - 2) * _RUN, 1 + thread % (width - 2)
     rows: Tiles = ()
     for row in tl.static_range(-1, _RUN + 1):
         rows += (tl.minimum(top + row, height - 1) * width + x,)
 
-    first = data + image * length + start
-    finer, coarser = _read_strip(first, rows), _read_strip(first + area, rows)
+    first_ptr = data_ptr + image * length + start
+    finer = _read_strip(first_ptr, rows)
+    coarser = _read_strip(first_ptr + area, rows)
     centres, lows, highs = _rings(finer, coarser)
     finer_lows, finer_highs = _squares(centres, lows, highs)
-    latest = _read_strip(first + 2 * area, rows)
+    latest = _read_strip(first_ptr + 2 * area, rows)
     centres, lows, highs = _rings(coarser, latest)
     for level in range(1, depth - 2):
-        following = _read_strip(first + (level + 2) * area, rows)
+        following = _read_strip(first_ptr + (level + 2) * area, rows)
         next_centres, next_lows, next_highs = _rings(latest, following)
         coarser_lows, coarser_highs = _squares(next_centres, next_lows, next_highs)
         for row in tl.static_range(_RUN):
@@ -142,10 +134,13 @@ def _scan(
             is_maximum = (value > higher(highs[row], higher(finer_highs[row], coarser_highs[row]))) & (value >= floor)
             is_minimum = (value < lower(lows[row], lower(finer_lows[row], coarser_lows[row]))) & (value <= -floor)
             found = (is_maximum | is_minimum) & (top + row < height - 1)
-            index = tl.atomic_add(counts + image + x * 0, 1, found, sem="relaxed")
-            tl.store(keys + image * room + index, LAST_PLACE - (start + area * level) - rows[row + 1], found)
+            index = tl.atomic_add(tl.broadcast_to(counts_ptr + image, THREADS), 1, mask=found, sem="relaxed")
+            tl.store(keys_ptr + image * room + index, LAST_PLACE - (start + area * level) - rows[row + 1], mask=found)
         finer_lows, finer_highs = _squares(centres, lows, highs)
-        centres, lows, highs, latest = next_centres, next_lows, next_highs, following
+        centres = next_centres
+        lows = next_lows
+        highs = next_highs
+        latest = following
 
 
 @functools.lru_cache(PLANS)
@@ -159,15 +154,16 @@ def _plan(layout: Layout) -> _Plan:
 
 def list_extrema(data: Tensor, layout: Layout, floor: float) -> Candidates:
     """The extrema of ``(B,N)`` data that are at least ``floor`` from zero. Each key is ``LAST_PLACE`` less a place."""
-    plan, (images, length) = _plan(layout), data.shape
+    plan = _plan(layout)
+    images, length = data.shape
     found = Candidates(data.new_empty(images, plan.room, dtype=torch.int64), data.new_zeros(images, dtype=torch.int32))
     launch(
         _scan,
         images * plan.programs,
-        data,
-        address_table(layout, data),
-        constant(plan.starts, data, torch.int32),
-        *found,
+        data_ptr=data,
+        table_ptr=address_table(layout, data),
+        starts_ptr=constant(plan.starts, data, torch.int32),
+        **pointers_to(found),
         length=length,
         room=plan.room,
         per_image=plan.programs,

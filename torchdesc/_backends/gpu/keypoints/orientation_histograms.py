@@ -12,7 +12,8 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import TAU
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Long, Pointer, Tile, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
 from torchdesc._backends.gpu.shared.windows import (
     ONE_WARP,
     add_gradient,
@@ -29,7 +30,9 @@ from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms
 
-_BINS, _REACH, _WINDOW = fixed(definition.BINS), fixed(definition.REACH), fixed(definition.WINDOW_SIGMAS)
+_BINS = fixed(definition.BINS)
+_REACH = fixed(definition.REACH)
+_WINDOW = fixed(definition.WINDOW_SIGMAS)
 _CUBIC, _LINEAR = fixed(definition.CUBIC), fixed(definition.LINEAR)
 
 
@@ -52,22 +55,23 @@ def _window(sigma: Tile) -> tuple[Tile, Tile, Tile]:
 
 @kernel
 def _forward(
-    data: Pointer,
-    levels: Pointer,
-    centres: Pointer,
-    sigmas: Pointer,
-    table: Pointer,
-    histograms: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    levels_ptr: Pointer,  # (B,slots)
+    centres_ptr: Pointer,  # (B,slots,2)
+    sigmas_ptr: Pointer,  # (B,slots)
+    table_ptr: Pointer,  # (levels,3) addresses
+    histograms_ptr: Pointer,  # (B,slots,36)
     slots: Int,
     length: Long,
     LANES: tl.constexpr,
 ) -> None:
     """Each thread keeps a whole histogram in its registers, so no votes collide. The warp adds them up at the end."""
     slot = tl.program_id(0).to(tl.int64)
-    start, height, width = address_of(table, tl.load(levels + slot))
-    level = data + slot // slots * length + start
-    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
-    reach, limit, rate = _window(tl.load(sigmas + slot))
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
+    level_ptr = data_ptr + slot // slots * length + start
+    centre_x = tl.load(centres_ptr + 2 * slot)
+    centre_y = tl.load(centres_ptr + 2 * slot + 1)
+    reach, limit, rate = _window(tl.load(sigmas_ptr + slot))
     left, columns = span(centre_x, reach, width, 0)
     top, rows = span(centre_y, reach, height, 0)
 
@@ -77,37 +81,38 @@ def _forward(
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
         squared = dx * dx + dy * dy
-        gx, gy = read_gradient(level, height, width, y, x, (row < rows) & (squared < limit))
+        gx, gy = read_gradient(level_ptr, height, width, y, x, (row < rows) & (squared < limit))
         gx, gy, norm = direction(gx, gy)
         position, _slope = _cubic_position(gx, gy)
         below, _above, share = split_on_circle(position, _BINS)
         sums = add_votes(sums, (1.0,), below, norm * tl.exp(tl.maximum(-squared * rate, -40.0)), share)
         row, column = next_pixels(row, column, columns)
     for own in tl.static_range(_BINS):
-        tl.store(histograms + slot * _BINS + own, tl.sum(sums[own]))
+        tl.store(histograms_ptr + slot * _BINS + own, tl.sum(sums[own]))
 
 
 @kernel
 def _backward(
-    data: Pointer,
-    levels: Pointer,
-    centres: Pointer,
-    sigmas: Pointer,
-    table: Pointer,
-    grad: Pointer,
-    d_data: Pointer,
-    d_centres: Pointer,
-    d_sigmas: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    levels_ptr: Pointer,  # (B,slots)
+    centres_ptr: Pointer,  # (B,slots,2)
+    sigmas_ptr: Pointer,  # (B,slots)
+    table_ptr: Pointer,  # (levels,3) addresses
+    grad_ptr: Pointer,  # (B,slots,36)
+    d_data_ptr: Pointer,  # (B,length)
+    d_centres_ptr: Pointer,  # (B,slots,2)
+    d_sigmas_ptr: Pointer,  # (B,slots)
     slots: Int,
     length: Long,
     LANES: tl.constexpr,
 ) -> None:
     """A pixel reads its two bins' gradients. Their mix acts on its weight, and their difference on its angle."""
     slot = tl.program_id(0).to(tl.int64)
-    start, height, width = address_of(table, tl.load(levels + slot))
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
     start += slot // slots * length
-    centre_x, centre_y = tl.load(centres + 2 * slot), tl.load(centres + 2 * slot + 1)
-    sigma = tl.load(sigmas + slot)
+    centre_x = tl.load(centres_ptr + 2 * slot)
+    centre_y = tl.load(centres_ptr + 2 * slot + 1)
+    sigma = tl.load(sigmas_ptr + slot)
     reach, limit, rate = _window(sigma)
     left, columns = span(centre_x, reach, width, 0)
     top, rows = span(centre_y, reach, height, 0)
@@ -118,33 +123,37 @@ def _backward(
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
         squared = dx * dx + dy * dy
-        gx, gy = read_gradient(data + start, height, width, y, x, (row < rows) & (squared < limit))
+        gx, gy = read_gradient(data_ptr + start, height, width, y, x, (row < rows) & (squared < limit))
         gx, gy, norm = direction(gx, gy)
         position, slope = _cubic_position(gx, gy)
         below, above, share = split_on_circle(position, _BINS)
         window = tl.exp(tl.maximum(-squared * rate, -40.0))
 
-        d_below = tl.load(grad + slot * _BINS + below)
-        d_share = tl.load(grad + slot * _BINS + above) - d_below
+        d_below = tl.load(grad_ptr + slot * _BINS + below)
+        d_share = tl.load(grad_ptr + slot * _BINS + above) - d_below
         d_norm = window * (d_below + d_share * share)
         d_gx, d_gy = undirect(gx, gy, d_norm, window * d_share * slope * _BINS)
-        add_gradient(d_data + start, height, width, y, x, d_gx, d_gy, norm > 0)
+        add_gradient(d_data_ptr + start, height, width, y, x, d_gx, d_gy, norm > 0)
         # The centre and the scale act only through the window's weight.
         pull = tl.where((norm > 0) & (squared * rate <= 40), d_norm * norm * 2 * rate, 0.0)
         d_x += pull * dx
         d_y += pull * dy
         d_log_sigma += pull * squared
         row, column = next_pixels(row, column, columns)
-    tl.store(d_centres + 2 * slot, tl.sum(d_x))
-    tl.store(d_centres + 2 * slot + 1, tl.sum(d_y))
-    tl.store(d_sigmas + slot, tl.sum(d_log_sigma) / sigma)
+    tl.store(d_centres_ptr + 2 * slot, tl.sum(d_x))
+    tl.store(d_centres_ptr + 2 * slot + 1, tl.sum(d_y))
+    tl.store(d_sigmas_ptr + slot, tl.sum(d_log_sigma) / sigma)
+
+
+def _launch(function: Any, data: Tensor, levels: Tensor, layout: Layout, **pointers: Tensor) -> None:
+    space = dict(data_ptr=data, levels_ptr=levels, table_ptr=address_table(layout, data))
+    launch(function, levels.numel(), **space, **pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
 
 
 @BACKEND.forward(orientation_histograms, accepts=has_small_levels)
 def forward(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, **_: Any) -> Tensor:
     histograms = orientation_histograms.like(data, levels)
-    pointers = data, levels, centres, sigmas, address_table(layout, data), histograms
-    launch(_forward, levels.numel(), *pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
+    _launch(_forward, data, levels, layout, centres_ptr=centres, sigmas_ptr=sigmas, histograms_ptr=histograms)
     return histograms
 
 
@@ -152,7 +161,7 @@ def forward(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layou
 def backward(
     grad: Tensor, data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, **_: Any
 ) -> dict[str, Tensor]:
-    d_data, d_centres, d_sigmas = torch.zeros_like(data), torch.empty_like(centres), torch.empty_like(sigmas)
-    pointers = data, levels, centres, sigmas, address_table(layout, data), grad, d_data, d_centres, d_sigmas
-    launch(_backward, levels.numel(), *pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
-    return {"data": d_data, "centres": d_centres, "sigmas": d_sigmas}
+    found = dict(data=torch.zeros_like(data), centres=torch.empty_like(centres), sigmas=torch.empty_like(sigmas))
+    given = dict(centres_ptr=centres, sigmas_ptr=sigmas, grad_ptr=grad)
+    _launch(_backward, data, levels, layout, **given, **pointers_to(found, "d_"))
+    return found

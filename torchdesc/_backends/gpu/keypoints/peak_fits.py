@@ -16,19 +16,9 @@ from torchdesc._backends.gpu.keypoints.quadratic import (
     solve,
 )
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
 
@@ -38,10 +28,10 @@ _LOG_2 = fixed(math.log(2))
 
 @helper
 def _locate(
-    levels: Pointer,
-    rows: Pointer,
-    columns: Pointer,
-    table: Pointer,
+    levels_ptr: Pointer,
+    rows_ptr: Pointer,
+    columns_ptr: Pointer,
+    table_ptr: Pointer,
     slots: Int,
     total: Long,
     length: Long,
@@ -50,8 +40,10 @@ def _locate(
     """Each thread's slot, its level, row and column, its offset in the data, and its level's area and width."""
     slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     live = slot < total
-    level, y, x = tl.load(levels + slot, live, -1), tl.load(rows + slot, live, 0), tl.load(columns + slot, live, 0)
-    start, height, width = address_of(table, level)
+    level = tl.load(levels_ptr + slot, mask=live, other=-1)
+    y = tl.load(rows_ptr + slot, mask=live, other=0)
+    x = tl.load(columns_ptr + slot, mask=live, other=0)
+    start, height, width = address_of(table_ptr, level)
     return slot, level, y, x, slot // slots * length + start + y * width + x, height * width, width
 
 
@@ -64,87 +56,102 @@ def _sigma(level: Tile, offset: Tile, base_sigma: Float, depth: Int) -> Tile:
 
 @kernel
 def _forward(
-    data: Pointer,
-    levels: Pointer,
-    rows: Pointer,
-    columns: Pointer,
-    table: Pointer,
-    centres: Pointer,
-    sigmas: Pointer,
-    scores: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    levels_ptr: Pointer,  # (B,slots)
+    rows_ptr: Pointer,  # (B,slots)
+    columns_ptr: Pointer,  # (B,slots)
+    table_ptr: Pointer,  # (levels,3) addresses
+    centres_ptr: Pointer,  # (B,slots,2)
+    sigmas_ptr: Pointer,  # (B,slots)
+    scores_ptr: Pointer,  # (B,slots)
     slots: Int,
-    total: Long,
+    total: Long,  # slots of all images
     length: Long,
     depth: Int,
     base_sigma: Float,
     BLOCK: tl.constexpr,
 ) -> None:
     """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
-    slot, level, y, x, at, area, width = _locate(levels, rows, columns, table, slots, total, length, BLOCK)
-    centre, slopes, hessian, size = read_derivatives(data + at, area, width, level >= 0)
+    slot, level, y, x, at, area, width = _locate(
+        levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length, BLOCK
+    )
+    centre, slopes, hessian, size = read_derivatives(data_ptr + at, area, width, level >= 0)
     dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
-    tl.store(centres + 2 * slot, x.to(tl.float32) + dx, slot < total)
-    tl.store(centres + 2 * slot + 1, y.to(tl.float32) + dy, slot < total)
-    tl.store(sigmas + slot, _sigma(level, ds, base_sigma, depth), slot < total)
-    tl.store(scores + slot, tl.abs(value), slot < total)
+    tl.store(centres_ptr + 2 * slot, x.to(tl.float32) + dx, mask=slot < total)
+    tl.store(centres_ptr + 2 * slot + 1, y.to(tl.float32) + dy, mask=slot < total)
+    tl.store(sigmas_ptr + slot, _sigma(level, ds, base_sigma, depth), mask=slot < total)
+    tl.store(scores_ptr + slot, tl.abs(value), mask=slot < total)
 
 
 @kernel
 def _backward(
-    data: Pointer,
-    levels: Pointer,
-    rows: Pointer,
-    columns: Pointer,
-    table: Pointer,
-    d_centres: Pointer,
-    d_sigmas: Pointer,
-    d_scores: Pointer,
-    d_data: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    levels_ptr: Pointer,  # (B,slots)
+    rows_ptr: Pointer,  # (B,slots)
+    columns_ptr: Pointer,  # (B,slots)
+    table_ptr: Pointer,  # (levels,3) addresses
+    d_centres_ptr: Pointer,  # (B,slots,2)
+    d_sigmas_ptr: Pointer,  # (B,slots)
+    d_scores_ptr: Pointer,  # (B,slots)
+    d_data_ptr: Pointer,  # (B,length)
     slots: Int,
-    total: Long,
+    total: Long,  # slots of all images
     length: Long,
     depth: Int,
     base_sigma: Float,
     BLOCK: tl.constexpr,
 ) -> None:
     """The offsets solve ``H o = -g``, so with ``H p = -d_o`` the slopes get ``p`` and the Hessian ``p oᵀ``."""
-    slot, level, _y, _x, at, area, width = _locate(levels, rows, columns, table, slots, total, length, BLOCK)
+    slot, level, _y, _x, at, area, width = _locate(
+        levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length, BLOCK
+    )
     used = level >= 0
-    centre, slopes, hessian, size = read_derivatives(data + at, area, width, used)
+    centre, slopes, hessian, size = read_derivatives(data_ptr + at, area, width, used)
     dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
-    d_value = tl.load(d_scores + slot, used, 0.0) * ((value > 0).to(tl.float32) - (value < 0).to(tl.float32))
-    d_level = tl.load(d_sigmas + slot, used, 0.0) * _sigma(level, ds, base_sigma, depth) * _LOG_2 / (depth - 3)
-    d_offsets = tl.load(d_centres + 2 * slot, used, 0.0), tl.load(d_centres + 2 * slot + 1, used, 0.0), d_level
+    d_value = tl.load(d_scores_ptr + slot, mask=used, other=0.0) * (
+        (value > 0).to(tl.float32) - (value < 0).to(tl.float32)
+    )
+    d_level = (
+        tl.load(d_sigmas_ptr + slot, mask=used, other=0.0) * _sigma(level, ds, base_sigma, depth) * _LOG_2 / (depth - 3)
+    )
+    d_offsets = (
+        tl.load(d_centres_ptr + 2 * slot, mask=used, other=0.0),
+        tl.load(d_centres_ptr + 2 * slot + 1, mask=used, other=0.0),
+        d_level,
+    )
     pull_x, pull_y, pull_s = solve(hessian, size, d_offsets)
     # The value adds ``d_value o`` to the slopes and ``d_value o oᵀ / 2`` to the Hessian.
     half = d_value * 0.5
-    pull_x, pull_y, pull_s = pull_x + half * dx, pull_y + half * dy, pull_s + half * ds
-    target = d_data + at
-    add_to_difference(target, area, d_value - 2 * (pull_x * dx + pull_y * dy + pull_s * ds), used)
-    add_along(target, 1, area, pull_x + half * dx, pull_x * dx, used)
-    add_along(target, width, area, pull_y + half * dy, pull_y * dy, used)
-    add_along(target, area, area, pull_s + half * ds, pull_s * ds, used)
-    add_mixed(target, width, 1, area, pull_x * dy + pull_y * dx, used)
-    add_mixed(target, area, 1, area, pull_x * ds + pull_s * dx, used)
-    add_mixed(target, area, width, area, pull_y * ds + pull_s * dy, used)
+    pull_x = pull_x + half * dx
+    pull_y = pull_y + half * dy
+    pull_s = pull_s + half * ds
+    target_ptr = d_data_ptr + at
+    add_to_difference(target_ptr, area, d_value - 2 * (pull_x * dx + pull_y * dy + pull_s * ds), used)
+    add_along(target_ptr, 1, area, pull_x + half * dx, pull_x * dx, used)
+    add_along(target_ptr, width, area, pull_y + half * dy, pull_y * dy, used)
+    add_along(target_ptr, area, area, pull_s + half * ds, pull_s * ds, used)
+    add_mixed(target_ptr, width, 1, area, pull_x * dy + pull_y * dx, used)
+    add_mixed(target_ptr, area, 1, area, pull_x * ds + pull_s * dx, used)
+    add_mixed(target_ptr, area, width, area, pull_y * ds + pull_s * dy, used)
 
 
-def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, *others: Tensor) -> None:
-    total, slots = peaks.levels.numel(), peaks.levels.shape[1]
+def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, **others: Tensor) -> None:
+    total = peaks.levels.numel()
+    slots = peaks.levels.shape[1]
     sizes = {"slots": slots, "total": total, "length": data.shape[-1], "depth": layout.depth()}
-    pointers = data, *peaks, address_table(layout, data), *others
-    launch(function, blocks(total, _BLOCK), *pointers, **sizes, base_sigma=layout.base_sigma, BLOCK=_BLOCK)
+    pointers = dict(data_ptr=data, **pointers_to(peaks), table_ptr=address_table(layout, data), **others)
+    launch(function, blocks(total, _BLOCK), **pointers, **sizes, base_sigma=layout.base_sigma, BLOCK=_BLOCK)
 
 
 @BACKEND.forward(fit_peaks, accepts=has_small_levels)
 def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
     fits = fit_peaks.like(data=data, peaks=peaks)
-    _launch(_forward, data, peaks, layout, *fits)
+    _launch(_forward, data, peaks, layout, **pointers_to(fits))
     return fits
 
 
 def add_gradient(d_data: Tensor, grads: Fits, data: Tensor, peaks: Peaks, layout: Layout) -> None:
-    _launch(_backward, data, peaks, layout, *grads, d_data)
+    _launch(_backward, data, peaks, layout, **pointers_to(grads, "d_"), d_data_ptr=d_data)
 
 
 @BACKEND.backward(fit_peaks, deterministic=False)

@@ -10,7 +10,9 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.levels import pixel_size, weight_table
-from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tile, helper, kernel, launch
+from torchdesc._backends.gpu.shared.registers import repeated
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.arrangement import Detected
 from torchdesc._primitives.keypoints.peak_frames import Filling, frames_of_peaks
@@ -19,27 +21,27 @@ _BLOCK = 1024
 
 
 @helper
-def _first_slots(exists: Pointer, peak: Tile, live: Tile, orientations: Int, filled: Tile) -> tuple[Tile, Tile]:
+def _first_slots(exists_ptr: Pointer, peak: Tile, live: Tile, orientations: Int, filled: Tile) -> tuple[Tile, Tile]:
     """The slot of each peak's first frame, when ``filled`` slots are taken; and how many are taken after the block."""
     counts = tl.full(peak.shape, 0, tl.int32)
     for rank in range(orientations):
-        counts += tl.load(exists + peak * orientations + rank, live, 0).to(tl.int32)
+        counts += tl.load(exists_ptr + peak * orientations + rank, mask=live, other=0).to(tl.int32)
     return filled + tl.cumsum(counts, 0) - counts, filled + tl.sum(counts)
 
 
 @kernel
 def _forward(
-    centres: Pointer,
-    sigmas: Pointer,
-    heights: Pointer,
-    levels: Pointer,
-    angles: Pointer,
-    exists: Pointer,
-    weights: Pointer,
-    frames: Pointer,
-    scores: Pointer,
-    valid: Pointer,
-    frame_levels: Pointer,
+    centres_ptr: Pointer,  # (B,peaks,2)
+    sigmas_ptr: Pointer,  # (B,peaks)
+    heights_ptr: Pointer,  # (B,peaks)
+    levels_ptr: Pointer,  # (B,peaks)
+    angles_ptr: Pointer,  # (B,peaks,orientations)
+    exists_ptr: Pointer,  # (B,peaks,orientations)
+    weights_ptr: Pointer,  # (levels,)
+    frames_ptr: Pointer,  # (B,slots,4)
+    scores_ptr: Pointer,  # (B,slots)
+    valid_ptr: Pointer,  # (B,slots)
+    frame_levels_ptr: Pointer,  # (B,slots)
     peaks: Int,
     orientations: Int,
     slots: Int,
@@ -53,43 +55,46 @@ def _forward(
     for first in range(0, peaks, BLOCK):
         live = first + tl.arange(0, BLOCK) < peaks
         peak = image * peaks + first + tl.arange(0, BLOCK)
-        slot, filled = _first_slots(exists, peak, live, orientations, filled)
-        level = tl.load(levels + peak, live, 0)
+        slot, filled = _first_slots(exists_ptr, peak, live, orientations, filled)
+        level = tl.load(levels_ptr + peak, mask=live, other=0)
         pixel = pixel_size(level, depth, first_octave)
-        x, y = tl.load(centres + 2 * peak, live) * pixel, tl.load(centres + 2 * peak + 1, live) * pixel
-        sigma = tl.load(sigmas + peak, live) * pixel
-        score = tl.load(heights + peak, live) * tl.load(weights + level, level >= 0)
+        x = tl.load(centres_ptr + 2 * peak, mask=live) * pixel
+        y = tl.load(centres_ptr + 2 * peak + 1, mask=live) * pixel
+        sigma = tl.load(sigmas_ptr + peak, mask=live) * pixel
+        score = tl.load(heights_ptr + peak, mask=live) * tl.load(weights_ptr + level, mask=level >= 0)
         for rank in range(orientations):
-            is_frame = tl.load(exists + peak * orientations + rank, live, 0) != 0
-            at, fits = image * slots + slot, is_frame & (slot < slots)
-            tl.store(frames + 4 * at, x, fits)
-            tl.store(frames + 4 * at + 1, y, fits)
-            tl.store(frames + 4 * at + 2, sigma, fits)
-            tl.store(frames + 4 * at + 3, tl.load(angles + peak * orientations + rank, fits), fits)
-            tl.store(scores + at, score, fits)
-            tl.store(frame_levels + at, level, fits)
+            is_frame = tl.load(exists_ptr + peak * orientations + rank, mask=live, other=0) != 0
+            at = image * slots + slot
+            fits = is_frame & (slot < slots)
+            tl.store(frames_ptr + 4 * at, x, mask=fits)
+            tl.store(frames_ptr + 4 * at + 1, y, mask=fits)
+            tl.store(frames_ptr + 4 * at + 2, sigma, mask=fits)
+            tl.store(frames_ptr + 4 * at + 3, tl.load(angles_ptr + peak * orientations + rank, mask=fits), mask=fits)
+            tl.store(scores_ptr + at, score, mask=fits)
+            tl.store(frame_levels_ptr + at, level, mask=fits)
             slot += is_frame.to(tl.int32)
     for first in range(0, slots, BLOCK):
         slot = first + tl.arange(0, BLOCK)
-        at, is_unused = image * slots + slot, (slot >= filled) & (slot < slots)
-        tl.store(valid + at, slot < filled, slot < slots)
+        at = image * slots + slot
+        is_unused = (slot >= filled) & (slot < slots)
+        tl.store(valid_ptr + at, slot < filled, mask=slot < slots)
         for field in tl.static_range(4):
-            tl.store(frames + 4 * at + field, 0.0, is_unused)
-        tl.store(scores + at, 0.0, is_unused)
-        tl.store(frame_levels + at, 0, is_unused)
+            tl.store(frames_ptr + 4 * at + field, 0.0, mask=is_unused)
+        tl.store(scores_ptr + at, 0.0, mask=is_unused)
+        tl.store(frame_levels_ptr + at, 0, mask=is_unused)
 
 
 @kernel
 def _backward(
-    levels: Pointer,
-    exists: Pointer,
-    weights: Pointer,
-    d_frames: Pointer,
-    d_scores: Pointer,
-    d_centres: Pointer,
-    d_sigmas: Pointer,
-    d_heights: Pointer,
-    d_angles: Pointer,
+    levels_ptr: Pointer,  # (B,peaks)
+    exists_ptr: Pointer,  # (B,peaks,orientations)
+    weights_ptr: Pointer,  # (levels,)
+    d_frames_ptr: Pointer,  # (B,slots,4)
+    d_scores_ptr: Pointer,  # (B,slots)
+    d_centres_ptr: Pointer,  # (B,peaks,2)
+    d_sigmas_ptr: Pointer,  # (B,peaks)
+    d_heights_ptr: Pointer,  # (B,peaks)
+    d_angles_ptr: Pointer,  # (B,peaks,orientations)
     peaks: Int,
     orientations: Int,
     slots: Int,
@@ -103,31 +108,38 @@ def _backward(
     for first in range(0, peaks, BLOCK):
         live = first + tl.arange(0, BLOCK) < peaks
         peak = image * peaks + first + tl.arange(0, BLOCK)
-        slot, filled = _first_slots(exists, peak, live, orientations, filled)
-        zero = tl.full((BLOCK,), 0, tl.float32)
-        d_x, d_y, d_sigma, d_score = zero, zero, zero, zero
+        slot, filled = _first_slots(exists_ptr, peak, live, orientations, filled)
+        d_x, d_y, d_sigma, d_score = repeated(tl.full((BLOCK,), 0, tl.float32), 4)
         for rank in range(orientations):
-            is_frame = tl.load(exists + peak * orientations + rank, live, 0) != 0
-            at, fits = image * slots + slot, is_frame & (slot < slots)
-            d_x += tl.load(d_frames + 4 * at, fits, 0.0)
-            d_y += tl.load(d_frames + 4 * at + 1, fits, 0.0)
-            d_sigma += tl.load(d_frames + 4 * at + 2, fits, 0.0)
-            d_score += tl.load(d_scores + at, fits, 0.0)
-            tl.store(d_angles + peak * orientations + rank, tl.load(d_frames + 4 * at + 3, fits, 0.0), live)
+            is_frame = tl.load(exists_ptr + peak * orientations + rank, mask=live, other=0) != 0
+            at = image * slots + slot
+            fits = is_frame & (slot < slots)
+            d_x += tl.load(d_frames_ptr + 4 * at, mask=fits, other=0.0)
+            d_y += tl.load(d_frames_ptr + 4 * at + 1, mask=fits, other=0.0)
+            d_sigma += tl.load(d_frames_ptr + 4 * at + 2, mask=fits, other=0.0)
+            d_score += tl.load(d_scores_ptr + at, mask=fits, other=0.0)
+            tl.store(
+                d_angles_ptr + peak * orientations + rank,
+                tl.load(d_frames_ptr + 4 * at + 3, mask=fits, other=0.0),
+                mask=live,
+            )
             slot += is_frame.to(tl.int32)
-        level = tl.load(levels + peak, live, 0)
+        level = tl.load(levels_ptr + peak, mask=live, other=0)
         pixel = pixel_size(level, depth, first_octave)
-        tl.store(d_centres + 2 * peak, d_x * pixel, live)
-        tl.store(d_centres + 2 * peak + 1, d_y * pixel, live)
-        tl.store(d_sigmas + peak, d_sigma * pixel, live)
-        tl.store(d_heights + peak, d_score * tl.load(weights + level, level >= 0, 0.0), live)
+        tl.store(d_centres_ptr + 2 * peak, d_x * pixel, mask=live)
+        tl.store(d_centres_ptr + 2 * peak + 1, d_y * pixel, mask=live)
+        tl.store(d_sigmas_ptr + peak, d_sigma * pixel, mask=live)
+        tl.store(d_heights_ptr + peak, d_score * tl.load(weights_ptr + level, mask=level >= 0, other=0.0), mask=live)
 
 
-def _launch(function: Any, exists: Tensor, layout: Layout, filling: Filling, *pointers: Tensor) -> None:
+def _launch(
+    function: Any, levels: Tensor, exists: Tensor, weights: Tensor, layout: Layout, slots: int, **others: Tensor
+) -> None:
     images, peaks, orientations = exists.shape
-    sizes = {"peaks": peaks, "orientations": orientations, "slots": filling.slots}
+    sizes = {"peaks": peaks, "orientations": orientations, "slots": slots}
     space = {"depth": layout.depth(), "first_octave": layout.first_octave}
-    launch(function, images, *pointers, **sizes, **space, BLOCK=_BLOCK, num_warps=16)
+    pointers = dict(levels_ptr=levels, exists_ptr=exists, weights_ptr=weights, **others)
+    launch(function, images, **pointers, **sizes, **space, BLOCK=_BLOCK, num_warps=16)
 
 
 @BACKEND.forward(frames_of_peaks, accepts=lambda filling, **_: filling.is_sorted)
@@ -141,8 +153,13 @@ def forward(
     layout: Layout,
     filling: Filling,
 ) -> Detected:
-    found, weights = frames_of_peaks.like(centres, filling), weight_table(layout, filling.scale_power, centres)
-    _launch(_forward, exists, layout, filling, centres, sigmas, heights, levels, angles, exists, weights, *found)
+    found = frames_of_peaks.like(centres, filling)
+    weights = weight_table(layout, filling.scale_power, centres)
+    inputs = dict(centres_ptr=centres, sigmas_ptr=sigmas, heights_ptr=heights, angles_ptr=angles)
+    outputs = dict(
+        frames_ptr=found.frames, scores_ptr=found.scores, valid_ptr=found.valid, frame_levels_ptr=found.levels
+    )
+    _launch(_forward, levels, exists, weights, layout, filling.slots, **inputs, **outputs)
     return found
 
 
@@ -156,9 +173,8 @@ def backward(
     filling: Filling,
     **inputs: Tensor,
 ) -> dict[str, Tensor]:
-    found, weights = (
-        frames_of_peaks.new_gradients(inputs, zeroed=()),
-        weight_table(layout, filling.scale_power, d_frames),
-    )
-    _launch(_backward, exists, layout, filling, levels, exists, weights, d_frames, d_scores, *found.values())
+    found = frames_of_peaks.new_gradients(inputs, zeroed=())
+    weights = weight_table(layout, filling.scale_power, d_frames)
+    pointers = dict(pointers_to(found, "d_"), d_frames_ptr=d_frames, d_scores_ptr=d_scores)
+    _launch(_backward, levels, exists, weights, layout, filling.slots, **pointers)
     return found

@@ -15,21 +15,9 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.keypoints.quadratic import add_to_difference, difference
 from torchdesc._backends.gpu.shared.elementary import sigmoid
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    own_block,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._base import numerics
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
@@ -56,10 +44,10 @@ def _neighbour(PLACE: tl.constexpr, height: Int, width: Int) -> Tile:
 
 
 @helper
-def _cube(at: Pointer, height: Int, width: Int, unit: Tile, live: Tile) -> Tiles:
+def _cube(ptr: Pointer, height: Int, width: Int, unit: Tile, live: Tile) -> Tiles:
     values: Tiles = ()
     for place in tl.static_range(27):
-        values += (difference(at + _neighbour(place, height, width), height * width, live) * tl.div_rn(1.0, unit),)
+        values += (difference(ptr + _neighbour(place, height, width), height * width, live) * tl.div_rn(1.0, unit),)
     return values
 
 
@@ -89,7 +77,9 @@ def _edge_test(values: Tiles, edge_factor: Float) -> Tiles:
     inverse = 1 / tl.sqrt(xx * xx + yy * yy + 2 * xy * xy + _TINY)
     margin = ((xx * yy - xy * xy) * edge_factor - (xx + yy) * (xx + yy)) * inverse
     edge = tl.where(edge_factor > 0, sigmoid(margin), 1.0)
-    slope, shrink, trace = edge * (1 - edge) * inverse, margin * inverse, 2 * (xx + yy)
+    slope = edge * (1 - edge) * inverse
+    shrink = margin * inverse
+    trace = 2 * (xx + yy)
     by_xx = slope * (edge_factor * yy - trace - shrink * xx)
     by_yy = slope * (edge_factor * xx - trace - shrink * yy)
     return edge, by_xx, by_yy, -2 * slope * (edge_factor + shrink) * xy
@@ -97,9 +87,9 @@ def _edge_test(values: Tiles, edge_factor: Float) -> Tiles:
 
 @kernel
 def _forward(
-    octave: Pointer,
-    temperature: Pointer,
-    results: Pointer,
+    octave_ptr: Pointer,  # (N,levels+3,height,width)
+    temperature_ptr: Pointer,  # ()
+    results_ptr: Pointer,  # (N,levels,height,width)
     levels: Int,
     height: Int,
     width: Int,
@@ -109,21 +99,21 @@ def _forward(
 ) -> None:
     """Pixels on the border get zero."""
     at, exists, start, is_inner = _own_pixels(levels, height, width, BLOCK)
-    unit = tl.load(temperature)
-    values = _cube(octave + start, height, width, unit, is_inner)
+    unit = tl.load(temperature_ptr)
+    values = _cube(octave_ptr + start, height, width, unit, is_inner)
     peak = _softmax(values, 1)[_CENTRE] * sigmoid(values[_CENTRE] - floor / unit)
     pit = _softmax(values, -1)[_CENTRE] * sigmoid(-values[_CENTRE] - floor / unit)
     edge = _edge_test(values, edge_factor)[0]
-    tl.store(results + at, tl.where(is_inner, (peak + pit) * edge, 0.0), exists)
+    tl.store(results_ptr + at, tl.where(is_inner, (peak + pit) * edge, 0.0), mask=exists)
 
 
 @kernel
 def _backward(
-    octave: Pointer,
-    temperature: Pointer,
-    grad: Pointer,
-    d_octave: Pointer,
-    d_logs: Pointer,
+    octave_ptr: Pointer,  # (N,levels+3,height,width)
+    temperature_ptr: Pointer,  # ()
+    grad_ptr: Pointer,  # (N,levels,height,width)
+    d_octave_ptr: Pointer,  # (N,levels+3,height,width)
+    d_logs_ptr: Pointer,  # (programs,)
     levels: Int,
     height: Int,
     width: Int,
@@ -133,14 +123,19 @@ def _backward(
 ) -> None:
     """``d_logs`` gets this program's part of the gradient of the temperature's logarithm."""
     at, _exists, start, is_inner = _own_pixels(levels, height, width, BLOCK)
-    unit = tl.load(temperature)
-    values, least = _cube(octave + start, height, width, unit, is_inner), floor / unit
-    highs, lows = _softmax(values, 1), _softmax(values, -1)
-    is_high, is_low = sigmoid(values[_CENTRE] - least), sigmoid(-values[_CENTRE] - least)
+    unit = tl.load(temperature_ptr)
+    values = _cube(octave_ptr + start, height, width, unit, is_inner)
+    least = floor / unit
+    highs = _softmax(values, 1)
+    lows = _softmax(values, -1)
+    is_high = sigmoid(values[_CENTRE] - least)
+    is_low = sigmoid(-values[_CENTRE] - least)
     edge, by_xx, by_yy, by_xy = _edge_test(values, edge_factor)
-    given = tl.load(grad + at, is_inner, 0.0)
+    given = tl.load(grad_ptr + at, mask=is_inner, other=0.0)
     peak, pit = given * highs[_CENTRE] * is_high, given * lows[_CENTRE] * is_low
-    d_log_peak, d_log_pit, d_edge = peak * edge, pit * edge, peak + pit
+    d_log_peak = peak * edge
+    d_log_pit = pit * edge
+    d_edge = peak + pit
 
     d_log = (d_log_peak * (1 - is_high) + d_log_pit * (1 - is_low)) * least
     for place in tl.static_range(27):
@@ -153,9 +148,11 @@ def _backward(
             d_value += d_edge * by_yy
         elif place // 9 == 1:
             d_value += d_edge * by_xy * ((place % 3 - 1) * (place // 3 % 3 - 1) * 0.25)
-        add_to_difference(d_octave + start + _neighbour(place, height, width), height * width, d_value / unit, is_inner)
+        add_to_difference(
+            d_octave_ptr + start + _neighbour(place, height, width), height * width, d_value / unit, is_inner
+        )
         d_log -= d_value * values[place]
-    tl.store(d_logs + tl.program_id(0), tl.sum(d_log))
+    tl.store(d_logs_ptr + tl.program_id(0), tl.sum(d_log))
 
 
 def _programs(octave: Tensor) -> int:
@@ -163,14 +160,14 @@ def _programs(octave: Tensor) -> int:
     return images * (depth - 3) * blocks(height * width, _BLOCK)
 
 
-def _launch(function: Any, octave: Tensor, temperature: Tensor, tests: PeakTests, *others: Tensor) -> None:
+def _launch(function: Any, octave: Tensor, temperature: Tensor, tests: PeakTests, **pointers: Tensor) -> None:
     _, depth, height, width = octave.shape
     launch(
         function,
         _programs(octave),
-        octave,
-        temperature,
-        *others,
+        octave_ptr=octave,
+        temperature_ptr=temperature,
+        **pointers,
         levels=depth - 3,
         height=height,
         width=width,
@@ -183,12 +180,13 @@ def _launch(function: Any, octave: Tensor, temperature: Tensor, tests: PeakTests
 @BACKEND.forward(soft_peak_map, accepts=lambda octave, **_: octave.shape[2] * octave.shape[3] < 2**29)
 def forward(octave: Tensor, temperature: Tensor, tests: PeakTests) -> Tensor:
     results = soft_peak_map.like(octave)
-    _launch(_forward, octave, temperature, tests, results)
+    _launch(_forward, octave, temperature, tests, results_ptr=results)
     return results
 
 
 @BACKEND.backward(soft_peak_map, deterministic=False)
 def backward(grad: Tensor, octave: Tensor, temperature: Tensor, tests: PeakTests) -> dict[str, Tensor]:
-    d_octave, d_logs = torch.zeros_like(octave), grad.new_empty(_programs(octave))
-    _launch(_backward, octave, temperature, tests, grad, d_octave, d_logs)
+    d_octave = torch.zeros_like(octave)
+    d_logs = grad.new_empty(_programs(octave))
+    _launch(_backward, octave, temperature, tests, grad_ptr=grad, d_octave_ptr=d_octave, d_logs_ptr=d_logs)
     return {"octave": d_octave, "temperature": d_logs.sum() / temperature}

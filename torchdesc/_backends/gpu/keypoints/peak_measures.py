@@ -18,7 +18,8 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Measures:
 
 @BACKEND.backward(measure_peaks, deterministic=False)
 def backward(*grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Tensor]:
-    given, fits = Measures(*grads), peak_fits.forward(data, peaks, layout)
+    given = Measures(*grads)
+    fits = peak_fits.forward(data, peaks, layout)
     found = orientation_histograms.backward(given.histograms, data, peaks.levels, fits.centres, fits.sigmas, layout)
     d_fits = Fits(given.centres + found["centres"], given.sigmas + found["sigmas"], given.scores)
     peak_fits.add_gradient(found["data"], d_fits, data, peaks, layout)

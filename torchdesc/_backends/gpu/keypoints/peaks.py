@@ -14,21 +14,10 @@ from torchdesc._backends.gpu.keypoints.extrema import LAST_PLACE, list_extrema
 from torchdesc._backends.gpu.keypoints.quadratic import peak_of, read_derivatives
 from torchdesc._backends.gpu.shared.elementary import EPS, clamp, higher
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels, pixel_size, weight_table
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    own_block,
-)
+from torchdesc._backends.gpu.shared.registers import zero_like
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._base.layout import MAX_OFFSET, Layout
 from torchdesc._base.tables import constant
 from torchdesc._primitives.keypoints import quadratic
@@ -37,24 +26,27 @@ from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
 
 _CANDIDATES = 128
 _KEYS = 2048
-_MAX_FITS, _MOVE_BEYOND, _ROUNDING = fixed(quadratic.MAX_FITS), fixed(quadratic.MOVE_BEYOND), fixed(quadratic.ROUNDING)
+_MAX_FITS = fixed(quadratic.MAX_FITS)
+_MOVE_BEYOND = fixed(quadratic.MOVE_BEYOND)
+_ROUNDING = fixed(quadratic.ROUNDING)
 _MAX_OFFSET = fixed(MAX_OFFSET)
 
 
 @helper
-def _settle(data: Pointer, table: Pointer, key: Tile, live: Tile, octaves: Int, depth: Int) -> tuple[Tile, ...]:
+def _settle(data_ptr: Pointer, table_ptr: Pointer, key: Tile, live: Tile, octaves: Int, depth: Int) -> tuple[Tile, ...]:
     """The level, row and column where a candidate's last fit is made."""
     place = LAST_PLACE - (key & LAST_PLACE)
     first = tl.where(live, 0, -1)
     for octave in range(1, octaves):
-        first = tl.where(live & (place >= tl.load(table + 3 * depth * octave)), depth * octave, first)
-    start, height, width = address_of(table, first)
+        first = tl.where(live & (place >= tl.load(table_ptr + 3 * depth * octave)), depth * octave, first)
+    start, height, width = address_of(table_ptr, first)
     area = tl.maximum(height * width, 1)
-    index, pixel = (place - start) // area, ((place - start) % area).to(tl.int32)
+    index = (place - start) // area
+    pixel = ((place - start) % area).to(tl.int32)
     y, x = pixel // tl.maximum(width, 1), pixel % tl.maximum(width, 1)
     for _ in range(_MAX_FITS - 1):
         centre, slopes, hessian, size = read_derivatives(
-            data + start + index * area + (y * width + x), area, width, live
+            data_ptr + start + index * area + (y * width + x), area, width, live
         )
         dx, dy, _ds, _value = peak_of(centre, slopes, hessian, size)
         x += ((dx > _MOVE_BEYOND) & (x < width - 2)).to(tl.int32) - ((dx < -_MOVE_BEYOND) & (x > 1)).to(tl.int32)
@@ -70,12 +62,17 @@ def _is_near(position: Tile, offset: Tile, size: Tile) -> Tile:
 
 
 @helper
-def _is_stable(at: Pointer, width: Tile, hessian: Tiles, size: Tile, edge_factor: Float, live: Tile) -> Tile:
+def _is_stable(ptr: Pointer, width: Tile, hessian: Tiles, size: Tile, edge_factor: Float, live: Tile) -> Tile:
     """Whether the peak is no edge, and its weaker curvature is more than rounding error. See ``is_stable_fit``."""
     xx, yy, _ss, xy, _xs, _ys = hessian
-    trace, determinant = xx + yy, xx * yy - xy * xy
-    above = higher(tl.abs(tl.load(at - width - 1, live, 0.0)), tl.abs(tl.load(at - width + 1, live, 0.0)))
-    below = higher(tl.abs(tl.load(at + width - 1, live, 0.0)), tl.abs(tl.load(at + width + 1, live, 0.0)))
+    trace = xx + yy
+    determinant = xx * yy - xy * xy
+    above = higher(
+        tl.abs(tl.load(ptr - width - 1, mask=live, other=0.0)), tl.abs(tl.load(ptr - width + 1, mask=live, other=0.0))
+    )
+    below = higher(
+        tl.abs(tl.load(ptr + width - 1, mask=live, other=0.0)), tl.abs(tl.load(ptr + width + 1, mask=live, other=0.0))
+    )
     exceeds_rounding = tl.abs(determinant) * size > higher(above, below) * EPS * _ROUNDING * tl.abs(trace)
     return (determinant * edge_factor - trace * trace > 0) & exceeds_rounding
 
@@ -88,19 +85,19 @@ def _nearest_pixel(position: Tile, offset: Tile, pixel: Tile, size: Int) -> Tile
 
 @kernel
 def _score(
-    data: Pointer,
-    table: Pointer,
-    keys: Pointer,
-    counts: Pointer,
-    mask: Pointer,
-    weights: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    table_ptr: Pointer,  # (levels,3) addresses
+    keys_ptr: Pointer,  # (B,room)
+    counts_ptr: Pointer,  # (B,)
+    mask_ptr: Pointer,  # (B,mask_height,mask_width)
+    weights_ptr: Pointer,  # (levels,)
     length: Long,
     room: Long,
-    per_image: Int,
+    per_image: Int,  # programs
     octaves: Int,
     depth: Int,
     first_octave: Int,
-    mask_height: Int,
+    mask_height: Int,  # zero without a mask
     mask_width: Int,
     peak_threshold: Float,
     edge_factor: Float,
@@ -111,72 +108,85 @@ def _score(
     The host does not know how many candidates there are, so an image's programs take turns at blocks of them.
     """
     image = (tl.program_id(0) // per_image).to(tl.int64)
-    count, own, listed = tl.load(counts + image), data + image * length, keys + image * room
+    count = tl.load(counts_ptr + image)
+    own_ptr = data_ptr + image * length
+    listed_ptr = keys_ptr + image * room
     for first in range(tl.program_id(0) % per_image * BLOCK, count, per_image * BLOCK):
         index = first + tl.arange(0, BLOCK)
         live = index < count
-        key = tl.load(listed + index, live, 0)
-        level, y, x = _settle(own, table, key, live, octaves, depth)
-        start, height, width = address_of(table, level)
-        at = own + start + (y * width + x)
-        centre, slopes, hessian, size = read_derivatives(at, height * width, width, live)
+        key = tl.load(listed_ptr + index, mask=live, other=0)
+        level, y, x = _settle(own_ptr, table_ptr, key, live, octaves, depth)
+        start, height, width = address_of(table_ptr, level)
+        ptr = own_ptr + start + (y * width + x)
+        centre, slopes, hessian, size = read_derivatives(ptr, height * width, width, live)
         dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
-        keep = live & (tl.abs(value) > peak_threshold) & _is_stable(at, width, hessian, size, edge_factor, live)
+        keep = live & (tl.abs(value) > peak_threshold) & _is_stable(ptr, width, hessian, size, edge_factor, live)
         keep &= _is_near(x, dx, width) & _is_near(y, dy, height) & _is_near(level % depth, ds, depth)
         if mask_height > 0:
             pixel = pixel_size(level, depth, first_octave)
             row, column = _nearest_pixel(y, dy, pixel, mask_height), _nearest_pixel(x, dx, pixel, mask_width)
-            keep &= tl.load(mask + (image * mask_height + row) * mask_width + column, keep, 0) != 0
-        score = (tl.abs(value) * tl.load(weights + level, live, 1.0)).to(tl.int32, bitcast=True).to(tl.int64)
-        tl.store(listed + index, tl.where(keep, key | (score << 32), 0), live)
+            keep &= tl.load(mask_ptr + (image * mask_height + row) * mask_width + column, mask=keep, other=0) != 0
+        score = (
+            (tl.abs(value) * tl.load(weights_ptr + level, mask=live, other=1.0)).to(tl.int32, bitcast=True).to(tl.int64)
+        )
+        tl.store(listed_ptr + index, tl.where(keep, key | (score << 32), 0), mask=live)
 
 
 @helper
-def _count_from(least: Tile, keys: Pointer, count: Tile, BLOCK: tl.constexpr) -> Tile:
+def _count_from(least: Tile, keys_ptr: Pointer, count: Tile, BLOCK: tl.constexpr) -> Tile:
     """How many of the keys reach ``least``."""
     total = tl.full((BLOCK,), 0, tl.int32)
     for first in range(0, count, BLOCK):
         index = first + tl.arange(0, BLOCK)
-        total += (tl.load(keys + index, index < count, 0) >= least).to(tl.int32)
+        total += (tl.load(keys_ptr + index, mask=index < count, other=0) >= least).to(tl.int32)
     return tl.sum(total)
 
 
 @kernel
 def _shortlist(
-    keys: Pointer, counts: Pointer, best: Pointer, room: Long, wanted: Int, most: Int, BLOCK: tl.constexpr
+    keys_ptr: Pointer,  # (B,room)
+    counts_ptr: Pointer,  # (B,)
+    best_ptr: Pointer,  # (B,most) keys
+    room: Long,
+    wanted: Int,
+    most: Int,
+    BLOCK: tl.constexpr,
 ) -> None:
     """A program bisects for a key that ``wanted`` to ``most`` of its image's keys reach, and copies those.
 
     Only this short list has to be sorted. Its remaining places get zeros.
     """
     image = tl.program_id(0).to(tl.int64)
-    count, listed = tl.load(counts + image), keys + image * room
-    least, step = tl.full((), 1, tl.int64), tl.full((), 2**62, tl.int64)
-    reached = _count_from(least, listed, count, BLOCK)
+    count = tl.load(counts_ptr + image)
+    listed_ptr = keys_ptr + image * room
+    least = tl.full((), 1, tl.int64)
+    step = tl.full((), 2**62, tl.int64)
+    reached = _count_from(least, listed_ptr, count, BLOCK)
     while (reached > most) & (step > 0):
-        higher = _count_from(least + step, listed, count, BLOCK)
-        least, reached = tl.where(higher >= wanted, least + step, least), tl.where(higher >= wanted, higher, reached)
+        higher = _count_from(least + step, listed_ptr, count, BLOCK)
+        least = tl.where(higher >= wanted, least + step, least)
+        reached = tl.where(higher >= wanted, higher, reached)
         step = step >> 1
-    done = count * 0
+    done = zero_like(count)
     for first in range(0, count, BLOCK):
         index = first + tl.arange(0, BLOCK)
-        key = tl.load(listed + index, index < count, 0)
+        key = tl.load(listed_ptr + index, mask=index < count, other=0)
         taken = (key >= least).to(tl.int32)
-        tl.store(best + image * most + (done + tl.cumsum(taken, 0) - 1), key, taken > 0)
+        tl.store(best_ptr + image * most + (done + tl.cumsum(taken, 0) - 1), key, mask=taken > 0)
         done += tl.sum(taken)
     for first in range(done, most, BLOCK):
         index = first + tl.arange(0, BLOCK)
-        tl.store(best + image * most + index, 0, index < most)
+        tl.store(best_ptr + image * most + index, 0, mask=index < most)
 
 
 @kernel
 def _unpack(
-    data: Pointer,
-    table: Pointer,
-    best: Pointer,
-    levels: Pointer,
-    rows: Pointer,
-    columns: Pointer,
+    data_ptr: Pointer,  # (B,length)
+    table_ptr: Pointer,  # (levels,3) addresses
+    best_ptr: Pointer,  # (B,most) keys
+    levels_ptr: Pointer,  # (B,slots)
+    rows_ptr: Pointer,  # (B,slots)
+    columns_ptr: Pointer,  # (B,slots)
     length: Long,
     octaves: Int,
     depth: Int,
@@ -186,11 +196,11 @@ def _unpack(
 ) -> None:
     """A program fills a block of slots from the sorted keys. Repeating a few fits is cheaper than keeping all."""
     image, slot = own_block(slots, BLOCK)
-    key = tl.load(best + image * most + slot, slot < tl.minimum(slots, most), 0)
-    level, y, x = _settle(data + image * length, table, key, key > 0, octaves, depth)
-    tl.store(levels + image * slots + slot, level, slot < slots)
-    tl.store(rows + image * slots + slot, y, slot < slots)
-    tl.store(columns + image * slots + slot, x, slot < slots)
+    key = tl.load(best_ptr + image * most + slot, mask=slot < tl.minimum(slots, most), other=0)
+    level, y, x = _settle(data_ptr + image * length, table_ptr, key, key > 0, octaves, depth)
+    tl.store(levels_ptr + image * slots + slot, level, mask=slot < slots)
+    tl.store(rows_ptr + image * slots + slot, y, mask=slot < slots)
+    tl.store(columns_ptr + image * slots + slot, x, mask=slot < slots)
 
 
 def _accepts(data: Tensor, layout: Layout, **_: Any) -> bool:
@@ -199,8 +209,14 @@ def _accepts(data: Tensor, layout: Layout, **_: Any) -> bool:
 
 @BACKEND.forward(find_peaks, accepts=_accepts)
 def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -> Peaks:
-    images, table = len(data), address_table(layout, data)
-    space = {"length": data.shape[1], "octaves": layout.num_octaves, "depth": layout.depth()}
+    images = len(data)
+    space = dict(
+        data_ptr=data,
+        table_ptr=address_table(layout, data),
+        length=data.shape[1],
+        octaves=layout.num_octaves,
+        depth=layout.depth(),
+    )
     keys, counts = list_extrema(data, layout, quadratic.CANDIDATE_SHARE * search.peak_threshold)
     room = keys.shape[1]
 
@@ -208,12 +224,10 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
     launch(
         _score,
         images * per_image,
-        data,
-        table,
-        keys,
-        counts,
-        constant((True,), data, torch.bool) if mask is None else mask,
-        weight_table(layout, search.scale_power, data),
+        keys_ptr=keys,
+        counts_ptr=counts,
+        mask_ptr=constant((True,), data, torch.bool) if mask is None else mask,
+        weights_ptr=weight_table(layout, search.scale_power, data),
         **space,
         room=room,
         per_image=per_image,
@@ -228,11 +242,12 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
     wanted = int(counts.max()) if search.slots == ALL else search.slots
     most = max(min(2 * wanted, room), 1)
     best = keys.new_empty(images, most)
-    launch(_shortlist, images, keys, counts, best, room=room, wanted=wanted, most=most, BLOCK=_KEYS, num_warps=16)
+    lists = dict(keys_ptr=keys, counts_ptr=counts, best_ptr=best)
+    launch(_shortlist, images, **lists, room=room, wanted=wanted, most=most, BLOCK=_KEYS, num_warps=16)
     best = best.sort(dim=1, descending=True).values
 
     slots = int(best.count_nonzero(1).max()) if search.slots == ALL else search.slots
     peaks = Peaks(*[keys.new_empty(images, slots) for _ in Peaks._fields])
     programs = images * blocks(slots, _CANDIDATES)
-    launch(_unpack, programs, data, table, best, *peaks, **space, slots=slots, most=most, BLOCK=_CANDIDATES)
+    launch(_unpack, programs, best_ptr=best, **pointers_to(peaks), **space, slots=slots, most=most, BLOCK=_CANDIDATES)
     return peaks

@@ -8,17 +8,9 @@ from torch import Tensor
 from torchdesc._backends.gpu.liop import ranks
 from torchdesc._backends.gpu.liop.patch_samples import read_samples
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Pointer,
-    blocks,
-    kernel,
-    launch,
-    own_block,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.types import Float, Int, Pointer
 from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
 
 _BLOCK = widened(128, 8)
@@ -26,14 +18,14 @@ _BLOCK = widened(128, 8)
 
 @kernel
 def _histograms(
-    patches: Pointer,
-    pixels: Pointer,
-    corners: Pointer,
-    rights: Pointer,
-    downs: Pointer,
-    labels: Pointer,
-    ranked: Pointer,
-    counts: Pointer,
+    patches_ptr: Pointer,  # (N,side,side)
+    pixels_ptr: Pointer,  # (count,)
+    corners_ptr: Pointer,  # (POINTS,count)
+    right_ptr: Pointer,  # (POINTS,count)
+    down_ptr: Pointer,  # (POINTS,count)
+    labels_ptr: Pointer,  # (POINTS!,)
+    ranked_ptr: Pointer,  # (N,regions+1)
+    counts_ptr: Pointer,  # (N,regions,bins) zeros
     side: Int,
     count: Int,
     bins: Int,
@@ -49,9 +41,10 @@ def _histograms(
     ``ranked`` holds each patch's darkest pooled pixel, the first of each further region, and the brightest.
     """
     number, index = own_block(count, BLOCK)
-    patch, marks = patches + number * side * side, ranked + number * (regions + 1)
-    samples = read_samples(patch, (corners, rights, downs), index, count, side, POINTS)
-    span = tl.load(patch + tl.load(marks + regions)) - tl.load(patch + tl.load(marks))
+    patch_ptr = patches_ptr + number * side * side
+    marks_ptr = ranked_ptr + number * (regions + 1)
+    samples = read_samples(patch_ptr, (corners_ptr, right_ptr, down_ptr), index, count, side, POINTS)
+    span = tl.load(patch_ptr + tl.load(marks_ptr + regions)) - tl.load(patch_ptr + tl.load(marks_ptr))
     least = tl.where(relative > 0, span * threshold, threshold)
 
     # The order's lexicographic index has a digit for each sample: how many later samples it exceeds.
@@ -61,16 +54,17 @@ def _histograms(
         for second in tl.static_range(first + 1, POINTS):
             order += (samples[first] > samples[second]).to(tl.int32)
             weight += (tl.abs(samples[first] - samples[second]) > least).to(tl.float32)
-    pattern = tl.load(labels + order).to(tl.int32)
+    pattern = tl.load(labels_ptr + order).to(tl.int32)
 
-    pixel = tl.load(pixels + index, index < count, 0).to(tl.int32)
-    key, region = ordered_bits(tl.load(patch + pixel)), tl.full((BLOCK,), 0, tl.int32)
+    pixel = tl.load(pixels_ptr + index, mask=index < count, other=0).to(tl.int32)
+    key = ordered_bits(tl.load(patch_ptr + pixel))
+    region = tl.full((BLOCK,), 0, tl.int32)
     for border in range(1, regions):
-        mark = tl.load(marks + border).to(tl.int32)
-        mark_key = ordered_bits(tl.load(patch + mark))
+        mark = tl.load(marks_ptr + border).to(tl.int32)
+        mark_key = ordered_bits(tl.load(patch_ptr + mark))
         region += ((key > mark_key) | ((key == mark_key) & (pixel >= mark))).to(tl.int32)
     is_counted = (index < count) & (pattern < bins) & (weight > 0)
-    tl.atomic_add(counts + (number * regions + region) * bins + pattern, weight, is_counted, sem="relaxed")
+    tl.atomic_add(counts_ptr + (number * regions + region) * bins + pattern, weight, mask=is_counted, sem="relaxed")
 
 
 def _accepts(sampling: Sampling, **_: Any) -> bool:
@@ -92,11 +86,11 @@ def forward(
     launch(
         _histograms,
         len(patches) * blocks(count, _BLOCK),
-        patches,
-        *sampling,
-        labels,
-        ranked,
-        counts,
+        patches_ptr=patches,
+        **pointers_to(sampling),
+        labels_ptr=labels,
+        ranked_ptr=ranked,
+        counts_ptr=counts,
         side=patches.shape[-1],
         count=count,
         bins=bins,

@@ -7,20 +7,10 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    WARP,
-    Int,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    widened,
-)
+from torchdesc._backends.gpu.shared.registers import zero_like
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, widened
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._base.tables import constant
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
 
@@ -39,10 +29,10 @@ def _count_up_to(keys: Tiles, limit: Tile) -> Tile:
 
 @kernel
 def _select(
-    patches: Pointer,
-    pixels: Pointer,
-    ranks: Pointer,
-    found: Pointer,
+    patches_ptr: Pointer,  # (N,area)
+    pixels_ptr: Pointer,  # (count,)
+    ranks_ptr: Pointer,  # (wanted,)
+    found_ptr: Pointer,  # (N,wanted)
     area: Int,
     count: Int,
     wanted: Int,
@@ -50,27 +40,32 @@ def _select(
     LANES: tl.constexpr,
 ) -> None:
     """The patch stays in registers as integer keys. A range of keys is halved until it holds one pixel or value."""
-    patch = patches + (tl.program_id(0) // wanted).to(tl.int64) * area
-    rank = tl.load(ranks + tl.program_id(0) % wanted)
+    patch_ptr = patches_ptr + (tl.program_id(0) // wanted).to(tl.int64) * area
+    rank = tl.load(ranks_ptr + tl.program_id(0) % wanted)
     keys: Tiles = ()
-    lows, highs = tl.full((LANES,), _LAST_KEY, tl.int32), tl.full((LANES,), -_LAST_KEY, tl.int32)
+    lows = tl.full((LANES,), _LAST_KEY, tl.int32)
+    highs = tl.full((LANES,), -_LAST_KEY, tl.int32)
     for part in tl.static_range(PARTS):
         index = part * LANES + tl.arange(0, LANES)
         # Places beyond the end read the first pixel, and then get the last key, which leaves every rank as it is.
-        key = ordered_bits(tl.load(patch + tl.load(pixels + index, index < count, 0).to(tl.int32)))
+        key = ordered_bits(tl.load(patch_ptr + tl.load(pixels_ptr + index, mask=index < count, other=0).to(tl.int32)))
         keys += (tl.where(index < count, key, _LAST_KEY),)
-        lows, highs = tl.minimum(lows, keys[part]), tl.maximum(highs, tl.where(index < count, key, -_LAST_KEY))
+        lows = tl.minimum(lows, keys[part])
+        highs = tl.maximum(highs, tl.where(index < count, key, -_LAST_KEY))
 
     # The wanted key lies from ``low`` to ``high``. ``below`` keys lie before that range, and ``reached`` up to its end.
     low, high = tl.min(lows), tl.max(highs)
-    below, reached = rank * 0, rank * 0 + count
+    below = zero_like(rank)
+    reached = count
     while (reached - below > 1) & (low < high):
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         up_to_middle = _count_up_to(keys, middle)
         if up_to_middle > rank:
-            high, reached = middle, up_to_middle
+            high = middle
+            reached = up_to_middle
         else:
-            low, below = middle + 1, up_to_middle
+            low = middle + 1
+            below = up_to_middle
 
     # Equal keys rank by their index, so the pixels within the range are counted off in order.
     for part in tl.static_range(PARTS):
@@ -78,7 +73,7 @@ def _select(
         within = tl.sum(is_within)
         if (below <= rank) & (rank < below + within):
             place = tl.sum((tl.cumsum(is_within, 0) <= rank - below).to(tl.int32))
-            tl.store(found + tl.program_id(0), tl.load(pixels + part * LANES + place))
+            tl.store(found_ptr + tl.program_id(0), tl.load(pixels_ptr + part * LANES + place))
         below += within
 
 
@@ -92,10 +87,10 @@ def find_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> Tenso
     launch(
         _select,
         found.numel(),
-        patches,
-        pixels,
-        constant(ranks, pixels, torch.int32),
-        found,
+        patches_ptr=patches,
+        pixels_ptr=pixels,
+        ranks_ptr=constant(ranks, pixels, torch.int32),
+        found_ptr=found,
         area=patches.shape[-1] ** 2,
         count=len(pixels),
         wanted=len(ranks),

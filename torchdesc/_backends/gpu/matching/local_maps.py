@@ -1,37 +1,31 @@
 """Local affine maps. A program is one warp, which owns one keypoint and gives each lane one of its neighbours.
 
 A fit is a dozen sums over the neighbours. Within a warp those are shuffles, and need no shared memory.
-Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``. The formulas are in ``_primitives/matching/plane.py``.
+Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``. The formulas are in ``_primitives/shared/plane.py``.
 """
 
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    WARP,
-    Int,
-    Pointer,
-    Tile,
-    Tiles,
-    fixed,
-    helper,
-    kernel,
-    launch,
-)
+from torchdesc._backends.gpu.shared.matrices import times
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import WARP
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import local_maps
 from torchdesc._primitives.matching.local_maps import LocalMaps, fit_local_maps
 
-_RESIDUALS, _ROUNDS = fixed(local_maps.RESIDUALS), fixed(len(local_maps.RESIDUALS))
-_PULL, _LIKENESS = fixed(local_maps.STIFFNESS**2), fixed(local_maps.LIKENESS)
+_RESIDUALS = fixed(local_maps.RESIDUALS)
+_ROUNDS = fixed(len(local_maps.RESIDUALS))
+_PULL = fixed(local_maps.STIFFNESS**2)
+_LIKENESS = fixed(local_maps.LIKENESS)
 _SHARE_OF_THE_WAY, _SLACK = fixed(local_maps.SHARE_OF_THE_WAY), fixed(local_maps.SLACK)
 
 
 @helper
-def _frame(frames: Pointer, slot: Tile) -> tuple[Tiles, Tiles]:
+def _frame(frames_ptr: Pointer, slot: Tile) -> tuple[Tiles, Tiles]:
     """Its place and its shape."""
-    at = frames + 6 * slot
-    return (tl.load(at + 2), tl.load(at + 5)), (tl.load(at), tl.load(at + 1), tl.load(at + 3), tl.load(at + 4))
+    ptr = frames_ptr + 6 * slot
+    return (tl.load(ptr + 2), tl.load(ptr + 5)), (tl.load(ptr), tl.load(ptr + 1), tl.load(ptr + 3), tl.load(ptr + 4))
 
 
 @helper
@@ -45,30 +39,25 @@ def _squared(x: Tile, y: Tile) -> Tile:
 
 
 @helper
-def _apply(matrix: Tiles, point: Tiles) -> Tiles:
-    xx, xy, yx, yy = matrix
-    return xx * point[0] + xy * point[1], yx * point[0] + yy * point[1]
-
-
-@helper
 def _times_inverse(matrix: Tiles, divisor: Tiles) -> Tiles:
     xx, xy, yx, yy = divisor
     factor = 1 / (xx * yy - xy * yx)
-    left, right = _apply(matrix, (yy * factor, -yx * factor)), _apply(matrix, (-xy * factor, xx * factor))
+    left = times(matrix, yy * factor, -yx * factor)
+    right = times(matrix, -xy * factor, xx * factor)
     return left[0], right[0], left[1], right[1]
 
 
 @helper
-def _match(ours: Pointer, theirs: Pointer, partners: Pointer, slot: Tile) -> tuple[Tiles, Tiles, Tiles]:
+def _match(ours_ptr: Pointer, theirs_ptr: Pointer, partners_ptr: Pointer, slot: Tile) -> tuple[Tiles, Tiles, Tiles]:
     """A keypoint's place, its partner's, and the matrix that their frames imply."""
-    place, shape = _frame(ours, slot)
-    target, other_shape = _frame(theirs, tl.maximum(tl.load(partners + slot), 0))
+    place, shape = _frame(ours_ptr, slot)
+    target, other_shape = _frame(theirs_ptr, tl.maximum(tl.load(partners_ptr + slot), 0))
     return place, target, _times_inverse(other_shape, shape)
 
 
 @helper
 def _squared_miss(place: Tiles, matrix: Tiles, offset: Tiles, target: Tiles) -> Tile:
-    step_x, step_y = _apply(matrix, offset)
+    step_x, step_y = times(matrix, offset[0], offset[1])
     return _squared(place[0] + step_x - target[0], place[1] + step_y - target[1])
 
 
@@ -90,13 +79,13 @@ def _fit(offset: Tiles, target: Tiles, weight: Tile, prior: Tiles) -> tuple[Tile
         tl.sum(target_y * weighted_y) + _PULL * yy,
     )
     matrix = _times_inverse(moments, (tl.sum(weighted_x * x) + _PULL, mixed, mixed, tl.sum(weighted_y * y) + _PULL))
-    return _minus(mean_target, _apply(matrix, mean_offset)), matrix
+    return _minus(mean_target, times(matrix, mean_offset[0], mean_offset[1])), matrix
 
 
 @helper
 def _supports(own_target: Tiles, own: Tiles, offset: Tiles, target: Tiles, implied: Tiles) -> Tile:
     """Whether a seed's own map puts a neighbour in its place, and is like the neighbour's map."""
-    step_x, step_y = _apply(own, offset)
+    step_x, step_y = times(own, offset[0], offset[1])
     miss = tl.sqrt(_squared_miss(own_target, own, offset, target))
     is_placed = miss < _SHARE_OF_THE_WAY * tl.sqrt(_squared(step_x, step_y)) + _SLACK
     xx, xy, yx, yy = own
@@ -116,12 +105,12 @@ def _by_nearness(squared: Tile, eligible: Tile, implied: Tiles) -> tuple[Tile, T
 
 @kernel
 def _fit_maps(
-    ours: Pointer,
-    theirs: Pointer,
-    partners: Pointer,
-    neighbours: Pointer,
-    maps: Pointer,
-    supports: Pointer,
+    ours_ptr: Pointer,  # (B,slots,2,3)
+    theirs_ptr: Pointer,  # (B,their_slots,2,3)
+    partners_ptr: Pointer,  # (B,slots)
+    neighbours_ptr: Pointer,  # (B,slots,count)
+    maps_ptr: Pointer,  # (B,slots,2,3)
+    support_ptr: Pointer,  # (B,slots)
     slots: Int,
     their_slots: Int,
     count: Int,
@@ -129,18 +118,22 @@ def _fit_maps(
     LANES: tl.constexpr,
 ) -> None:
     """Fits, drops the neighbours that the fit misses, and fits again, with a smaller residual each time."""
-    keypoint, lane = tl.program_id(0).to(tl.int64), tl.arange(0, LANES)
+    keypoint = tl.program_id(0).to(tl.int64)
+    lane = tl.arange(0, LANES)
     image = keypoint // slots
-    ours, theirs, partners = ours + 6 * slots * image, theirs + 6 * their_slots * image, partners + slots * image
-    neighbour = tl.load(neighbours + keypoint * count + lane, lane < count, -1)
-    own_place, own_target, own_map = _match(ours, theirs, partners, keypoint % slots)
-    near_place, target, implied = _match(ours, theirs, partners, tl.maximum(neighbour, 0))
+    ours_ptr = ours_ptr + 6 * slots * image
+    theirs_ptr = theirs_ptr + 6 * their_slots * image
+    partners_ptr = partners_ptr + slots * image
+    neighbour = tl.load(neighbours_ptr + keypoint * count + lane, mask=lane < count, other=-1)
+    own_place, own_target, own_map = _match(ours_ptr, theirs_ptr, partners_ptr, keypoint % slots)
+    near_place, target, implied = _match(ours_ptr, theirs_ptr, partners_ptr, tl.maximum(neighbour, 0))
     offset = _minus(near_place, own_place)
     squared = _squared(offset[0], offset[1])
     eligible = (neighbour >= 0) & (squared > 1)
     if FROM_OWN_MATCH:
         eligible = eligible & _supports(own_target, own_map, offset, target, implied)
-        weight, prior = eligible.to(tl.float32), own_map
+        weight = eligible.to(tl.float32)
+        prior = own_map
     else:
         weight, prior = _by_nearness(squared, eligible, implied)
 
@@ -149,11 +142,11 @@ def _fit_maps(
         place, matrix = _fit(offset, target, tl.where(agrees, weight, 0.0), prior)
         agrees = eligible & (_squared_miss(place, matrix, offset, target) < _RESIDUALS[turn] * _RESIDUALS[turn])
     place, matrix = _fit(offset, target, tl.where(agrees, weight, 0.0), prior)
-    support = tl.sum(agrees.to(tl.int32))
+    agreeing = tl.sum(agrees.to(tl.int32))
     entries = matrix[0], matrix[1], place[0], matrix[2], matrix[3], place[1]
     for entry in tl.static_range(6):
-        tl.store(maps + 6 * keypoint + entry, tl.where(support >= 3, entries[entry], 0.0))
-    tl.store(supports + keypoint, support)
+        tl.store(maps_ptr + 6 * keypoint + entry, tl.where(agreeing >= 3, entries[entry], 0.0))
+    tl.store(support_ptr + keypoint, agreeing)
 
 
 @BACKEND.forward(
@@ -162,8 +155,11 @@ def _fit_maps(
     variant=lambda from_own_match, **_: {"from_own_match": from_own_match},
 )
 def forward(ours: Tensor, theirs: Tensor, partners: Tensor, neighbours: Tensor, from_own_match: bool) -> LocalMaps:
-    fitted, (images, slots, count) = fit_local_maps.like(ours, partners), neighbours.shape
+    fitted = fit_local_maps.like(ours, partners)
+    images, slots, count = neighbours.shape
     sizes = {"slots": slots, "their_slots": theirs.shape[1], "count": count}
-    given = ours, theirs, partners, neighbours
-    launch(_fit_maps, images * slots, *given, *fitted, **sizes, FROM_OWN_MATCH=from_own_match, LANES=WARP, num_warps=1)
+    pointers = dict(
+        pointers_to(fitted), ours_ptr=ours, theirs_ptr=theirs, partners_ptr=partners, neighbours_ptr=neighbours
+    )
+    launch(_fit_maps, images * slots, **pointers, **sizes, FROM_OWN_MATCH=from_own_match, LANES=WARP, num_warps=1)
     return fitted

@@ -6,26 +6,13 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.matching.neighbours import DescriptorSet, search
+from torchdesc._backends.gpu.matching.neighbours import search
 from torchdesc._backends.gpu.shared.elementary import INF, ordered_bits
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Float,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-    own_block,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._base.numerics import TINY
-from torchdesc._primitives.matching.matches import find_matches, pair_distances
+from torchdesc._primitives.matching.matches import DescriptorSet, find_matches, pair_distances
 
 _TILING = {"SLOTS": widened(4), "VALUES": 128}
 _TINY = fixed(TINY)
@@ -33,12 +20,14 @@ _SUMMED_SLOTS = 2048
 
 
 @helper
-def _largest_bits(rows: Pointer, live: Tile, length: Int, VALUES: tl.constexpr) -> Tile:
+def _largest_bits(rows_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr) -> Tile:
     """The bits of each row's largest absolute value, where NaN counts as the largest. The exponent starts at bit 23."""
-    largest = tl.full((rows.shape[0], VALUES), 0, tl.int32)
+    largest = tl.full((rows_ptr.shape[0], VALUES), 0, tl.int32)
     for first in range(0, length, VALUES):
         index = first + tl.arange(0, VALUES)[None, :]
-        largest = tl.maximum(largest, ordered_bits(tl.abs(tl.load(rows + index, live & (index < length), 0.0))))
+        largest = tl.maximum(
+            largest, ordered_bits(tl.abs(tl.load(rows_ptr + index, mask=live & (index < length), other=0.0)))
+        )
     return tl.max(largest, 1, keep_dims=True)
 
 
@@ -50,10 +39,10 @@ def _power_of_two(exponent: Tile) -> Tile:
 
 @kernel
 def _measure(
-    descriptors: Pointer,
-    given: Pointer,
-    usable: Pointer,
-    exponents: Pointer,
+    descriptors_ptr: Pointer,  # (total,length)
+    given_ptr: Pointer,  # (total,) bools, if is_given
+    usable_ptr: Pointer,  # (total,)
+    exponents_ptr: Pointer,  # (total,)
     total: Long,
     length: Int,
     is_given: Int,
@@ -63,59 +52,72 @@ def _measure(
     """Which descriptors are neither zero nor infinite nor NaN, and the biased exponent of each; or -1."""
     slot = tl.program_id(0).to(tl.int64) * SLOTS + tl.arange(0, SLOTS)[:, None]
     live = slot < total
-    bits = _largest_bits(descriptors + slot * length, live, length, VALUES)
-    is_usable = (bits > 0) & (bits >> 23 < 255) & (tl.load(given + slot, live & (is_given > 0), 1) != 0)
-    tl.store(usable + slot, is_usable, live)
-    tl.store(exponents + slot, tl.where(is_usable, bits >> 23, -1), live)
+    bits = _largest_bits(descriptors_ptr + slot * length, live, length, VALUES)
+    is_usable = (bits > 0) & (bits >> 23 < 255) & (tl.load(given_ptr + slot, mask=live & (is_given > 0), other=1) != 0)
+    tl.store(usable_ptr + slot, is_usable, mask=live)
+    tl.store(exponents_ptr + slot, tl.where(is_usable, bits >> 23, -1), mask=live)
 
 
 @helper
-def _sum_and_count(exponents: Pointer, slots: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
+def _sum_and_count(exponents_ptr: Pointer, slots: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
     sums, counts = tl.full((BLOCK,), 0, tl.int64), tl.full((BLOCK,), 0, tl.int32)
     for first in range(0, slots, BLOCK):
         slot = first + tl.arange(0, BLOCK)
-        exponent = tl.load(exponents + slot, slot < slots, -1)
+        exponent = tl.load(exponents_ptr + slot, mask=slot < slots, other=-1)
         sums += tl.maximum(exponent, 0)
         counts += (exponent >= 0).to(tl.int32)
     return tl.sum(sums), tl.sum(counts)
 
 
 @kernel
-def _find_units(ours: Pointer, theirs: Pointer, units: Pointer, rows: Int, columns: Int, BLOCK: tl.constexpr) -> None:
+def _find_units(
+    ours_ptr: Pointer,  # (B,rows) exponents
+    theirs_ptr: Pointer,  # (B,columns) exponents
+    units_ptr: Pointer,  # (B,)
+    rows: Int,
+    columns: Int,
+    BLOCK: tl.constexpr,
+) -> None:
     """A program finds one image's unit: two to the mean exponent of its descriptors."""
     image = tl.program_id(0).to(tl.int64)
-    our_sum, our_count = _sum_and_count(ours + image * rows, rows, BLOCK)
-    their_sum, their_count = _sum_and_count(theirs + image * columns, columns, BLOCK)
-    tl.store(
-        units + image, _power_of_two(((our_sum + their_sum) // tl.maximum(our_count + their_count, 1)).to(tl.int32))
-    )
+    our_sum, our_count = _sum_and_count(ours_ptr + image * rows, rows, BLOCK)
+    their_sum, their_count = _sum_and_count(theirs_ptr + image * columns, columns, BLOCK)
+    mean_exponent = (our_sum + their_sum) // tl.maximum(our_count + their_count, 1)
+    tl.store(units_ptr + image, _power_of_two(mean_exponent.to(tl.int32)))
 
 
 @helper
 def _pair(
-    first: Pointer, second: Pointer, image: Tile, slot: Tile, partner: Tile, sizes: Tiles
+    first_ptr: Pointer, second_ptr: Pointer, image: Tile, slot: Tile, partner: Tile, sizes: Tiles
 ) -> tuple[Pointer, Pointer]:
     """Where a slot's descriptor starts, and its partner's. A step of zero between images stands for a single set."""
     rows, columns, length, first_step, second_step = sizes
-    return first + (image * first_step * rows + slot) * length, second + (
-        image * second_step * columns + partner
-    ) * length
+    our_row = image * first_step * rows + slot
+    their_row = image * second_step * columns + partner
+    return first_ptr + our_row * length, second_ptr + their_row * length
 
 
 @helper
-def _gaps(ours: Pointer, theirs: Pointer, index: Tile, live: Tile, per_unit: Tile) -> Tile:
-    return tl.load(ours + index, live, 0.0) * per_unit - tl.load(theirs + index, live, 0.0) * per_unit
+def _gaps(ours_ptr: Pointer, theirs_ptr: Pointer, index: Tile, live: Tile, per_unit: Tile) -> Tile:
+    return (
+        tl.load(ours_ptr + index, mask=live, other=0.0) * per_unit
+        - tl.load(theirs_ptr + index, mask=live, other=0.0) * per_unit
+    )
 
 
 @helper
-def _distance(ours: Pointer, theirs: Pointer, live: Tile, length: Int, VALUES: tl.constexpr) -> tuple[Tile, Tile]:
+def _distance(
+    ours_ptr: Pointer, theirs_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr
+) -> tuple[Tile, Tile]:
     """The distance in a unit in which its square stays in range, and that unit. A power of two rounds nothing."""
-    bits = tl.maximum(_largest_bits(ours, live, length, VALUES), _largest_bits(theirs, live, length, VALUES))
+    bits = tl.maximum(_largest_bits(ours_ptr, live, length, VALUES), _largest_bits(theirs_ptr, live, length, VALUES))
     unit = _power_of_two((bits >> 23) - 1)
-    squares = tl.full((ours.shape[0], VALUES), 0, tl.float32)
+    squares = tl.full((ours_ptr.shape[0], VALUES), 0, tl.float32)
     for first in range(0, length, VALUES):
         index = first + tl.arange(0, VALUES)[None, :]
-        gaps = _gaps(ours, theirs, index, live & (index < length), tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit))
+        gaps = _gaps(
+            ours_ptr, theirs_ptr, index, live & (index < length), tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
+        )
         squares += gaps * gaps
     squared = tl.sum(squares, 1, keep_dims=True)
     return tl.where(squared <= _TINY, 0.0, tl.sqrt_rn(squared)), unit
@@ -123,16 +125,16 @@ def _distance(ours: Pointer, theirs: Pointer, live: Tile, length: Int, VALUES: t
 
 @kernel
 def _decide(
-    first: Pointer,
-    second: Pointer,
-    nearest: Pointer,
-    runner_up: Pointer,
-    backward: Pointer,
-    indices: Pointer,
+    first_ptr: Pointer,  # (B or 1,rows,length)
+    second_ptr: Pointer,  # (B or 1,columns,length)
+    nearest_ptr: Pointer,  # (B,rows)
+    runner_up_ptr: Pointer,  # (B,rows)
+    backward_ptr: Pointer,  # (B,columns)
+    indices_ptr: Pointer,  # (B,rows)
     rows: Int,
     columns: Int,
     length: Int,
-    first_step: Int,
+    first_step: Int,  # zero for a single set
     second_step: Int,
     ratio: Float,
     mutual: Int,
@@ -142,31 +144,35 @@ def _decide(
     """The ratio test, unless ``ratio`` is zero, and the test that the nearest neighbour points back."""
     image, slot = own_block(rows, SLOTS)
     slot = slot[:, None]
-    sizes, at = (rows, columns, length, first_step, second_step), image * rows + slot
-    partner, rival = tl.load(nearest + at, slot < rows, -1), tl.load(runner_up + at, slot < rows, -1)
+    sizes = rows, columns, length, first_step, second_step
+    at = image * rows + slot
+    partner, rival = (
+        tl.load(nearest_ptr + at, mask=slot < rows, other=-1),
+        tl.load(runner_up_ptr + at, mask=slot < rows, other=-1),
+    )
     is_match = partner >= 0
     if ratio > 0:
         is_match = rival >= 0
-        ours, theirs = _pair(first, second, image, slot, partner, sizes)
-        near, near_unit = _distance(ours, theirs, is_match, length, VALUES)
-        ours, theirs = _pair(first, second, image, slot, rival, sizes)
-        far, far_unit = _distance(ours, theirs, is_match, length, VALUES)
+        ours_ptr, theirs_ptr = _pair(first_ptr, second_ptr, image, slot, partner, sizes)
+        near, near_unit = _distance(ours_ptr, theirs_ptr, is_match, length, VALUES)
+        ours_ptr, theirs_ptr = _pair(first_ptr, second_ptr, image, slot, rival, sizes)
+        far, far_unit = _distance(ours_ptr, theirs_ptr, is_match, length, VALUES)
         is_match &= near * tl.div_rn(near_unit, far_unit) < ratio * far
     if mutual:
-        is_match &= tl.load(backward + image * columns + partner, is_match, -1) == slot
-    tl.store(indices + at, tl.where(is_match, partner, -1), slot < rows)
+        is_match &= tl.load(backward_ptr + image * columns + partner, mask=is_match, other=-1) == slot
+    tl.store(indices_ptr + at, tl.where(is_match, partner, -1), mask=slot < rows)
 
 
 @kernel
 def _distances_forward(
-    first: Pointer,
-    second: Pointer,
-    indices: Pointer,
-    distances: Pointer,
+    first_ptr: Pointer,  # (B or 1,rows,length)
+    second_ptr: Pointer,  # (B or 1,columns,length)
+    indices_ptr: Pointer,  # (B,rows)
+    distances_ptr: Pointer,  # (B,rows)
     rows: Int,
     columns: Int,
     length: Int,
-    first_step: Int,
+    first_step: Int,  # zero for a single set
     second_step: Int,
     SLOTS: tl.constexpr,
     VALUES: tl.constexpr,
@@ -174,24 +180,26 @@ def _distances_forward(
     """``|first[slot] - second[partner]|``."""
     image, slot = own_block(rows, SLOTS)
     slot = slot[:, None]
-    partner = tl.load(indices + image * rows + slot, slot < rows, -1)
-    ours, theirs = _pair(first, second, image, slot, partner, (rows, columns, length, first_step, second_step))
-    distance, unit = _distance(ours, theirs, partner >= 0, length, VALUES)
-    tl.store(distances + image * rows + slot, distance * unit, slot < rows)
+    partner = tl.load(indices_ptr + image * rows + slot, mask=slot < rows, other=-1)
+    ours_ptr, theirs_ptr = _pair(
+        first_ptr, second_ptr, image, slot, partner, (rows, columns, length, first_step, second_step)
+    )
+    distance, unit = _distance(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
+    tl.store(distances_ptr + image * rows + slot, distance * unit, mask=slot < rows)
 
 
 @kernel
 def _distances_backward(
-    first: Pointer,
-    second: Pointer,
-    indices: Pointer,
-    grad: Pointer,
-    d_first: Pointer,
-    d_second: Pointer,
+    first_ptr: Pointer,  # (B or 1,rows,length)
+    second_ptr: Pointer,  # (B or 1,columns,length)
+    indices_ptr: Pointer,  # (B,rows)
+    grad_ptr: Pointer,  # (B,rows)
+    d_first_ptr: Pointer,  # (B or 1,rows,length)
+    d_second_ptr: Pointer,  # (B or 1,columns,length)
     rows: Int,
     columns: Int,
     length: Int,
-    first_step: Int,
+    first_step: Int,  # zero for a single set
     second_step: Int,
     SLOTS: tl.constexpr,
     VALUES: tl.constexpr,
@@ -200,17 +208,17 @@ def _distances_backward(
     image, slot = own_block(rows, SLOTS)
     slot = slot[:, None]
     sizes = rows, columns, length, first_step, second_step
-    partner = tl.load(indices + image * rows + slot, slot < rows, -1)
-    ours, theirs = _pair(first, second, image, slot, partner, sizes)
-    d_ours, d_theirs = _pair(d_first, d_second, image, slot, partner, sizes)
-    distance, unit = _distance(ours, theirs, partner >= 0, length, VALUES)
-    pull = tl.load(grad + image * rows + slot, distance > 0, 0.0) / tl.where(distance > 0, distance, INF)
+    partner = tl.load(indices_ptr + image * rows + slot, mask=slot < rows, other=-1)
+    ours_ptr, theirs_ptr = _pair(first_ptr, second_ptr, image, slot, partner, sizes)
+    d_ours_ptr, d_theirs_ptr = _pair(d_first_ptr, d_second_ptr, image, slot, partner, sizes)
+    distance, unit = _distance(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
+    pull = tl.load(grad_ptr + image * rows + slot, mask=distance > 0, other=0.0) / tl.where(distance > 0, distance, INF)
     for start in range(0, length, VALUES):
         index = start + tl.arange(0, VALUES)[None, :]
         live = (distance > 0) & (index < length)
-        d_gaps = pull * _gaps(ours, theirs, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit))
-        tl.atomic_add(d_ours + index, d_gaps, live, sem="relaxed")
-        tl.atomic_add(d_theirs + index, -d_gaps, live, sem="relaxed")
+        d_gaps = pull * _gaps(ours_ptr, theirs_ptr, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit))
+        tl.atomic_add(d_ours_ptr + index, d_gaps, mask=live, sem="relaxed")
+        tl.atomic_add(d_theirs_ptr + index, -d_gaps, mask=live, sem="relaxed")
 
 
 def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet, Tensor]:
@@ -219,10 +227,10 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
     launch(
         _measure,
         blocks(usable.numel(), _TILING["SLOTS"]),
-        descriptors,
-        usable if given is None else given,
-        usable,
-        exponents,
+        descriptors_ptr=descriptors,
+        given_ptr=usable if given is None else given,
+        usable_ptr=usable,
+        exponents_ptr=exponents,
         total=usable.numel(),
         length=descriptors.shape[2],
         is_given=int(given is not None),
@@ -231,20 +239,20 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
     return DescriptorSet(descriptors, usable), exponents
 
 
-def _launch_on_pairs(function: Any, first: Tensor, second: Tensor, *others: Tensor, **settings: Any) -> None:
-    images, rows = max(len(first), len(second)), first.shape[1]
+def _launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any) -> None:
+    images = max(len(first), len(second))
+    rows = first.shape[1]
     launch(
         function,
         images * blocks(rows, _TILING["SLOTS"]),
-        first,
-        second,
-        *others,
+        first_ptr=first,
+        second_ptr=second,
         rows=rows,
         columns=second.shape[1],
         length=first.shape[2],
         first_step=int(len(first) > 1),
         second_step=int(len(second) > 1),
-        **settings,
+        **others,
         **_TILING,
     )
 
@@ -266,26 +274,27 @@ def matches(
     theirs, their_exponents = _measured(second, second_valid)
     # A single set is packed once for the whole batch, so it alone decides the unit.
     units = first.new_empty(min(len(first), len(second)))
-    rows = first.shape[1] * (len(first) == len(units))
-    columns = second.shape[1] * (len(second) == len(units))
-    launch(
-        _find_units, len(units), our_exponents, their_exponents, units, rows=rows, columns=columns, BLOCK=_SUMMED_SLOTS
-    )
+    rows = first.shape[1] if len(first) == len(units) else 0
+    columns = second.shape[1] if len(second) == len(units) else 0
+    pointers = dict(ours_ptr=our_exponents, theirs_ptr=their_exponents, units_ptr=units)
+    launch(_find_units, len(units), **pointers, rows=rows, columns=columns, BLOCK=_SUMMED_SLOTS)
     found = search(ours, theirs, units)
     indices = torch.empty_like(found.nearest)
-    _launch_on_pairs(_decide, first, second, *found, indices, ratio=ratio or 0.0, mutual=int(mutual))
+    _launch_on_pairs(
+        _decide, first, second, **pointers_to(found), indices_ptr=indices, ratio=ratio or 0.0, mutual=int(mutual)
+    )
     return indices
 
 
 @BACKEND.forward(pair_distances, _accepts)
 def distances_forward(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
     distances = pair_distances.like(first, indices)
-    _launch_on_pairs(_distances_forward, first, second, indices, distances)
+    _launch_on_pairs(_distances_forward, first, second, indices_ptr=indices, distances_ptr=distances)
     return distances
 
 
 @BACKEND.backward(pair_distances, deterministic=False)
 def distances_backward(grad: Tensor, first: Tensor, second: Tensor, indices: Tensor) -> dict[str, Tensor]:
     found = {"first": torch.zeros_like(first), "second": torch.zeros_like(second)}
-    _launch_on_pairs(_distances_backward, first, second, indices, grad, *found.values())
+    _launch_on_pairs(_distances_backward, first, second, indices_ptr=indices, grad_ptr=grad, **pointers_to(found, "d_"))
     return found

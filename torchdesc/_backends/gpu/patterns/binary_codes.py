@@ -8,7 +8,8 @@ import triton.language as tl
 
 from torchdesc._backends.gpu.patterns.soft_labels import get, put
 from torchdesc._backends.gpu.shared.registers import added, repeated
-from torchdesc._backends.gpu.shared.runtime import Int, Pointer, Tile, Tiles, fixed, helper
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 
 # The chances of all values of so many low bits stay in registers, while a loop goes through the other bits.
 _LOW_BITS = fixed(4)
@@ -121,7 +122,7 @@ def _high_code(ones: Tiles, zeros: Tiles, code: Int, FIRST: tl.constexpr) -> Til
 
 @helper
 def all_codes(
-    ones: Tiles, zeros: Tiles, votes: Tile, to: Tiles, table: Pointer, FOLDED: tl.constexpr, MAP: tl.constexpr
+    ones: Tiles, zeros: Tiles, votes: Tile, to: Tiles, table_ptr: Pointer, FOLDED: tl.constexpr, MAP: tl.constexpr
 ) -> None:
     """The labels of ``none``; or if ``FOLDED`` those that ``table`` gives to the codes."""
     BITS: tl.constexpr = len(ones) if len(ones) < _LOW_BITS else _LOW_BITS
@@ -129,12 +130,12 @@ def all_codes(
     for first in range(0, 1 << len(ones), 1 << BITS):
         high = _high_code(ones, zeros, first, BITS)
         for code in tl.static_range(len(low)):
-            put(to, tl.load(table + first + code) if FOLDED else first + code, high * low[code], FOLDED, MAP)
+            put(to, tl.load(table_ptr + first + code) if FOLDED else first + code, high * low[code], FOLDED, MAP)
 
 
 @helper
 def all_codes_backward(
-    ones: Tiles, zeros: Tiles, source: Tiles, table: Pointer, FOLDED: tl.constexpr, MAP: tl.constexpr
+    ones: Tiles, zeros: Tiles, source: Tiles, table_ptr: Pointer, FOLDED: tl.constexpr, MAP: tl.constexpr
 ) -> tuple[Tiles, Tiles]:
     """The terms are first summed by their low bits and by their high bits, and only those sums are sorted by bit."""
     BITS: tl.constexpr = len(ones) if len(ones) < _LOW_BITS else _LOW_BITS
@@ -147,7 +148,7 @@ def all_codes_backward(
         terms: Tiles = ()
         total = zero
         for code in tl.static_range(len(low)):
-            given = get(source, tl.load(table + first + code) if FOLDED else first + code, MAP)
+            given = get(source, tl.load(table_ptr + first + code) if FOLDED else first + code, MAP)
             terms += (high * given,)
             total += low[code] * terms[code]
         by_low = added(by_low, terms)

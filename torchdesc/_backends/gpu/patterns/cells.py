@@ -1,11 +1,15 @@
 """Dividing the labelled pixels among programs, cell by cell, and counting labels without atomics."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import Int, Pointer, Tile, Tiles, blocks, helper
+from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
+from torchdesc._backends.gpu.shared.runtime import helper, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, padded
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 
@@ -14,20 +18,21 @@ MAX_BINS = 1024
 
 
 @helper
+def _cell_span(cell: Tile, length: Int, cells: Int) -> tuple[Tile, Tile]:
+    """Along one axis, a cell's first pixel and its number of pixels."""
+    first = (cell.to(tl.int64) * length // cells).to(tl.int32)
+    stop = ((cell.to(tl.int64) + 1) * length // cells).to(tl.int32)
+    return first, stop - first
+
+
+@helper
 def place_of(height: Int, width: Int, grid_rows: Int, grid_columns: Int, parts: Int) -> tuple[Tile, ...]:
     """A program's image, which of its cell's ``parts`` it takes, and that cell's top, left, height and width."""
     cell = tl.program_id(0) // parts
-    row, column = (cell // grid_columns % grid_rows).to(tl.int64), (cell % grid_columns).to(tl.int64)
-    top, left = (row * height // grid_rows).to(tl.int32), (column * width // grid_columns).to(tl.int32)
-    bottom, right = ((row + 1) * height // grid_rows).to(tl.int32), ((column + 1) * width // grid_columns).to(tl.int32)
-    return (
-        (cell // (grid_rows * grid_columns)).to(tl.int64),
-        tl.program_id(0) % parts,
-        top,
-        left,
-        bottom - top,
-        right - left,
-    )
+    image = (cell // (grid_rows * grid_columns)).to(tl.int64)
+    top, rows = _cell_span(cell // grid_columns % grid_rows, height, grid_rows)
+    left, columns = _cell_span(cell % grid_columns, width, grid_columns)
+    return image, tl.program_id(0) % parts, top, left, rows, columns
 
 
 @helper
@@ -38,26 +43,25 @@ def pixels_of(
     image, _part, top, left, rows, columns = place
     pixel = first + tl.arange(0, BLOCK)
     y, x = top + pixel // columns, left + pixel % columns
-    in_images = image * (height + 2 * margin) * (width + 2 * margin) + (
-        (y + margin) * (width + 2 * margin) + x + margin
-    )
+    pitch = width + 2 * margin
+    in_images = image * (height + 2 * margin) * pitch + ((y + margin) * pitch + x + margin)
     return in_images, image * height * width + (y * width + x), pixel < rows * columns
 
 
 @helper
 def store_counts(
-    labels: Tile, weights: Tile, live: Tile, counts: Pointer, bins: Int, WEIGHTED: tl.constexpr, BINS: tl.constexpr
+    labels: Tile, weights: Tile, live: Tile, counts_ptr: Pointer, bins: Int, WEIGHTED: tl.constexpr, BINS: tl.constexpr
 ) -> None:
     """Fill the program's own row of ``counts``."""
-    own = counts + tl.program_id(0).to(tl.int64) * bins
+    own_ptr = counts_ptr + tl.program_id(0).to(tl.int64) * bins
     if WEIGHTED:  # Triton has no weighted histogram, so eight bins at a time are summed.
         for first in range(0, bins, 8):
             label = first + tl.arange(0, 8)
             sums = tl.sum(tl.where((labels[None, :] == label[:, None]) & live[None, :], weights[None, :], 0.0), 1)
-            tl.store(own + label, sums, label < bins)
+            tl.store(own_ptr + label, sums, mask=label < bins)
     else:
         label = tl.arange(0, BINS)
-        tl.store(own + label, tl.histogram(labels, BINS, live & (labels < bins)).to(tl.float32), label < bins)
+        tl.store(own_ptr + label, tl.histogram(labels, BINS, live & (labels < bins)).to(tl.float32), mask=label < bins)
 
 
 @helper
@@ -65,18 +69,18 @@ def store_labels(
     labels: Tile,
     at: Tile,
     live: Tile,
-    weights: Pointer,
-    results: Pointer,
+    weights_ptr: Pointer,
+    results_ptr: Pointer,
     bins: Int,
     WEIGHTED: tl.constexpr,
     BINS: tl.constexpr,
 ) -> None:
     """Their counts, or if ``BINS`` is zero the labels themselves."""
     if BINS == 0:
-        tl.store(results + at, labels, live)
+        tl.store(results_ptr + at, labels, mask=live)
     else:
-        votes = tl.load(weights + at, live, 0.0) if WEIGHTED else live.to(tl.float32)
-        store_counts(labels.to(tl.int32), votes, live, results, bins, WEIGHTED, BINS)
+        votes = tl.load(weights_ptr + at, mask=live, other=0.0) if WEIGHTED else live.to(tl.float32)
+        store_counts(labels.to(tl.int32), votes, live, results_ptr, bins, WEIGHTED, BINS)
 
 
 class Division(NamedTuple):
@@ -100,3 +104,30 @@ def divide(images: Tensor, ring: Ring, grid: Grid, pixels: int) -> Division:
 def is_small(images: Tensor) -> bool:
     """Whether offsets within one image fit 32 bits."""
     return images.shape[1] * images.shape[2] < 2**30
+
+
+def launch_hard_labels(
+    function: Any, images: Tensor, weights: Tensor | None, ring: Ring, grid: Grid | None, bins: int, **others: Any
+) -> Tensor:
+    """Run a kernel that ends in :func:`store_labels`. Returns the cells' histograms, or without a grid the labels."""
+    division = divide(images, ring, grid or Grid(1, 1), others["BLOCK"])
+    if grid is None:
+        results = images.new_empty(len(images), division.sizes["height"], division.sizes["width"], dtype=torch.int64)
+    else:
+        results = images.new_empty(len(images), grid.cells(), division.parts, bins)
+    launch(
+        function,
+        division.programs,
+        images_ptr=images,
+        weights_ptr=images if weights is None else weights,
+        results_ptr=results,
+        **division.sizes,
+        **others,
+        bins=bins,
+        STENCIL=stencil_of(ring),
+        WEIGHTED=weights is not None,
+        BINS=0 if grid is None else padded(bins, 32),
+        # A thread holds all samples of its pixels, so a large ring needs more threads.
+        num_warps=4 if ring.points() <= 8 else 16,
+    )
+    return results if grid is None else results.sum(2)

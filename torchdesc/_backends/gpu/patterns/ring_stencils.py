@@ -1,4 +1,4 @@
-"""A ring's samples as a constant stencil, for the kernels that have gradients.
+"""A ring's samples as a constant stencil.
 
 Neighbouring samples share pixels. With the stencil known to the compiler, each pixel is read once and added to once.
 """
@@ -6,10 +6,16 @@ Neighbouring samples share pixels. With the stencil known to the compiler, each 
 import functools
 from typing import NamedTuple
 
+import torch
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.runtime import Int, Pointer, Tile, Tiles, helper
+from torchdesc._backends.gpu.shared.elementary import EPS, fma
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._patterns.circle import CORNERS, Ring
+from torchdesc._primitives.patterns.rings import slack
+
+_SLACK = fixed(slack(torch.finfo(torch.float32).eps))
 
 
 class Stencil(NamedTuple):
@@ -48,12 +54,46 @@ def _weighted_sum(values: Tiles, TERMS: tl.constexpr) -> Tile:
 
 
 @helper
-def read_differences(at: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr) -> Tiles:
-    """Each sample less the centre. Subtracting first makes flat regions exactly zero."""
-    centre = tl.load(at, live, 0.0)
+def _read_pixels(ptr: Pointer, centre: Tile, live: Tile, pitch: Int, STENCIL: tl.constexpr) -> Tiles:
+    """Each pixel less the centre. Subtracting first makes flat regions exactly zero."""
     pixels: Tiles = ()
     for pixel in tl.static_range(len(STENCIL.pixels)):
-        pixels += (tl.load(at + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], live, 0.0) - centre,)
+        offset = STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1]
+        pixels += (tl.load(ptr + offset, mask=live, other=0.0) - centre,)
+    return pixels
+
+
+@helper
+def _bounded_sum(pixels: Tiles, centre: Tile, TERMS: tl.constexpr) -> tuple[Tile, Tile]:
+    """As ``upper_bound``, and rounded exactly as that rounds."""
+    difference = pixels[TERMS[0][0]] * TERMS[0][1]
+    spread = tl.abs(difference)
+    for term in tl.static_range(1, len(TERMS)):
+        share = tl.full((), TERMS[term][1], tl.float32)
+        difference = fma(pixels[TERMS[term][0]], share, difference)
+        spread = fma(tl.abs(pixels[TERMS[term][0]]), share, spread)
+    # Both factors are powers of two, so no product is rounded.
+    return difference, difference if len(TERMS) == 1 else difference + (tl.abs(centre) + spread * _SLACK) * EPS
+
+
+@helper
+def read_bounds(ptr: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr) -> tuple[Tiles, Tiles]:
+    """The least and the most that each sample less the centre could be in exact arithmetic."""
+    centre = tl.load(ptr, mask=live, other=0.0)
+    pixels = _read_pixels(ptr, centre, live, pitch, STENCIL)
+    lows: Tiles = ()
+    highs: Tiles = ()
+    for sample in tl.static_range(len(STENCIL.by_sample)):
+        difference, high = _bounded_sum(pixels, centre, tl.constexpr(STENCIL.by_sample[sample]))
+        lows += (2 * difference - high,)
+        highs += (high,)
+    return lows, highs
+
+
+@helper
+def read_differences(ptr: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr) -> Tiles:
+    """Each sample less the centre."""
+    pixels = _read_pixels(ptr, tl.load(ptr, mask=live, other=0.0), live, pitch, STENCIL)
     differences: Tiles = ()
     for sample in tl.static_range(len(STENCIL.by_sample)):
         differences += (_weighted_sum(pixels, tl.constexpr(STENCIL.by_sample[sample])),)
@@ -61,11 +101,13 @@ def read_differences(at: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr)
 
 
 @helper
-def add_to_pixels(at: Pointer, live: Tile, pitch: Int, d_differences: Tiles, STENCIL: tl.constexpr) -> None:
+def add_to_pixels(ptr: Pointer, live: Tile, pitch: Int, d_differences: Tiles, STENCIL: tl.constexpr) -> None:
     """The adjoint of :func:`read_differences`."""
     d_centre = tl.full(live.shape, 0, tl.float32)
     for pixel in tl.static_range(len(STENCIL.pixels)):
         d_pixel = _weighted_sum(d_differences, tl.constexpr(STENCIL.by_pixel[pixel]))
-        tl.atomic_add(at + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], d_pixel, live, sem="relaxed")
+        tl.atomic_add(
+            ptr + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], d_pixel, mask=live, sem="relaxed"
+        )
         d_centre -= d_pixel
-    tl.atomic_add(at, d_centre, live, sem="relaxed")
+    tl.atomic_add(ptr, d_centre, mask=live, sem="relaxed")

@@ -22,7 +22,8 @@ from torchdesc._backends.gpu.patterns.binary_codes import (
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences
 from torchdesc._backends.gpu.patterns.soft_labels import launch_on_pixels, new_map, new_sums, outlet, votes_of
-from torchdesc._backends.gpu.shared.runtime import BACKEND, Int, Pointer, Tiles, helper, kernel, start_gradient
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, start_gradient
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tiles
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.patterns.binary_patterns import Labelling
@@ -51,17 +52,17 @@ def _bits(differences: Tiles) -> tuple[Tiles, Tiles]:
 
 @kernel
 def _forward(
-    images: Pointer,
-    weights: Pointer,
-    table: Pointer,
-    results: Pointer,
-    height: Int,
+    images_ptr: Pointer,  # (N,H,W)
+    weights_ptr: Pointer,  # (N,h,w) if is_weighted
+    table_ptr: Pointer,  # (2^P,) labels of "ri"
+    results_ptr: Pointer,  # (N,bins,h,w) if MAP, else (programs,bins)
+    height: Int,  # h, the labelled rows
     width: Int,
     margin: Int,
     grid_rows: Int,
     grid_columns: Int,
-    parts: Int,
-    pixels: Int,
+    parts: Int,  # programs for each cell
+    pixels: Int,  # for each program
     is_weighted: Int,
     bins: Int,
     STENCIL: tl.constexpr,
@@ -74,29 +75,29 @@ def _forward(
     image, part, _top, _left, rows, columns = place
     for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
         at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
-        ones, zeros = _bits(read_differences(images + at, live, width + 2 * margin, STENCIL))
-        votes = votes_of(weights, labelled, live, is_weighted)
-        to = outlet(results, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, bins, MAP)
+        ones, zeros = _bits(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
+        votes = votes_of(weights_ptr, labelled, live, is_weighted)
+        to = outlet(results_ptr, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, bins, MAP)
         if MAPPING == "u2" or MAPPING == "riu2":
             uniform_codes(ones, zeros, votes, to, bins, MAPPING == "riu2", MAP)
         else:
-            all_codes(ones, zeros, votes, to, table, MAPPING == "ri", MAP)
+            all_codes(ones, zeros, votes, to, table_ptr, MAPPING == "ri", MAP)
 
 
 @kernel
 def _backward(
-    images: Pointer,
-    weights: Pointer,
-    table: Pointer,
-    grad: Pointer,
-    d_images: Pointer,
-    height: Int,
+    images_ptr: Pointer,  # (N,H,W)
+    weights_ptr: Pointer,  # (N,h,w) if is_weighted
+    table_ptr: Pointer,  # (2^P,) labels of "ri"
+    grad_ptr: Pointer,  # (N,bins,h,w) if MAP, else (N,cells,bins)
+    d_images_ptr: Pointer,  # (N,H,W)
+    height: Int,  # h, the labelled rows
     width: Int,
     margin: Int,
     grid_rows: Int,
     grid_columns: Int,
-    parts: Int,
-    pixels: Int,
+    parts: Int,  # programs for each cell
+    pixels: Int,  # for each program
     is_weighted: Int,
     bins: Int,
     STENCIL: tl.constexpr,
@@ -109,37 +110,37 @@ def _backward(
     image, part, _top, _left, rows, columns = place
     for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
         at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
-        ones, zeros = _bits(read_differences(images + at, live, width + 2 * margin, STENCIL))
-        source = outlet(grad, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, bins, MAP)
+        ones, zeros = _bits(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
+        source = outlet(
+            grad_ptr, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, bins, MAP
+        )
         if MAPPING == "u2" or MAPPING == "riu2":
             with_one, with_zero = uniform_codes_backward(ones, zeros, source, bins, MAPPING == "riu2", MAP)
         else:
-            with_one, with_zero = all_codes_backward(ones, zeros, source, table, MAPPING == "ri", MAP)
-        votes = votes_of(weights, labelled, live, is_weighted)
+            with_one, with_zero = all_codes_backward(ones, zeros, source, table_ptr, MAPPING == "ri", MAP)
+        votes = votes_of(weights_ptr, labelled, live, is_weighted)
         d_differences: Tiles = ()
         for point in tl.static_range(len(ones)):
             d_differences += (votes * (zeros[point] * with_one[point] - ones[point] * with_zero[point]),)
-        add_to_pixels(d_images + at, live, width + 2 * margin, d_differences, STENCIL)
+        add_to_pixels(d_images_ptr + at, live, width + 2 * margin, d_differences, STENCIL)
 
 
 def _launch(
     function: Any,
-    *others: Tensor,
     images: Tensor,
     ring: Ring,
     labelling: Labelling,
     weights: Tensor | None = None,
     grid: Grid | None = None,
+    **pointers: Tensor,
 ) -> None:
+    per_thread = 1
     # Only a histogram's forward pass gains from more pixels for each thread: they share the sums over the warp.
-    per_thread = (
-        1
-        if grid is None or function is _backward
-        else min(1 << (_SAMPLES_PER_THREAD // ring.points()).bit_length() - 1, 4)
-    )
+    if grid is not None and function is _forward:
+        per_thread = next((count for count in (4, 2) if count * ring.points() <= _SAMPLES_PER_THREAD), 1)
     table = images if labelling.table is None else labelling.table
-    settings = {"bins": labelling.bins, "MAPPING": labelling.mapping}
-    launch_on_pixels(function, images, weights, ring, grid, table, *others, per_thread=per_thread, **settings)
+    settings = dict(table_ptr=table, bins=labelling.bins, MAPPING=labelling.mapping)
+    launch_on_pixels(function, images, weights, ring, grid, per_thread, **pointers, **settings)
 
 
 def _accepts(images: Tensor, ring: Ring, labelling: Labelling, **_: Any) -> bool:
@@ -153,14 +154,14 @@ def _variant(ring: Ring, labelling: Labelling, **_: Any) -> dict[str, Any]:
 @BACKEND.forward(soft_binary_labels, _accepts, _variant)
 def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
     results = new_map(images, ring, labelling.bins, is_repeated=labelling.mapping == "ri")
-    _launch(_forward, results, images=images, ring=ring, labelling=labelling)
+    _launch(_forward, results_ptr=results, images=images, ring=ring, labelling=labelling)
     return results
 
 
 @BACKEND.forward(soft_binary_histograms, _accepts, _variant)
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
     sums = new_sums(images, ring, grid, labelling.bins)
-    _launch(_forward, sums, images=images, ring=ring, labelling=labelling, weights=weights, grid=grid)
+    _launch(_forward, results_ptr=sums, images=images, ring=ring, labelling=labelling, weights=weights, grid=grid)
     return sums.sum(2)
 
 
@@ -168,5 +169,5 @@ def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: La
 @BACKEND.backward(soft_binary_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     d_images = start_gradient(arguments["images"])
-    _launch(_backward, grad, d_images, **arguments)
+    _launch(_backward, grad_ptr=grad, d_images_ptr=d_images, **arguments)
     return {"images": d_images}

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
-from torchdesc._backends.gpu.shared.runtime import WARP, Int, Pointer, Tile, Tiles, helper, launch, widened
+from torchdesc._backends.gpu.shared.runtime import helper, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, widened
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 
@@ -21,40 +23,42 @@ _HISTOGRAM_PIXELS = widened(512, 8)
 
 
 @helper
-def votes_of(weights: Pointer, labelled: Tile, live: Tile, is_weighted: Int) -> Tile:
+def votes_of(weights_ptr: Pointer, labelled: Tile, live: Tile, is_weighted: Int) -> Tile:
     """What each pixel counts for."""
-    return tl.where(live, tl.load(weights + labelled, live & (is_weighted > 0), 1.0), 0.0)
+    return tl.where(live, tl.load(weights_ptr + labelled, mask=live & (is_weighted > 0), other=1.0), 0.0)
 
 
 @helper
 def outlet(
-    values: Pointer, row: Tile, image: Tile, labelled: Tile, live: Tile, area: Tile, bins: Int, MAP: tl.constexpr
+    values_ptr: Pointer, row: Tile, image: Tile, labelled: Tile, live: Tile, area: Tile, bins: Int, MAP: tl.constexpr
 ) -> Tiles:
     """The address of the first label, the step to the next, and which pixels exist. ``row`` is that of the sums."""
     if MAP:
-        first, step = values + image * (bins - 1) * area + labelled, area
+        first_ptr = values_ptr + image * (bins - 1) * area + labelled
+        step = area
     else:
-        first, step = values + row.to(tl.int64) * bins, 1
-    return first, step, live
+        first_ptr = values_ptr + row.to(tl.int64) * bins
+        step = 1
+    return first_ptr, step, live
 
 
 @helper
 def put(to: Tiles, label: Tile, chances: Tile, is_repeated: Int, MAP: tl.constexpr) -> None:
     """In a map, only a label that ``is_repeated`` is added to, and must start at zero. A negative label is dropped."""
-    first, step, live = to
+    first_ptr, step, live = to
     if not MAP:
-        tl.atomic_add(first + label, tl.sum(chances), tl.full((), 0, tl.int32) <= label, sem="relaxed")
+        tl.atomic_add(first_ptr + label, tl.sum(chances), mask=tl.full((), 0, tl.int32) <= label, sem="relaxed")
     elif is_repeated:
-        tl.atomic_add(first + label * step, chances, live & (label >= 0), sem="relaxed")
+        tl.atomic_add(first_ptr + label * step, chances, mask=live & (label >= 0), sem="relaxed")
     else:
-        tl.store(first + label * step, chances, live & (label >= 0))
+        tl.store(first_ptr + label * step, chances, mask=live & (label >= 0))
 
 
 @helper
 def get(source: Tiles, label: Tile, MAP: tl.constexpr) -> Tile:
     """A label's gradient; zero for a negative label."""
-    first, step, live = source
-    return tl.load(first + label * step, (live if MAP else tl.full((), 1, tl.int1)) & (label >= 0), 0.0)
+    first_ptr, step, live = source
+    return tl.load(first_ptr + label * step, mask=(live if MAP else tl.full((), 1, tl.int1)) & (label >= 0), other=0.0)
 
 
 def new_map(images: Tensor, ring: Ring, bins: int, is_repeated: bool) -> Tensor:
@@ -73,9 +77,8 @@ def launch_on_pixels(
     weights: Tensor | None,
     ring: Ring,
     grid: Grid | None,
-    *others: Tensor,
     per_thread: int,
-    **settings: Any,
+    **others: Any,
 ) -> None:
     """One warp for each part of a cell, with ``per_thread`` pixels at a time. Without a grid, the results are a map."""
     pixels = _MAP_PIXELS if grid is None else _HISTOGRAM_PIXELS
@@ -83,11 +86,10 @@ def launch_on_pixels(
     launch(
         function,
         division.programs,
-        images,
-        images if weights is None else weights,
-        *others,
+        images_ptr=images,
+        weights_ptr=images if weights is None else weights,
         **division.sizes,
-        **settings,
+        **others,
         pixels=pixels,
         is_weighted=int(weights is not None),
         STENCIL=stencil_of(ring),

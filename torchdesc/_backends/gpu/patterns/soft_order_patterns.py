@@ -25,17 +25,8 @@ from torchdesc._backends.gpu.shared.order_trees import (
     tree_for,
 )
 from torchdesc._backends.gpu.shared.registers import added, repeated
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Int,
-    Pointer,
-    Tile,
-    Tiles,
-    fixed,
-    helper,
-    kernel,
-    start_gradient,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, start_gradient
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
@@ -75,25 +66,25 @@ def _untied_gradients(samples: Tiles, d_log: Tile) -> Tiles:
 
 
 @helper
-def _label(leaves: Pointer, leaf: Pointer) -> Tile:
+def _label(leaves_ptr: Pointer, leaf_ptr: Pointer) -> Tile:
     """-1 for an order that is not counted."""
-    return tl.load(leaves + tl.load(leaf), tl.load(leaf) >= 0, -1).to(tl.int32)
+    return tl.load(leaves_ptr + tl.load(leaf_ptr), mask=tl.load(leaf_ptr) >= 0, other=-1).to(tl.int32)
 
 
 @kernel
 def _forward(
-    images: Pointer,
-    weights: Pointer,
-    table: Pointer,
-    leaves: Pointer,
-    results: Pointer,
-    height: Int,
+    images_ptr: Pointer,  # (N,H,W)
+    weights_ptr: Pointer,  # (N,h,w) if is_weighted
+    table_ptr: Pointer,  # (groups,P+orders), from group_table
+    leaves_ptr: Pointer,  # (leaves,) the label of each
+    results_ptr: Pointer,  # (N,labels,h,w) if MAP, else (programs,labels)
+    height: Int,  # h, the labelled rows
     width: Int,
     margin: Int,
     grid_rows: Int,
     grid_columns: Int,
-    parts: Int,
-    pixels: Int,
+    parts: Int,  # programs for each cell
+    pixels: Int,  # for each program
     is_weighted: Int,
     labels: Int,
     groups: Int,
@@ -110,17 +101,17 @@ def _forward(
     image, part, _top, _left, rows, columns = place
     for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
         at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
-        samples = _finite(read_differences(images + at, live, width + 2 * margin, STENCIL))
-        votes = votes_of(weights, labelled, live, is_weighted)
+        samples = _finite(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
+        votes = votes_of(weights_ptr, labelled, live, is_weighted)
         if drop_ties:
             votes *= _untied(samples)
-        to = outlet(results, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, labels, MAP)
+        to = outlet(results_ptr, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, labels, MAP)
         rest = tl.full((BLOCK,), 1, tl.float32)
         for group in range(groups):
-            arrangement, own_leaves = group_row(table, group, TREE)
-            chances = order_chances(arranged(samples, arrangement), TREE)
+            arrangement_ptr, own_leaves_ptr = group_row(table_ptr, group, TREE)
+            chances = order_chances(arranged(samples, arrangement_ptr), TREE)
             for order in tl.static_range(len(chances)):
-                label = _label(leaves, own_leaves + order)
+                label = _label(leaves_ptr, own_leaves_ptr + order)
                 put(to, label, votes * chances[order], is_repeated, MAP)
                 rest -= tl.where(label >= 0, votes * chances[order], 0.0)
         if has_rest:
@@ -129,19 +120,19 @@ def _forward(
 
 @kernel
 def _backward(
-    images: Pointer,
-    weights: Pointer,
-    table: Pointer,
-    leaves: Pointer,
-    grad: Pointer,
-    d_images: Pointer,
-    height: Int,
+    images_ptr: Pointer,  # (N,H,W)
+    weights_ptr: Pointer,  # (N,h,w) if is_weighted
+    table_ptr: Pointer,  # (groups,P+orders), from group_table
+    leaves_ptr: Pointer,  # (leaves,) the label of each
+    grad_ptr: Pointer,  # (N,labels,h,w) if MAP, else (N,cells,labels)
+    d_images_ptr: Pointer,  # (N,H,W)
+    height: Int,  # h, the labelled rows
     width: Int,
     margin: Int,
     grid_rows: Int,
     grid_columns: Int,
-    parts: Int,
-    pixels: Int,
+    parts: Int,  # programs for each cell
+    pixels: Int,  # for each program
     is_weighted: Int,
     labels: Int,
     groups: Int,
@@ -158,44 +149,44 @@ def _backward(
     zero = tl.full((BLOCK,), 0, tl.float32)
     for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
         at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
-        differences = read_differences(images + at, live, width + 2 * margin, STENCIL)
+        differences = read_differences(images_ptr + at, live, width + 2 * margin, STENCIL)
         samples = _finite(differences)
-        votes = votes_of(weights, labelled, live, is_weighted)
+        votes = votes_of(weights_ptr, labelled, live, is_weighted)
         if drop_ties:
             votes *= _untied(samples)
         source = outlet(
-            grad, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, labels, MAP
+            grad_ptr, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, labels, MAP
         )
         d_rest = get(source, tl.where(has_rest > 0, labels - 1, -1), MAP)
-        d_samples, d_log_votes = repeated(zero, len(samples)), zero
+        d_samples = repeated(zero, len(samples))
+        d_log_votes = zero
         for group in range(groups):
-            arrangement, own_leaves = group_row(table, group, TREE)
-            in_group = arranged(samples, arrangement)
+            arrangement_ptr, own_leaves_ptr = group_row(table_ptr, group, TREE)
+            in_group = arranged(samples, arrangement_ptr)
             chances = order_chances(in_group, TREE)
             d_logs: Tiles = ()
             for order in tl.static_range(len(chances)):
-                label = _label(leaves, own_leaves + order)
+                label = _label(leaves_ptr, own_leaves_ptr + order)
                 d_logs += (tl.where(label >= 0, get(source, label, MAP) - d_rest, 0.0) * (votes * chances[order]),)
                 d_log_votes += d_logs[order]
-            d_samples = added(d_samples, arranged(sample_gradients(in_group, d_logs, TREE), arrangement, BACK=True))
+            d_samples = added(d_samples, arranged(sample_gradients(in_group, d_logs, TREE), arrangement_ptr, BACK=True))
         if drop_ties:
             d_samples = added(d_samples, _untied_gradients(samples, d_log_votes))
         d_differences: Tiles = ()
         for point in tl.static_range(len(samples)):
             d_differences += (tl.where(tl.abs(differences[point]) < INF, d_samples[point], 0.0),)
-        add_to_pixels(d_images + at, live, width + 2 * margin, d_differences, STENCIL)
+        add_to_pixels(d_images_ptr + at, live, width + 2 * margin, d_differences, STENCIL)
 
 
 def _launch(
     function: Any,
-    *others: Tensor,
     images: Tensor,
     ring: Ring,
     draws: Draws,
     ordering: SoftOrdering,
     weights: Tensor | None = None,
     grid: Grid | None = None,
-    **settings: int,
+    **others: Any,
 ) -> None:
     table = group_table(draws)
     launch_on_pixels(
@@ -204,11 +195,10 @@ def _launch(
         weights,
         ring,
         grid,
-        table,
-        ordering.leaves,
-        *others,
         per_thread=1,
-        **settings,
+        table_ptr=table,
+        leaves_ptr=ordering.leaves,
+        **others,
         labels=ordering.bins + ordering.has_rest,
         groups=len(table),
         drop_ties=int(ordering.drop_ties),
@@ -229,14 +219,22 @@ def _variant(ring: Ring, **_: Any) -> dict[str, Any]:
 def labels(images: Tensor, ring: Ring, draws: Draws, ordering: SoftOrdering) -> Tensor:
     is_repeated = len(ordering.leaves) > ordering.bins
     results = new_map(images, ring, ordering.bins + ordering.has_rest, is_repeated)
-    _launch(_forward, results, images=images, ring=ring, draws=draws, ordering=ordering, is_repeated=int(is_repeated))
+    _launch(
+        _forward,
+        results_ptr=results,
+        images=images,
+        ring=ring,
+        draws=draws,
+        ordering=ordering,
+        is_repeated=int(is_repeated),
+    )
     return results
 
 
 @BACKEND.forward(soft_order_histograms, _accepts, _variant)
 def histograms(**arguments: Any) -> Tensor:
     sums = new_sums(arguments["images"], arguments["ring"], arguments["grid"], arguments["ordering"].bins)
-    _launch(_forward, sums, **arguments, is_repeated=1)
+    _launch(_forward, results_ptr=sums, **arguments, is_repeated=1)
     return sums.sum(2)
 
 
@@ -244,5 +242,5 @@ def histograms(**arguments: Any) -> Tensor:
 @BACKEND.backward(soft_order_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     d_images = start_gradient(arguments["images"])
-    _launch(_backward, grad, d_images, **arguments)
+    _launch(_backward, grad_ptr=grad, d_images_ptr=d_images, **arguments)
     return {"images": d_images}

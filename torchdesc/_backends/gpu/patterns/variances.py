@@ -8,19 +8,9 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences, stencil_of
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Int,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    helper,
-    kernel,
-    launch,
-    own_block,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.variances import ring_variances
 
@@ -49,9 +39,9 @@ def _deviations(samples: Tiles) -> Tiles:
 
 @kernel
 def _forward(
-    images: Pointer,
-    variances: Pointer,
-    height: Int,
+    images_ptr: Pointer,  # (N,H,W)
+    variances_ptr: Pointer,  # (N,h,w)
+    height: Int,  # h, the rows inside the margin
     width: Int,
     margin: Int,
     STENCIL: tl.constexpr,
@@ -59,19 +49,19 @@ def _forward(
 ) -> None:
     """``Σ (sample - mean)² / points``."""
     at, own, live = _own_pixels(height, width, margin, BLOCK)
-    deviations = _deviations(read_differences(images + at, live, width + 2 * margin, STENCIL))
+    deviations = _deviations(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
     squares = tl.full((BLOCK,), 0, tl.float32)
     for point in tl.static_range(len(deviations)):
         squares += deviations[point] * deviations[point]
-    tl.store(variances + own, squares * (1 / len(deviations)), live)
+    tl.store(variances_ptr + own, squares * (1 / len(deviations)), mask=live)
 
 
 @kernel
 def _backward(
-    images: Pointer,
-    grad: Pointer,
-    d_images: Pointer,
-    height: Int,
+    images_ptr: Pointer,  # (N,H,W)
+    grad_ptr: Pointer,  # (N,h,w)
+    d_images_ptr: Pointer,  # (N,H,W)
+    height: Int,  # h, the rows inside the margin
     width: Int,
     margin: Int,
     STENCIL: tl.constexpr,
@@ -79,22 +69,21 @@ def _backward(
 ) -> None:
     """A sample gets ``2 (sample - mean) / points``. The deviations sum to zero, so the mean passes nothing on."""
     at, own, live = _own_pixels(height, width, margin, BLOCK)
-    deviations = _deviations(read_differences(images + at, live, width + 2 * margin, STENCIL))
-    factor = tl.load(grad + own, live, 0.0) * (2 / len(deviations))
+    deviations = _deviations(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
+    factor = tl.load(grad_ptr + own, mask=live, other=0.0) * (2 / len(deviations))
     d_samples: Tiles = ()
     for point in tl.static_range(len(deviations)):
         d_samples += (factor * deviations[point],)
-    add_to_pixels(d_images + at, live, width + 2 * margin, d_samples, STENCIL)
+    add_to_pixels(d_images_ptr + at, live, width + 2 * margin, d_samples, STENCIL)
 
 
-def _launch(function: Any, images: Tensor, ring: Ring, results: Tensor, *others: Tensor) -> None:
-    count, height, width = results.shape
+def _launch(function: Any, images: Tensor, ring: Ring, **pointers: Tensor) -> None:
+    height, width = [side - 2 * ring.margin for side in images.shape[1:]]
     launch(
         function,
-        count * blocks(height * width, _BLOCK),
-        images,
-        results,
-        *others,
+        len(images) * blocks(height * width, _BLOCK),
+        images_ptr=images,
+        **pointers,
         height=height,
         width=width,
         margin=ring.margin,
@@ -107,12 +96,12 @@ def _launch(function: Any, images: Tensor, ring: Ring, results: Tensor, *others:
 @BACKEND.forward(ring_variances, lambda images, **_: cells.is_small(images), lambda ring, **_: {"ring": ring})
 def forward(images: Tensor, ring: Ring) -> Tensor:
     variances = ring_variances.like(images, ring)
-    _launch(_forward, images, ring, variances)
+    _launch(_forward, images, ring, variances_ptr=variances)
     return variances
 
 
 @BACKEND.backward(ring_variances, deterministic=False)
 def backward(grad: Tensor, images: Tensor, ring: Ring) -> dict[str, Tensor]:
     d_images = torch.zeros_like(images)
-    _launch(_backward, images, ring, grad, d_images)
+    _launch(_backward, images, ring, grad_ptr=grad, d_images_ptr=d_images)
     return {"images": d_images}

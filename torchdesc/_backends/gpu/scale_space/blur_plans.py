@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.gpu.shared.levels import PLANS
-from torchdesc._backends.gpu.shared.runtime import blocks, widened
-from torchdesc._base.layout import Address, Layout
+from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._base.layout import PLANS, Address, Layout
 from torchdesc._primitives.shared.filters import gaussian_taps
 
 # A thread filters this many neighbouring pixels at once.
@@ -85,7 +84,8 @@ def strips() -> int:
 def _filters(layout: Layout, first_blur: float) -> _Filters:
     """The k-th tail is the weight of all taps that reach beyond an edge from the pixel k steps inside it."""
     values: list[float] = []
-    starts, radii = [], []
+    starts = []
+    radii = []
     for step in layout.steps(first_blur)[: layout.depth()]:
         taps = gaussian_taps(step.sigma or 0.0)
         radius = len(taps) // 2
@@ -135,7 +135,8 @@ def _blur(
 @functools.lru_cache(PLANS)
 def forward_plan(layout: Layout, first_blur: float) -> Plan:
     """The buffer is the scale space. The first row reads the resampled image, from the start of another tensor."""
-    filters, octaves = _filters(layout, first_blur), layout.octaves()
+    filters = _filters(layout, first_blur)
+    octaves = layout.octaves()
     waves = collections.defaultdict(list)
     waves[0].append(_blur(0, 0, NOWHERE, octaves[0], None, filters, 0))
     for number, (octave, following) in enumerate(itertools.zip_longest(octaves, octaves[1:])):
@@ -154,7 +155,9 @@ def backward_plan(layout: Layout, first_blur: float) -> Plan:
     The first wave reads each octave's last level from the given gradient. The last row leaves the gradient of the
     resampled image at the start of the buffer.
     """
-    filters, octaves, top = _filters(layout, first_blur), layout.octaves(), layout.depth() - 1
+    filters = _filters(layout, first_blur)
+    octaves = layout.octaves()
+    top = layout.depth() - 1
     starts = [0, *itertools.accumulate(2 * octave.area() for octave in octaves)]
 
     def total(number: int, index: int) -> int:
@@ -165,10 +168,13 @@ def backward_plan(layout: Layout, first_blur: float) -> Plan:
     completed = -1
     for number, octave in reversed(list(enumerate(octaves))):
         wave = -1
-        for index in range(top, -1 if number == 0 else 0, -1):
-            wave, half = wave + 1, None
+        lowest = 0 if number == 0 else 1  # A later octave's first level is halved, not blurred.
+        for index in range(top, lowest - 1, -1):
+            wave = wave + 1
+            half = None
             if index - 1 == layout.levels_per_octave and number + 1 < len(octaves):
-                wave, half = max(wave, completed + 1), octaves[number + 1]._replace(start=total(number + 1, 0))
+                wave = max(wave, completed + 1)
+                half = octaves[number + 1]._replace(start=total(number + 1, 0))
             source = octave.start + index * octave.area() if index == top else total(number, index)
             own = octave.start + (index - 1) * octave.area() if index else NOWHERE
             waves[wave].append(_blur(source, total(number, index - 1), own, octave, half, filters, index))

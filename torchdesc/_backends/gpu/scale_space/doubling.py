@@ -3,37 +3,37 @@
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import (
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    blocks,
-    helper,
-    kernel,
-    launch,
-    own_block,
-    widened,
-)
+from torchdesc._backends.gpu.shared.runtime import helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
 
 _BLOCK = widened(256)
 
 
 @kernel
-def _double(images: Pointer, doubled: Pointer, height: Int, width: Int, BLOCK: tl.constexpr) -> None:
+def _double(
+    images_ptr: Pointer,  # (N,height,width)
+    doubled_ptr: Pointer,  # (N,2·height,2·width)
+    height: Int,
+    width: Int,
+    BLOCK: tl.constexpr,
+) -> None:
     """A pixel becomes four: itself, and its means with the pixels to its right and below it."""
     image, pixel = own_block(height * width, BLOCK)
     live = pixel < height * width
     y, x = pixel // width, pixel % width
-    at = images + image * height * width + pixel
+    ptr = images_ptr + image * height * width + pixel
     right = (x < width - 1).to(tl.int32)
     below = tl.where(y < height - 1, width, 0)
-    own, under = tl.load(at, live), tl.load(at + below, live)
-    upper = tl.join(own, (own + tl.load(at + right, live)) * 0.5)
-    lower = tl.join(under, (under + tl.load(at + below + right, live)) * 0.5)
-    target = doubled + image * height * width * 4 + ((4 * y * width + 2 * x)[:, None] + tl.arange(0, 2)[None, :])
-    tl.store(target, upper, live[:, None])
-    tl.store(target + 2 * width, (upper + lower) * 0.5, live[:, None])
+    own = tl.load(ptr, mask=live)
+    under = tl.load(ptr + below, mask=live)
+    upper = tl.join(own, (own + tl.load(ptr + right, mask=live)) * 0.5)
+    lower = tl.join(under, (under + tl.load(ptr + below + right, mask=live)) * 0.5)
+    target_ptr = (
+        doubled_ptr + image * height * width * 4 + ((4 * y * width + 2 * x)[:, None] + tl.arange(0, 2)[None, :])
+    )
+    tl.store(target_ptr, upper, mask=live[:, None])
+    tl.store(target_ptr + 2 * width, (upper + lower) * 0.5, mask=live[:, None])
 
 
 @helper
@@ -44,33 +44,43 @@ def _share(position: Tile, STEP: tl.constexpr, length: Int) -> Tile:
 
 @kernel
 def _undouble(
-    grad: Pointer, d_images: Pointer, grad_length: Long, height: Int, width: Int, BLOCK: tl.constexpr
+    grad_ptr: Pointer,  # (N,grad_length), of which the first 2·height × 2·width count
+    d_images_ptr: Pointer,  # (N,height,width)
+    grad_length: Long,
+    height: Int,
+    width: Int,
+    BLOCK: tl.constexpr,
 ) -> None:
     """A pixel collects its shares of the three by three doubled pixels around it."""
     image, pixel = own_block(height * width, BLOCK)
     live = pixel < height * width
     y, x = pixel // width, pixel % width
-    at = grad + image * grad_length + (4 * y * width + 2 * x)
+    ptr = grad_ptr + image * grad_length + (4 * y * width + 2 * x)
     total = tl.full((BLOCK,), 0, tl.float32)
     for down in tl.static_range(-1, 2):
         for right in tl.static_range(-1, 2):
-            value = tl.load(at + (down * 2 * width + right), live & (y + down >= 0) & (x + right >= 0), 0.0)
+            value = tl.load(ptr + (down * 2 * width + right), mask=live & (y + down >= 0) & (x + right >= 0), other=0.0)
             total += value * _share(y, down, height) * _share(x, right, width)
-    tl.store(d_images + image * height * width + pixel, total, live)
+    tl.store(d_images_ptr + image * height * width + pixel, total, mask=live)
 
 
 def double(images: Tensor) -> Tensor:
     """``(N,2H,2W)`` from contiguous ``(N,H,W)``."""
     count, height, width = images.shape
     doubled = images.new_empty(count, 2 * height, 2 * width)
-    launch(_double, count * blocks(height * width, _BLOCK), images, doubled, height=height, width=width, BLOCK=_BLOCK)
+    programs = count * blocks(height * width, _BLOCK)
+    launch(_double, programs, images_ptr=images, doubled_ptr=doubled, height=height, width=width, BLOCK=_BLOCK)
     return doubled
 
 
 def undouble(grad: Tensor) -> Tensor:
     """``(N,H,W)`` from ``(N,2H,2W)``, in which each image is contiguous."""
-    count, height, width = len(grad), grad.shape[1] // 2, grad.shape[2] // 2
+    count = len(grad)
+    height = grad.shape[1] // 2
+    width = grad.shape[2] // 2
     d_images = grad.new_empty(count, height, width)
     sizes = {"grad_length": grad.stride(0), "height": height, "width": width}
-    launch(_undouble, count * blocks(height * width, _BLOCK), grad, d_images, **sizes, BLOCK=_BLOCK)
+    launch(
+        _undouble, count * blocks(height * width, _BLOCK), grad_ptr=grad, d_images_ptr=d_images, **sizes, BLOCK=_BLOCK
+    )
     return d_images

@@ -19,20 +19,9 @@ from torchdesc._backends.gpu.scale_space.doubling import double, undouble
 from torchdesc._backends.gpu.scale_space.line_filters import REPEATED, RUN, STORED, ZEROS, add_tails, filter_run
 from torchdesc._backends.gpu.shared.levels import has_small_levels
 from torchdesc._backends.gpu.shared.registers import stacked
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    WARP,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    fixed,
-    helper,
-    kernel,
-    launch,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks
+from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._base.layout import Layout
 from torchdesc._base.tables import constant
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
@@ -46,8 +35,8 @@ _SOURCE, _TARGET, _OWN, _HEIGHT, _WIDTH, _HALF, _HALF_HEIGHT, _HALF_WIDTH, _TAPS
 
 
 @helper
-def _size(blur: Pointer, FIELD: tl.constexpr) -> Tile:
-    return tl.load(blur + FIELD).to(tl.int32)
+def _size(blur_ptr: Pointer, FIELD: tl.constexpr) -> Tile:
+    return tl.load(blur_ptr + FIELD).to(tl.int32)
 
 
 @helper
@@ -58,72 +47,76 @@ def _column_runs(top: Int, left: Int, SPAN: tl.constexpr, STRIPS: tl.constexpr) 
 
 
 @helper
-def _row_runs(columns: Tiles, scratch: Pointer, top: Int, left: Int, radius: Int, SPAN: tl.constexpr) -> Tiles:
+def _row_runs(columns: Tiles, scratch_ptr: Pointer, top: Int, left: Int, radius: Int, SPAN: tl.constexpr) -> Tiles:
     """Stores the first pass's results. Returns each thread's line in ``scratch``, its row and its first column.
 
     A line is indexed by the level's columns, in steps of ``RUN``.
     """
     thread = tl.arange(0, columns[0].shape[0])
-    tl.store(scratch + thread[:, None] * RUN + tl.arange(0, RUN)[None, :], stacked(columns))
+    tl.store(scratch_ptr + thread[:, None] * RUN + tl.arange(0, RUN)[None, :], stacked(columns))
     tl.debug_barrier()
     strip = thread // SPAN
     # Runs that would pass the tile's last own column move back, and repeat some of their neighbour's work.
     first = left + tl.minimum(thread % SPAN // RUN * RUN, SPAN - 2 * radius - RUN)
-    line = scratch + (strip * SPAN - (left - radius)) * RUN + thread % RUN
-    return line, top + strip * RUN + thread % RUN, first
+    line_ptr = scratch_ptr + (strip * SPAN - (left - radius)) * RUN + thread % RUN
+    return line_ptr, top + strip * RUN + thread % RUN, first
 
 
 @helper
-def _in_next_octave(blur: Pointer, y: Tile, x: Tile) -> tuple[Tile, Tile]:
+def _in_next_octave(blur_ptr: Pointer, y: Tile, x: Tile) -> tuple[Tile, Tile]:
     """Which pixels also are pixels of the next octave's first level, and their offsets in that."""
-    height, width = _size(blur, _HALF_HEIGHT), _size(blur, _HALF_WIDTH)
+    height, width = _size(blur_ptr, _HALF_HEIGHT), _size(blur_ptr, _HALF_WIDTH)
     is_even = ((y | x) & 1 == 0) & (y < 2 * height) & (x < 2 * width)
     return is_even, (y >> 1) * width + (x >> 1)
 
 
 @kernel
 def _blur(
-    sources: Pointer,
-    data: Pointer,
-    table: Pointer,
-    all_taps: Pointer,
-    scratch: Pointer,
+    sources_ptr: Pointer,  # (N,source_length)
+    data_ptr: Pointer,  # (N,length)
+    table_ptr: Pointer,  # (blurs,fields), each a Blur
+    all_taps_ptr: Pointer,  # (taps,) of all blurs
+    scratch_ptr: Pointer,  # (programs,SPAN·STRIPS·RUN)
     source_length: Long,
     length: Long,
     first_blur: Int,
     stop_blur: Int,
-    per_image: Int,
+    per_image: Int,  # programs
     SPAN: tl.constexpr,
     STRIPS: tl.constexpr,
 ) -> None:
     """``target[y, x] = Σ taps[i] taps[j] source[y + i - radius, x + j - radius]``, with the edge pixels repeated."""
     image = (tl.program_id(0) // per_image).to(tl.int64)
-    scratch += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
+    scratch_ptr += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
     # The tiles of all the launch's blurs are dealt to the programs in one round.
     tile = tl.program_id(0) % per_image
     for row in range(first_blur, stop_blur):
-        blur = table + row * _FIELDS
-        height, width, radius = _size(blur, _HEIGHT), _size(blur, _WIDTH), _size(blur, _RADIUS)
-        source = sources + image * source_length + tl.load(blur + _SOURCE)
-        target = data + image * length + tl.load(blur + _TARGET)
-        half = tl.load(blur + _HALF)
-        taps = all_taps + tl.load(blur + _TAPS)
+        blur_ptr = table_ptr + row * _FIELDS
+        height = _size(blur_ptr, _HEIGHT)
+        width = _size(blur_ptr, _WIDTH)
+        radius = _size(blur_ptr, _RADIUS)
+        source_ptr = sources_ptr + image * source_length + tl.load(blur_ptr + _SOURCE)
+        target_ptr = data_ptr + image * length + tl.load(blur_ptr + _TARGET)
+        half = tl.load(blur_ptr + _HALF)
+        taps_ptr = all_taps_ptr + tl.load(blur_ptr + _TAPS)
         across = tl.cdiv(width, SPAN - 2 * radius)
         tiles = across * tl.cdiv(height, RUN * STRIPS)
         while tile < tiles:
-            top, left = tile // across * (RUN * STRIPS), tile % across * (SPAN - 2 * radius)
+            top = tile // across * (RUN * STRIPS)
+            left = tile % across * (SPAN - 2 * radius)
             first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
             column = tl.minimum(tl.maximum(column, 0), width - 1)
-            columns = filter_run(source + column, width, first_row, height, taps, radius, REPEATED)
-            line, own_row, first_column = _row_runs(columns, scratch, top, left, radius, SPAN)
-            blurred = stacked(filter_run(line, RUN, first_column, width, taps, radius, STORED))
+            columns = filter_run(source_ptr + column, width, first_row, height, taps_ptr, radius, REPEATED)
+            line_ptr, own_row, first_column = _row_runs(columns, scratch_ptr, top, left, radius, SPAN)
+            blurred = stacked(filter_run(line_ptr, RUN, first_column, width, taps_ptr, radius, STORED))
 
-            y, x = own_row[:, None], first_column[:, None] + tl.arange(0, RUN)[None, :]
+            y = own_row[:, None]
+            x = first_column[:, None] + tl.arange(0, RUN)[None, :]
             inside = (y < height) & (x < width)
-            tl.store(target + (y * width + x), blurred, inside)
+            tl.store(target_ptr + (y * width + x), blurred, mask=inside)
             if half >= 0:
-                is_even, offset = _in_next_octave(blur, y, x)
-                tl.store(data + image * length + half + offset, blurred, inside & is_even)
+                is_even, offset = _in_next_octave(blur_ptr, y, x)
+                tl.store(data_ptr + image * length + half + offset, blurred, mask=inside & is_even)
             # The next tile overwrites the scratch, and may read the level that this one wrote.
             tl.debug_barrier()
             tile += per_image
@@ -132,18 +125,18 @@ def _blur(
 
 @kernel
 def _unblur(
-    sources: Pointer,
-    totals: Pointer,
-    table: Pointer,
-    all_taps: Pointer,
-    scratch: Pointer,
-    grad: Pointer,
+    sources_ptr: Pointer,  # (N,source_length)
+    totals_ptr: Pointer,  # (N,length)
+    table_ptr: Pointer,  # (blurs,fields), each a Blur
+    all_taps_ptr: Pointer,  # (taps,) of all blurs
+    scratch_ptr: Pointer,  # (programs,SPAN·STRIPS·RUN)
+    grad_ptr: Pointer,  # (N,grad_length)
     source_length: Long,
     length: Long,
     grad_length: Long,
     first_blur: Int,
     stop_blur: Int,
-    per_image: Int,
+    per_image: Int,  # programs
     SPAN: tl.constexpr,
     STRIPS: tl.constexpr,
 ) -> None:
@@ -153,55 +146,67 @@ def _unblur(
     The taps are symmetric, so the adjoint is the same filter with zeros beyond the edges, plus the edges' tails.
     """
     image = (tl.program_id(0) // per_image).to(tl.int64)
-    scratch += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
+    scratch_ptr += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
     tile = tl.program_id(0) % per_image
     for row in range(first_blur, stop_blur):
-        blur = table + row * _FIELDS
-        height, width, radius = _size(blur, _HEIGHT), _size(blur, _WIDTH), _size(blur, _RADIUS)
-        source = sources + image * source_length + tl.load(blur + _SOURCE)
-        target = totals + image * length + tl.load(blur + _TARGET)
-        own, half = tl.load(blur + _OWN), tl.load(blur + _HALF)
-        taps = all_taps + tl.load(blur + _TAPS)
-        tails = taps + 2 * radius + 1
+        blur_ptr = table_ptr + row * _FIELDS
+        height = _size(blur_ptr, _HEIGHT)
+        width = _size(blur_ptr, _WIDTH)
+        radius = _size(blur_ptr, _RADIUS)
+        source_ptr = sources_ptr + image * source_length + tl.load(blur_ptr + _SOURCE)
+        target_ptr = totals_ptr + image * length + tl.load(blur_ptr + _TARGET)
+        own, half = tl.load(blur_ptr + _OWN), tl.load(blur_ptr + _HALF)
+        taps_ptr = all_taps_ptr + tl.load(blur_ptr + _TAPS)
+        tails_ptr = taps_ptr + 2 * radius + 1
         across = tl.cdiv(width, SPAN - 2 * radius)
         tiles = across * tl.cdiv(height, RUN * STRIPS)
         while tile < tiles:
-            top, left = tile // across * (RUN * STRIPS), tile % across * (SPAN - 2 * radius)
+            top = tile // across * (RUN * STRIPS)
+            left = tile % across * (SPAN - 2 * radius)
             first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
             # A column beside the level has no rows, and so reads as zeros.
             rows = tl.where((column >= 0) & (column < width), height, 0)
-            columns = filter_run(source + column, width, first_row, rows, taps, radius, ZEROS)
+            columns = filter_run(source_ptr + column, width, first_row, rows, taps_ptr, radius, ZEROS)
             if (top == 0) | (top + RUN * STRIPS >= height):
                 first_row = tl.where(rows > 0, first_row, height)
-                columns = add_tails(columns, source + column, width, first_row, height, tails, radius)
-            line, own_row, first_column = _row_runs(columns, scratch, top, left, radius, SPAN)
-            sums = filter_run(line, RUN, first_column, width, taps, radius, STORED)
+                columns = add_tails(columns, source_ptr + column, width, first_row, height, tails_ptr, radius)
+            line_ptr, own_row, first_column = _row_runs(columns, scratch_ptr, top, left, radius, SPAN)
+            sums = filter_run(line_ptr, RUN, first_column, width, taps_ptr, radius, STORED)
             if (left == 0) | (left + SPAN - 2 * radius >= width):
-                sums = add_tails(sums, line, RUN, first_column, width, tails, radius)
+                sums = add_tails(sums, line_ptr, RUN, first_column, width, tails_ptr, radius)
 
-            y, x = own_row[:, None], first_column[:, None] + tl.arange(0, RUN)[None, :]
+            y = own_row[:, None]
+            x = first_column[:, None] + tl.arange(0, RUN)[None, :]
             inside = (y < height) & (x < width)
-            given = tl.load(grad + image * grad_length + own + (y * width + x), inside & (own >= 0), 0.0)
+            given = tl.load(grad_ptr + image * grad_length + own + (y * width + x), mask=inside & (own >= 0), other=0.0)
             if half >= 0:
-                is_even, offset = _in_next_octave(blur, y, x)
-                given += tl.load(totals + image * length + half + offset, inside & is_even, 0.0)
-            tl.store(target + (y * width + x), stacked(sums) + given, inside)
+                is_even, offset = _in_next_octave(blur_ptr, y, x)
+                given += tl.load(totals_ptr + image * length + half + offset, mask=inside & is_even, other=0.0)
+            tl.store(target_ptr + (y * width + x), stacked(sums) + given, mask=inside)
             tl.debug_barrier()
             tile += per_image
         tile -= tiles
 
 
-def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, *others: Tensor, **sizes: int) -> None:
+def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, **shared: Any) -> None:
     """The plan's launches. The first reads ``source``, and the others what has been written into ``buffer``."""
-    images, strips = len(buffer), blur_plans.strips()
+    images = len(buffer)
+    strips = blur_plans.strips()
     most = min(blocks(_PROGRAMS, images), max(step.programs for step in plan.launches))
     scratch = buffer.new_empty(images * most, plan.span * strips * blur_plans.RUN)
-    pointers = buffer, constant(plan.table, buffer, torch.int64), constant(plan.taps, buffer), scratch, *others
-    sizes |= {"length": plan.length, "SPAN": plan.span, "STRIPS": strips, "num_warps": plan.span // WARP}
+    shared.update(
+        table_ptr=constant(plan.table, buffer, torch.int64),
+        all_taps_ptr=constant(plan.taps, buffer),
+        scratch_ptr=scratch,
+        length=plan.length,
+        SPAN=plan.span,
+        STRIPS=strips,
+        num_warps=plan.span // WARP,
+    )
     for step in plan.launches:
         per_image = min(step.programs, most)
         rows = {"first_blur": step.first, "stop_blur": step.stop, "per_image": per_image}
-        launch(function, images * per_image, source, *pointers, source_length=source.stride(0), **rows, **sizes)
+        launch(function, images * per_image, sources_ptr=source, source_length=source.stride(0), **rows, **shared)
         source = buffer
 
 
@@ -216,7 +221,8 @@ def _variant(layout: Layout, first_blur: float, **_: Any) -> dict[str, Any]:
 
 def _subsampled(images: Tensor, layout: Layout) -> Tensor:
     """A view of the pixels from which the first level of a halved image is made."""
-    every, first = 2**layout.first_octave, layout.octaves()[0]
+    every = 2**layout.first_octave
+    first = layout.octaves()[0]
     return images[:, : first.height * every : every, : first.width * every : every]
 
 
@@ -228,15 +234,16 @@ def forward(images: Tensor, layout: Layout, first_blur: float) -> Tensor:
     for _ in range(-layout.first_octave):
         images = double(images)
     data = images.new_empty(len(images), plan.length)
-    _run(_blur, plan, images, data)
+    _run(_blur, plan, images, data, data_ptr=data)
     return data
 
 
 @BACKEND.backward(gaussian_pyramid)
 def backward(grad: Tensor, images: Tensor, layout: Layout, first_blur: float) -> dict[str, Tensor]:
-    plan, first = blur_plans.backward_plan(layout, first_blur), layout.octaves()[0]
+    plan = blur_plans.backward_plan(layout, first_blur)
+    first = layout.octaves()[0]
     totals = grad.new_empty(len(grad), plan.length)
-    _run(_unblur, plan, grad, totals, grad, grad_length=grad.shape[1])
+    _run(_unblur, plan, grad, totals, totals_ptr=totals, grad_ptr=grad, grad_length=grad.shape[1])
     d_resampled = totals[:, : first.area()].unflatten(1, (first.height, first.width))
     if layout.first_octave >= 0:
         d_images = torch.zeros_like(images) if layout.first_octave else torch.empty_like(images)

@@ -11,19 +11,9 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import clamp
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
-from torchdesc._backends.gpu.shared.runtime import (
-    BACKEND,
-    Int,
-    Long,
-    Pointer,
-    Tile,
-    Tiles,
-    blocks,
-    helper,
-    kernel,
-    launch,
-    own_block,
-)
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
+from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.scale_space.sampling import sample_patches
 
@@ -31,9 +21,10 @@ _BLOCK = 512
 
 
 @helper
-def _axis(row: Pointer, u: Tile, v: Tile, length: Int) -> tuple[Tile, Tile, Tile]:
+def _axis(row_ptr: Pointer, u: Tile, v: Tile, length: Int) -> tuple[Tile, Tile, Tile]:
     """The pixel before each sample, the share of the next, and whether the sample lies on the level."""
-    position, last = (tl.load(row) * u + tl.load(row + 2)) + tl.load(row + 1) * v, (length - 1).to(tl.float32)
+    position = (tl.load(row_ptr) * u + tl.load(row_ptr + 2)) + tl.load(row_ptr + 1) * v
+    last = (length - 1).to(tl.float32)
     inside = clamp(position, 0.0, last)
     lower = tl.minimum(inside.to(tl.int32), tl.maximum(length - 2, 0))
     return lower, inside - lower.to(tl.float32), inside == position
@@ -46,11 +37,11 @@ def _between(first: Tile, second: Tile, share: Tile) -> Tile:
 
 
 @helper
-def _store_row(row: Pointer, slopes: Tile, u: Tile, v: Tile) -> None:
+def _store_row(row_ptr: Pointer, slopes: Tile, u: Tile, v: Tile) -> None:
     """The gradient of one row of the frame's matrix, from that of the samples' positions along that axis."""
-    tl.store(row, tl.sum(slopes * u))
-    tl.store(row + 1, tl.sum(slopes * v))
-    tl.store(row + 2, tl.sum(slopes))
+    tl.store(row_ptr, tl.sum(slopes * u))
+    tl.store(row_ptr + 1, tl.sum(slopes * v))
+    tl.store(row_ptr + 2, tl.sum(slopes))
 
 
 @helper
@@ -61,25 +52,26 @@ def _from_middle(pixel: Tile, size: Int) -> tuple[Tile, Tile]:
 @helper
 def _corners(first: Tile, height: Int, width: Int) -> Tiles:
     """The offsets of the upper left, upper right, lower left and lower right pixel around each sample."""
-    right, below = (width > 1).to(tl.int32), (height > 1).to(tl.int32) * width
+    right = (width > 1).to(tl.int32)
+    below = (height > 1).to(tl.int32) * width
     return first, first + right, first + below, first + below + right
 
 
 @helper
-def _read(data: Pointer, corners: Tiles, live: Tile) -> Tiles:
+def _read(data_ptr: Pointer, corners: Tiles, live: Tile) -> Tiles:
     values: Tiles = ()
     for corner in tl.static_range(4):
-        values += (tl.load(data + corners[corner], live, 0.0),)
+        values += (tl.load(data_ptr + corners[corner], mask=live, other=0.0),)
     return values
 
 
 @kernel
 def _forward(
-    data: Pointer,
-    levels: Pointer,
-    affine: Pointer,
-    table: Pointer,
-    patches: Pointer,
+    data_ptr: Pointer,  # (B,channels,length)
+    levels_ptr: Pointer,  # (B,slots)
+    affine_ptr: Pointer,  # (B,slots,2,3)
+    table_ptr: Pointer,  # (levels,3) addresses
+    patches_ptr: Pointer,  # (B,slots,channels,size,size)
     slots: Int,
     channels: Int,
     length: Long,
@@ -89,28 +81,28 @@ def _forward(
     """An unused slot has a level of no rows, and so gets zeros."""
     job, pixel = own_block(size * size, BLOCK)
     slot = job // channels
-    start, height, width = address_of(table, tl.load(levels + slot))
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
     start += (slot // slots * channels + job % channels) * length
     u, v = _from_middle(pixel, size)
-    column, right, _moves = _axis(affine + 6 * slot, u, v, width)
-    row, down, _moves = _axis(affine + 6 * slot + 3, u, v, height)
+    column, right, _moves = _axis(affine_ptr + 6 * slot, u, v, width)
+    row, down, _moves = _axis(affine_ptr + 6 * slot + 3, u, v, height)
     corners = _corners(row * width + column, height, width)
     upper_left, upper_right, lower_left, lower_right = _read(
-        data + start, corners, (pixel < size * size) & (height > 0)
+        data_ptr + start, corners, (pixel < size * size) & (height > 0)
     )
     upper, lower = _between(upper_left, upper_right, right), _between(lower_left, lower_right, right)
-    tl.store(patches + job * size * size + pixel, _between(upper, lower, down), pixel < size * size)
+    tl.store(patches_ptr + job * size * size + pixel, _between(upper, lower, down), mask=pixel < size * size)
 
 
 @kernel
 def _backward(
-    data: Pointer,
-    levels: Pointer,
-    affine: Pointer,
-    table: Pointer,
-    grad: Pointer,
-    d_data: Pointer,
-    d_affine: Pointer,
+    data_ptr: Pointer,  # (B,channels,length)
+    levels_ptr: Pointer,  # (B,slots)
+    affine_ptr: Pointer,  # (B,slots,2,3)
+    table_ptr: Pointer,  # (levels,3) addresses
+    grad_ptr: Pointer,  # (B,slots,channels,size,size)
+    d_data_ptr: Pointer,  # (B,channels,length)
+    d_affine_ptr: Pointer,  # (programs,2,3)
     slots: Int,
     channels: Int,
     length: Long,
@@ -120,39 +112,42 @@ def _backward(
     """The four pixels get their shares. ``d_affine`` gets this program's part of the frame's gradient."""
     job, pixel = own_block(size * size, BLOCK)
     slot = job // channels
-    start, height, width = address_of(table, tl.load(levels + slot))
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
     start += (slot // slots * channels + job % channels) * length
     u, v = _from_middle(pixel, size)
-    column, right, moves_across = _axis(affine + 6 * slot, u, v, width)
-    row, down, moves_down = _axis(affine + 6 * slot + 3, u, v, height)
-    corners, live = _corners(row * width + column, height, width), (pixel < size * size) & (height > 0)
+    column, right, moves_across = _axis(affine_ptr + 6 * slot, u, v, width)
+    row, down, moves_down = _axis(affine_ptr + 6 * slot + 3, u, v, height)
+    corners = _corners(row * width + column, height, width)
+    live = (pixel < size * size) & (height > 0)
 
-    given = tl.load(grad + job * size * size + pixel, live, 0.0)
-    d_upper, d_lower = given * (1 - down), given * down
+    given = tl.load(grad_ptr + job * size * size + pixel, mask=live, other=0.0)
+    d_upper = given * (1 - down)
+    d_lower = given * down
     shares = d_upper * (1 - right), d_upper * right, d_lower * (1 - right), d_lower * right
     for corner in tl.static_range(4):
-        tl.atomic_add(d_data + start + corners[corner], shares[corner], live, sem="relaxed")
+        tl.atomic_add(d_data_ptr + start + corners[corner], shares[corner], mask=live, sem="relaxed")
 
-    upper_left, upper_right, lower_left, lower_right = _read(data + start, corners, live)
+    upper_left, upper_right, lower_left, lower_right = _read(data_ptr + start, corners, live)
     d_x = d_upper * (upper_right - upper_left) + d_lower * (lower_right - lower_left)
     d_y = given * (_between(lower_left, lower_right, right) - _between(upper_left, upper_right, right))
-    part = d_affine + 6 * tl.program_id(0).to(tl.int64)
-    _store_row(part, tl.where(moves_across, d_x, 0.0), u, v)
-    _store_row(part + 3, tl.where(moves_down, d_y, 0.0), u, v)
+    part_ptr = d_affine_ptr + 6 * tl.program_id(0).to(tl.int64)
+    _store_row(part_ptr, tl.where(moves_across, d_x, 0.0), u, v)
+    _store_row(part_ptr + 3, tl.where(moves_down, d_y, 0.0), u, v)
 
 
 def _launch(
-    function: Any, *others: Tensor, data: Tensor, levels: Tensor, affine: Tensor, layout: Layout, size: int
+    function: Any, data: Tensor, levels: Tensor, affine: Tensor, layout: Layout, size: int, **others: Tensor
 ) -> None:
     sizes = {"slots": levels.shape[1], "channels": data.shape[1], "length": data.shape[2], "size": size}
     programs = levels.numel() * data.shape[1] * blocks(size * size, _BLOCK)
-    launch(function, programs, data, levels, affine, address_table(layout, data), *others, **sizes, BLOCK=_BLOCK)
+    pointers = dict(data_ptr=data, levels_ptr=levels, affine_ptr=affine, table_ptr=address_table(layout, data))
+    launch(function, programs, **pointers, **others, **sizes, BLOCK=_BLOCK)
 
 
 @BACKEND.forward(sample_patches, accepts=has_small_levels)
 def forward(**arguments: Any) -> Tensor:
     patches = sample_patches.like(**arguments)
-    _launch(_forward, patches, **arguments)
+    _launch(_forward, patches_ptr=patches, **arguments)
     return patches
 
 
@@ -161,5 +156,5 @@ def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     images, slots, channels, size, _ = grad.shape
     d_data = torch.zeros_like(arguments["data"])
     parts = grad.new_empty(images, slots, channels * blocks(size * size, _BLOCK), 2, 3)
-    _launch(_backward, grad, d_data, parts, **arguments)
+    _launch(_backward, grad_ptr=grad, d_data_ptr=d_data, d_affine_ptr=parts, **arguments)
     return {"data": d_data, "affine": parts.sum(2)}

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.runtime import INTERPRETED, Tile, fixed, helper
+from torchdesc._backends.gpu.shared.runtime import INTERPRETED, fixed, helper
+from torchdesc._backends.gpu.shared.types import Tile
 from torchdesc._base import numerics
 
 LARGEST = fixed(numerics.largest(torch.float32))
@@ -81,7 +82,8 @@ def sigmoid(value: Tile) -> Tile:
 @helper
 def tanh(value: Tile) -> Tile:
     """Near zero the series keeps the digits that the quotient would lose."""
-    square, small = value * value, tl.exp(-2 * tl.abs(value))
+    square = value * value
+    small = tl.exp(-2 * tl.abs(value))
     far = (1 - small) / (1 + small)
     near = value * (1 + square * (square * (2 / 15 - square * (17 / 315)) - 1 / 3))
     return tl.where(square < 0.02, near, tl.where(value < 0, -far, far))

@@ -1,41 +1,27 @@
 """Finding a level of the scale space from inside a kernel."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import Pointer, Tile, helper
-from torchdesc._base.layout import Layout
+from torchdesc._backends.gpu.shared.runtime import helper
+from torchdesc._backends.gpu.shared.types import Pointer, Tile
+from torchdesc._base.layout import PLANS, Address, Layout, address_array
 from torchdesc._base.tables import constant
-
-# How many image sizes keep their plans. A plan that is made again is copied to the device again.
-PLANS = 2048
-
-
-class _Sizes(NamedTuple):
-    addresses: np.ndarray
-    length: int
-    largest_area: int
-
-
-@functools.lru_cache(PLANS)
-def _sizes(layout: Layout) -> _Sizes:
-    return _Sizes(np.array(layout.levels(), np.int64), layout.length(), layout.octaves()[0].area())
 
 
 def has_small_levels(layout: Layout, **_: Any) -> bool:
     """Whether offsets within one level fit 32 bits."""
-    return _sizes(layout).largest_area < 2**30
+    return Address(*address_array(layout)[0].tolist()).area() < 2**30
 
 
 def address_table(layout: Layout, like: Tensor) -> Tensor:
-    """``(levels, 3)``: the start, the height and the width of each level."""
-    addresses = _sizes(layout).addresses
-    return constant(addresses, like, torch.int64)
+    """``(levels + 1, 3)``: the start, the height and the width of each level."""
+    return constant(address_array(layout), like, torch.int64)
 
 
 @functools.lru_cache(PLANS)
@@ -49,11 +35,15 @@ def weight_table(layout: Layout, scale_power: float, like: Tensor) -> Tensor:
 
 
 @helper
-def address_of(table: Pointer, level: Tile) -> tuple[Tile, Tile, Tile]:
+def address_of(table_ptr: Pointer, level: Tile) -> tuple[Tile, Tile, Tile]:
     """Start, height and width from :func:`address_table`; zeros for ``UNUSED``."""
-    row = table + 3 * level
+    row_ptr = table_ptr + 3 * level
     used = level >= 0
-    return tl.load(row, used, 0), tl.load(row + 1, used, 0).to(tl.int32), tl.load(row + 2, used, 0).to(tl.int32)
+    return (
+        tl.load(row_ptr, mask=used, other=0),
+        tl.load(row_ptr + 1, mask=used, other=0).to(tl.int32),
+        tl.load(row_ptr + 2, mask=used, other=0).to(tl.int32),
+    )
 
 
 @helper

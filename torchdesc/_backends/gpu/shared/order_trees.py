@@ -18,7 +18,8 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import clamp
 from torchdesc._backends.gpu.shared.registers import sum_of
-from torchdesc._backends.gpu.shared.runtime import Int, Pointer, Tiles, fixed, helper
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tiles
 from torchdesc._base.tables import constant
 from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.shared.orders import MAX_LOG_ODDS, Draws, patterns_of
@@ -82,15 +83,15 @@ def group_table(draws: Draws) -> Tensor:
 
 
 @helper
-def group_row(table: Pointer, group: Int, TREE: tl.constexpr) -> tuple[Pointer, Pointer]:
+def group_row(table_ptr: Pointer, group: Int, TREE: tl.constexpr) -> tuple[Pointer, Pointer]:
     """A group's arrangement and its leaves in :func:`group_table`."""
     POINTS: tl.constexpr = len(TREE.draws_of_order[0]) + 1
-    arrangement = table + group * (POINTS + len(TREE.draws_of_order))
-    return arrangement, arrangement + POINTS
+    arrangement_ptr = table_ptr + group * (POINTS + len(TREE.draws_of_order))
+    return arrangement_ptr, arrangement_ptr + POINTS
 
 
 @helper
-def arranged(values: Tiles, arrangement: Pointer, BACK: tl.constexpr = False) -> Tiles:
+def arranged(values: Tiles, arrangement_ptr: Pointer, BACK: tl.constexpr = False) -> Tiles:
     """The samples in a group's arrangement; or with ``BACK``, from there to their own places."""
     if len(values) <= _FIXED_POINTS:
         moved: Tiles = values
@@ -99,7 +100,9 @@ def arranged(values: Tiles, arrangement: Pointer, BACK: tl.constexpr = False) ->
         for target in tl.static_range(len(values)):
             value = values[0]
             for source in tl.static_range(1, len(values)):
-                is_source = tl.load(arrangement + source) == target if BACK else tl.load(arrangement + target) == source
+                is_source = (
+                    tl.load(arrangement_ptr + source) == target if BACK else tl.load(arrangement_ptr + target) == source
+                )
                 value = tl.where(is_source, values[source], value)
             moved += (value,)
     return moved
@@ -139,7 +142,8 @@ def order_chances(samples: Tiles, TREE: tl.constexpr) -> Tiles:
 def sample_gradients(samples: Tiles, d_logs: Tiles, TREE: tl.constexpr) -> Tiles:
     """From each order's chance times its gradient. A draw's log changes by ``-chance * odds[i, j]`` with a gap."""
     POINTS: tl.constexpr = len(samples)
-    odds, zero = _odds(samples), tl.full(samples[0].shape, 0, tl.float32)
+    odds = _odds(samples)
+    zero = tl.full(samples[0].shape, 0, tl.float32)
     draws = _draws(odds, TREE)
     pulls: Tiles = ()
     for draw in tl.static_range(len(draws)):

@@ -6,7 +6,14 @@ Before 3.7, Triton otherwise takes it for a value that is only known at run time
 
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.runtime import Tile, Tiles, helper
+from torchdesc._backends.gpu.shared.runtime import helper
+from torchdesc._backends.gpu.shared.types import Tile, Tiles
+
+
+@helper
+def zero_like(value: Tile) -> Tile:
+    """A variable that a loop or a branch changes must start as a value of its later type, and not as a literal."""
+    return value * 0
 
 
 @helper

@@ -3,7 +3,7 @@
 import inspect
 import threading
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +16,6 @@ from triton.runtime.errors import OutOfResources, PTXASError
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.gpu.shared.toolchain import missing_tools
 from torchdesc._base.failures import describe, frames_of, raise_if_callers
-
-Pointer: TypeAlias = tl.tensor
-Tile: TypeAlias = tl.tensor
-Tiles: TypeAlias = tl.tuple
-Int: TypeAlias = tl.int32
-Long: TypeAlias = tl.int64
-Float: TypeAlias = tl.float32
 
 
 def _is_lasting(error: Exception) -> bool:
@@ -43,7 +36,6 @@ BACKEND = Backend(
 if not INTERPRETED:
     BACKEND.missing_tools = missing_tools
 
-WARP = 32
 _OPTIONS = {"enable_fp_fusion": False, "num_stages": 1}
 # The interpreter keeps its state in globals.
 _interpreter = threading.Lock()
@@ -71,62 +63,47 @@ def fixed(value: Any) -> Any:
     return value if INTERPRETED else tl.constexpr(value)
 
 
-def launch(function: Any, programs: int, *pointers: Tensor, **arguments: Any) -> None:
-    """Run on the first tensor's device and its current stream.
+def pointers_to(tensors: Any, prefix: str = "") -> dict[str, Any]:
+    """A kernel's keywords for a named tuple or a dictionary of tensors: ``levels`` becomes ``{prefix}levels_ptr``."""
+    by_name = tensors if isinstance(tensors, dict) else tensors._asdict()
+    return {f"{prefix}{name}_ptr": value for name, value in by_name.items()}
+
+
+def launch(function: Any, programs: int, /, **arguments: Any) -> None:
+    """Run on the device of the kernel's first argument, and on its current stream.
 
     By default only what a kernel writes as ``fma`` is fused, so that comparisons come out as in the definitions.
     A kernel that decides nothing by a last bit passes ``enable_fp_fusion=True``.
     """
     if programs == 0:
         return
-    if _unusable and (cause := _unusable.get(_variant(function, pointers[0], arguments))):
+    if _unusable and (cause := _unusable.get(_variant(function, arguments))):
         raise RuntimeError(cause)
     try:
-        _launch(function, programs, pointers, arguments)
+        _launch(function, programs, arguments)
     except Exception as error:
         raise_if_callers(error)
         if _is_lasting(error):
-            _unusable[_variant(function, pointers[0], arguments)] = describe(error)
+            _unusable[_variant(function, arguments)] = describe(error)
         raise
 
 
-def _variant(function: Any, data: Tensor, arguments: dict[str, Any]) -> tuple[Any, ...]:
+def _variant(function: Any, arguments: dict[str, Any]) -> tuple[Any, ...]:
     """What Triton compiles anew for: the kernel, the device, the constants and the number of warps."""
     kinds = inspect.get_annotations(function.fn)
     constants = [(name, value) for name, value in arguments.items() if kinds.get(name, tl.constexpr) is tl.constexpr]
-    return function.fn, data.device, repr(constants)
+    return function.fn, arguments[function.arg_names[0]].device, repr(constants)
 
 
-def _launch(function: Any, programs: int, pointers: tuple[Tensor, ...], arguments: dict[str, Any]) -> None:
+def _launch(function: Any, programs: int, arguments: dict[str, Any]) -> None:
     if INTERPRETED:
         with _interpreter, np.errstate(all="ignore"):
-            function[(programs,)](*pointers, **arguments)
+            function[(programs,)](**arguments)
         return
-    with torch.cuda.device(pointers[0].get_device()):
-        function[(programs,)](*pointers, **_OPTIONS | arguments)
+    with torch.cuda.device(arguments[function.arg_names[0]].get_device()):
+        function[(programs,)](**_OPTIONS | arguments)
 
 
 def start_gradient(values: Tensor) -> Tensor:
     """Zeros for a kernel to add to, with the NaNs that ``showing_divergence`` asks for. It costs no extra launch."""
     return values * 0
-
-
-def widened(lanes: int, factor: int = 32) -> int:
-    """The size of a tile. The interpreter takes as long for a large tile as for a small one, so it gets larger ones."""
-    return lanes * factor if INTERPRETED else lanes
-
-
-def blocks(count: int, block: int) -> int:
-    return -(-count // block)
-
-
-def padded(count: int, least: int = 1) -> int:
-    """The side of a tile that holds ``count``: a power of two."""
-    return max(1 << (count - 1).bit_length(), least)
-
-
-@helper
-def own_block(count: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
-    """Where each item has ``blocks(count, BLOCK)`` programs: this one's item, in 64 bits, and its indices in that."""
-    parts = (count + BLOCK - 1) // BLOCK
-    return (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts * BLOCK + tl.arange(0, BLOCK)

@@ -6,7 +6,9 @@ One warp takes a window. Its threads take consecutive pixels, row after row, so 
 import triton.language as tl
 
 from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, LARGEST, SMALLEST, TAU, clamp
-from torchdesc._backends.gpu.shared.runtime import WARP, Int, Pointer, Tile, Tiles, helper, widened
+from torchdesc._backends.gpu.shared.runtime import helper
+from torchdesc._backends.gpu.shared.tiling import WARP, widened
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 
 # The launch arguments of a kernel that walks through windows. No bin depends on a last bit; see ``bin_tolerance``.
 ONE_WARP = {"LANES": widened(WARP, 64), "num_warps": 1, "enable_fp_fusion": True}
@@ -38,7 +40,8 @@ def next_pixels(row: Tile, column: Tile, columns: Int) -> tuple[Tile, Tile]:
 @helper
 def stencil(position: Tile, length: Int) -> tuple[Tile, Tile, Tile]:
     """Steps back and forth, and the factor of the difference: central inside, one-sided at a border."""
-    back, forth = (position > 0).to(tl.int32), (position < length - 1).to(tl.int32)
+    back = (position > 0).to(tl.int32)
+    forth = (position < length - 1).to(tl.int32)
     return back, forth, tl.where(back + forth == 2, 0.5, 1.0)
 
 
@@ -54,22 +57,24 @@ def _stencils(height: Int, width: Int, y: Tile, x: Tile, INSIDE: tl.constexpr) -
 
 @helper
 def read_gradient(
-    level: Pointer, height: Int, width: Int, y: Tile, x: Tile, live: Tile, INSIDE: tl.constexpr = False
+    level_ptr: Pointer, height: Int, width: Int, y: Tile, x: Tile, live: Tile, INSIDE: tl.constexpr = False
 ) -> tuple[Tile, Tile]:
     """Zero where not ``live`` or not finite."""
     along_x, along_y = _stencils(height, width, y, x, INSIDE)
     left, right, factor_x = along_x
     up, down, factor_y = along_y
-    at = level + (y * width + x)
-    gx = (tl.load(at + right, live, 0.0) - tl.load(at - left, live, 0.0)) * factor_x
-    gy = (tl.load(at + down * width, live, 0.0) - tl.load(at - up * width, live, 0.0)) * factor_y
+    ptr = level_ptr + (y * width + x)
+    gx = (tl.load(ptr + right, mask=live, other=0.0) - tl.load(ptr - left, mask=live, other=0.0)) * factor_x
+    gy = (
+        tl.load(ptr + down * width, mask=live, other=0.0) - tl.load(ptr - up * width, mask=live, other=0.0)
+    ) * factor_y
     finite = tl.abs(gx) + tl.abs(gy) < LARGEST
     return tl.where(finite, gx, 0.0), tl.where(finite, gy, 0.0)
 
 
 @helper
 def add_gradient(
-    level: Pointer,
+    level_ptr: Pointer,
     height: Int,
     width: Int,
     y: Tile,
@@ -83,11 +88,11 @@ def add_gradient(
     along_x, along_y = _stencils(height, width, y, x, INSIDE)
     left, right, factor_x = along_x
     up, down, factor_y = along_y
-    at = level + (y * width + x)
-    tl.atomic_add(at + right, d_gx * factor_x, live, sem="relaxed")
-    tl.atomic_add(at - left, -d_gx * factor_x, live, sem="relaxed")
-    tl.atomic_add(at + down * width, d_gy * factor_y, live, sem="relaxed")
-    tl.atomic_add(at - up * width, -d_gy * factor_y, live, sem="relaxed")
+    ptr = level_ptr + (y * width + x)
+    tl.atomic_add(ptr + right, d_gx * factor_x, mask=live, sem="relaxed")
+    tl.atomic_add(ptr - left, -d_gx * factor_x, mask=live, sem="relaxed")
+    tl.atomic_add(ptr + down * width, d_gy * factor_y, mask=live, sem="relaxed")
+    tl.atomic_add(ptr - up * width, -d_gy * factor_y, mask=live, sem="relaxed")
 
 
 @helper
@@ -103,7 +108,8 @@ def direction(gx: Tile, gy: Tile) -> tuple[Tile, Tile, Tile]:
 @helper
 def undirect(x: Tile, y: Tile, d_norm: Tile, d_turns: Tile) -> tuple[Tile, Tile]:
     """The gradient's derivative from that of its norm, and that of its angle in turns divided by the norm."""
-    inverse, d_angle = tl.rsqrt(x * x + y * y), d_turns * (1 / TAU)
+    inverse = tl.rsqrt(x * x + y * y)
+    d_angle = d_turns * (1 / TAU)
     return (d_norm * x - d_angle * y) * inverse, (d_norm * y + d_angle * x) * inverse
 
 

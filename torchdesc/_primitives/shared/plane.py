@@ -82,7 +82,9 @@ def fit_map(offsets: Point, targets: Point, weights: Tensor, prior: Matrix, stif
 
     shares = weights / total(weights).clamp(min=1e-12)
     mean_offset, mean_target = [Point(total(shares * point.x), total(shares * point.y)) for point in (offsets, targets)]
-    offsets, targets, pull = offsets.minus(mean_offset), targets.minus(mean_target), stiffness**2
+    offsets = offsets.minus(mean_offset)
+    targets = targets.minus(mean_target)
+    pull = stiffness**2
     weighted = Point(weights * offsets.x, weights * offsets.y)
     mixed = total(weighted.x * offsets.y)
     spread = Matrix(total(weighted.x * offsets.x) + pull, mixed, mixed, total(weighted.y * offsets.y) + pull)
