@@ -1,5 +1,7 @@
 """Every public module in every binning mode, as a layer from images to one tensor."""
 
+from typing import NamedTuple
+
 import pytest
 import torch
 from torch import nn
@@ -157,6 +159,49 @@ LAYERS = {
     },
 }
 DIFFERENTIABLE = [name for name in LAYERS if name not in LABELS and not name.endswith("-hard")]
+
+
+class Traits(NamedTuple):
+    """How a layer differs from the usual one, where a test must know."""
+
+    unit_power: int | None = 0  # The power of the image's unit that its result has; None if it follows no such rule.
+    ends_in_scores: bool = False  # Only its last values, the keypoints' scores, have the image's unit.
+    is_dense: bool = False  # One compiled graph serves images of any size.
+    needs_squares: bool = False  # It compares an image with its transpose.
+    is_linear: bool = False
+    holds_no_size: bool = False  # A trace of it serves any size.
+    has_centres: bool = False
+    half_tolerance: float = 0.008  # A matcher is handed descriptors that are already rounded.
+    transforms_bins: bool = False  # A step after the binning sees the hard values.
+    votes_on_patches: bool = False  # A sampled patch's last bits can move a hard vote.
+
+
+_TRAITS = {
+    "GaussianPyramid": Traits(unit_power=1, is_linear=True),
+    "PatchExtractor": Traits(unit_power=1),
+    "LocalVariance": Traits(unit_power=2, is_dense=True),
+    "LocalFeatures": Traits(unit_power=None),
+    "PatchNetwork": Traits(unit_power=None),
+    "LIOP": Traits(ends_in_scores=True, votes_on_patches=True),
+    "DescriptorLoss": Traits(is_dense=True, needs_squares=True),
+    "LBPHistogram-fourier": Traits(is_dense=True, transforms_bins=True),
+    **dict.fromkeys(["DoGDetector", "SIFT", "DSPSIFT"], Traits(ends_in_scores=True)),
+    **dict.fromkeys(["DenseSIFT", "LBPHistogram", "LBPLabelMap"], Traits(is_dense=True)),
+    **dict.fromkeys(["OrderPatternHistogram", "OrderPatternMap"], Traits(is_dense=True)),
+    **dict.fromkeys(LABELS, Traits(is_dense=True, holds_no_size=True)),
+    **dict.fromkeys(["BagOfWords", "VLAD"], Traits(has_centres=True)),
+    **dict.fromkeys(["Matcher", "GuidedMatcher"], Traits(half_tolerance=0.02)),
+}
+
+
+def traits(name):
+    """Those of the layer's variant if it has its own, and else those of its module."""
+    module, *variant = name.split("-")
+    found = _TRAITS.get("-".join([module, *variant[:1]]), _TRAITS.get(module, Traits()))
+    # A temperature is an intensity, which the unit changes. Only LIOP's is a share of the patch's range.
+    has_temperature = name.endswith(("-soft", "-straight_through")) and not module.startswith("LIOP")
+    return found._replace(unit_power=None) if has_temperature else found
+
 
 every_layer = pytest.mark.parametrize("name", LAYERS)
 every_differentiable_layer = pytest.mark.parametrize("name", DIFFERENTIABLE)

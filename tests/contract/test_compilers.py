@@ -3,7 +3,7 @@ import torch
 
 import torchdesc as td
 from tests.common import cosines, pair_frames, photo, weighted_sum
-from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer, traits
 from tests.devices import TRITON_DEVICE
 from tests.features import announces_onnx_export
 
@@ -57,10 +57,7 @@ def test_a_compiled_layer_takes_new_shapes(name):
         assert_same(compiled(images), layer(images))
 
 
-DENSE = ("DenseSIFT", "DescriptorLoss", "LBP", "LocalBinaryPattern", "LocalVariance", "OrderPattern")
-
-
-@pytest.mark.parametrize("name", [name for name in LAYERS if name.startswith(DENSE) and "straight" not in name])
+@pytest.mark.parametrize("name", [name for name in LAYERS if traits(name).is_dense and "straight" not in name])
 @pytest.mark.parametrize("kernels", [True, False])
 def test_one_graph_serves_every_size(name, kernels):
     layer, trains = LAYERS[name](), name in DIFFERENTIABLE
@@ -68,7 +65,7 @@ def test_one_graph_serves_every_size(name, kernels):
     for index, (height, width) in enumerate(
         [(43, 60), *[(41 + step, 57 + 2 * step) for step in range(10)], (300, 280)]
     ):
-        images = photo("gravel", height, height if name == "DescriptorLoss" else width).repeat(2 + index % 2, 1, 1, 1)
+        images = photo("gravel", height, height if traits(name).needs_squares else width).repeat(2 + index % 2, 1, 1, 1)
         with td.use_kernels(kernels), torch.compiler.set_stance("fail_on_recompile" if index else "default"):
             assert_same(compiled(images.requires_grad_(trains)), layer(images))
 
@@ -121,8 +118,8 @@ class WithPatches(torch.nn.Module):
 @every_layer
 def test_onnx_with_any_batch(name):
     layer = LAYERS[name]()
-    if name in ("LIOP-hard", "LIOP-straight_through"):
-        # A patch's last bits can move a hard vote, so the steps before and after the patches are compared apart.
+    if traits(name).votes_on_patches and not name.endswith("-soft"):
+        # The steps before and after the patches are compared apart.
         layer = WithPatches(layer)
         result, patches = through_onnx(layer, batch(), batch(3, 2), dynamic_shapes=ANY_BATCH, optimize=False)
         for pair in zip((result, patches), layer(batch(3, 2), patches), strict=True):

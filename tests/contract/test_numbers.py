@@ -5,31 +5,20 @@ import torch
 
 import torchdesc as td
 from tests.common import photo, weighted_sum
-from tests.contract.layers import DIFFERENTIABLE, LAYERS, SIDE, assert_same, batch, every_layer
-
-# Their temperature is an intensity, which the unit changes.
-HAS_A_UNIT = [name for name in LAYERS if name.endswith(("soft", "through")) and not name.startswith("LIOP")]
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, SIDE, assert_same, batch, every_layer, traits
 
 
 def in_unit(name, result, unit):
-    """Scale spaces, patches and scores have the image's unit."""
-    if name in ("GaussianPyramid", "PatchExtractor"):
-        return result / unit
-    if name == "LocalVariance":
-        return result / unit / unit
-    if name.partition("-")[0] in ("DoGDetector", "SIFT", "DSPSIFT", "LIOP"):
+    if traits(name).ends_in_scores:
         return torch.cat([result[..., :-1], result[..., -1:] / unit], -1)
-    return result
+    return result / unit ** traits(name).unit_power
 
 
-# The soft histogram in LocalFeatures and the tanh in PatchNetwork have a unit too.
-@pytest.mark.parametrize(
-    "name", [name for name in LAYERS if name not in [*HAS_A_UNIT, "LocalFeatures", "PatchNetwork"]]
-)
+@pytest.mark.parametrize("name", [name for name in LAYERS if traits(name).unit_power is not None])
 @pytest.mark.parametrize(("dtype", "power"), [(torch.float32, -70), (torch.float32, 70), (torch.float64, -600)])
 def test_a_power_of_two_changes_nothing(name, dtype, power, run):
     layer, outcomes = LAYERS[name]().to(dtype), []
-    power //= 2 if name == "LocalVariance" else 1  # It has the unit's square.
+    power //= max(traits(name).unit_power, 1)
     for unit in (2.0**power, 1.0):
         images = batch(1).to(dtype).requires_grad_(name in DIFFERENTIABLE)
         result = run(layer, images * unit)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdesc as td
-from tests.contract.layers import BINNED, LAYERS, assert_same, batch, every_layer
+from tests.contract.layers import BINNED, LAYERS, assert_same, batch, every_layer, traits
 
 
 @every_layer
@@ -20,7 +20,7 @@ def test_pickle_and_deepcopy(name):
 @every_layer
 def test_the_state_holds_only_learned_values(name):
     keys = [key.rpartition(".")[2] for key in LAYERS[name]().state_dict()]
-    assert keys == ["log_temperature"] * name.endswith("-soft") + ["centres"] * name.startswith(("BagOfWords", "VLAD"))
+    assert keys == ["log_temperature"] * name.endswith("-soft") + ["centres"] * traits(name).has_centres
 
 
 @every_layer
@@ -71,7 +71,7 @@ def test_straight_through_has_the_hard_value_and_the_soft_gradient(name, run):
     images = batch().requires_grad_()
     through, soft = (run(BINNED[name](binning=binning), images) for binning in ("straight_through", "soft"))
     assert torch.equal(through, run(BINNED[name](binning="hard"), batch()))
-    if "fourier" not in name:  # The transform comes after the binning, and sees the hard values.
+    if not traits(name).transforms_bins:
         assert_same(*(torch.autograd.grad(y, images, soft.detach())[0] for y in (through, soft)), 1e-5)
 
 

@@ -5,7 +5,7 @@ import torch
 
 import torchdesc as td
 from tests.common import weighted_sum
-from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer, traits
 from tests.features import needs_jit_trace
 
 pytestmark = [pytest.mark.slow, needs_jit_trace, pytest.mark.filterwarnings("ignore")]
@@ -43,7 +43,7 @@ def test_a_trace_serves_another_shape_or_raises(name, kernels):
                 continue
             assert_same(result, layer(images))
             served.append(images.shape)
-    if name in ("LocalBinaryPattern", "OrderPattern"):  # These hold no size, and so have no reason to raise.
+    if traits(name).holds_no_size:
         assert len(served) == 3
 
 

@@ -7,7 +7,15 @@ from torchvision.transforms import v2
 
 import torchdesc as td
 from tests.common import weighted_sum
-from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_differentiable_layer, every_layer
+from tests.contract.layers import (
+    DIFFERENTIABLE,
+    LAYERS,
+    assert_same,
+    batch,
+    every_differentiable_layer,
+    every_layer,
+    traits,
+)
 
 
 def as_type(result, dtype):
@@ -20,10 +28,7 @@ def test_half_types_compute_in_float32_and_keep_their_tables(name, dtype, run):
     layer, images = LAYERS[name]().to(dtype), batch().to(dtype).requires_grad_(name in DIFFERENTIABLE)
     result, exact = run(layer, images), LAYERS[name]()
     exact.load_state_dict(layer.state_dict())
-    # Matcher is handed descriptors that are already rounded.
-    assert_same(
-        result, as_type(run(exact, images.detach().float()), dtype), 0.02 if name.endswith("Matcher") else 0.008
-    )
+    assert_same(result, as_type(run(exact, images.detach().float()), dtype), traits(name).half_tolerance)
     if name in DIFFERENTIABLE:
         assert torch.autograd.grad(weighted_sum(result), images)[0].isfinite().all()
 
@@ -78,7 +83,7 @@ def test_a_gradient_penalty_has_the_right_gradient(name, run):
     def penalty(images):
         return torch.autograd.grad(weighted_sum(run(layer, images)), images, create_graph=True)[0].square().sum()
 
-    if name == "GaussianPyramid":  # Linear, so its gradient is a constant.
+    if traits(name).is_linear:  # Its gradient is a constant.
         assert penalty(images) == penalty(2 * images)
         return
     gradient, step = torch.autograd.grad(penalty(images), images)[0], 1e-9 * torch.randn_like(images)
