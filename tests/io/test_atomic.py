@@ -1,6 +1,16 @@
+import contextlib
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from torchdesc.io._atomic import atomic_file
+
+
+def read_between_replacements(path):
+    """Windows refuses to open a file during the moment in which it is renamed."""
+    while sys.platform == "win32":
+        with contextlib.suppress(PermissionError):
+            return path.read_bytes()
+    return path.read_bytes()
 
 
 def test_many_writers_all_succeed_and_a_reader_sees_whole_files(tmp_path):
@@ -10,7 +20,7 @@ def test_many_writers_all_succeed_and_a_reader_sees_whole_files(tmp_path):
         with atomic_file(target) as file:
             for _ in range(4):
                 file.write(bytes([value]) * 10_000)
-        content = target.read_bytes()
+        content = read_between_replacements(target)
         return len(content), len(set(content))
 
     with ThreadPoolExecutor(12) as pool:
