@@ -11,12 +11,25 @@ from pathlib import Path
 import cv2
 import torch
 
-from benchmarks import codebooks, colmap, gpu_work, layers, matchers, matching, protocols, resources, speed, textures
+from benchmarks import (
+    census_and_hog,
+    codebooks,
+    colmap,
+    gpu_work,
+    layers,
+    matchers,
+    matching,
+    protocols,
+    resources,
+    speed,
+    textures,
+)
 from benchmarks.common import Options
 
 SECTIONS = {
     "speed": speed.run,
     "layers": layers.run,
+    "census-and-hog": census_and_hog.run,
     "stages": speed.run_stages,
     "startup": resources.run_startup,
     "memory": resources.run_memory,
@@ -34,7 +47,7 @@ SECTIONS = {
 
 # Fresh pages are dear, and we keep our large buffers between calls. With these, glibc keeps every peer's as well.
 _KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "1000000000", "MALLOC_TRIM_THRESHOLD_": "2000000000"}
-_TIMED = ("speed", "layers", "stages", "matching", "matcher-speed")
+_TIMED = ("speed", "layers", "census-and-hog", "stages", "matching", "matcher-speed")
 
 
 def _run_keeping_memory(section: str, arguments: argparse.Namespace) -> int:

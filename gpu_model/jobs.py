@@ -15,6 +15,11 @@ class Job(NamedTuple):
     backward: bool = False
 
 
+def _crops(image: Tensor) -> Tensor:
+    """``(4,1,256,448)``."""
+    return image[0, 0].unfold(0, 256, 384).unfold(1, 448, 352).reshape(4, 1, 256, 448)
+
+
 def jobs(first: Tensor, second: Tensor) -> dict[str, Job]:
     """From two views of 800 by 640 pixels. Noise removes the ties, at which a gradient has two sides."""
     generator = torch.Generator().manual_seed(0)
@@ -37,6 +42,9 @@ def jobs(first: Tensor, second: Tensor) -> dict[str, Job]:
         "order-map-backward": Job(td.OrderPatternMap(4, 1), (maps,), True),
         "order-histogram-backward": Job(td.OrderPatternHistogram(4, 1, binning="soft"), (maps,), True),
         "variance-backward": Job(td.LocalVariance(), (maps,), True),
+        "census-backward": Job(td.CensusLoss(), (_crops(first), _crops(second)), True),
+        "hog": Job(td.HOG(), (first,)),
+        "hog-batch": Job(td.HOG(), (torch.cat([first, second] * 4),)),
     }
 
 

@@ -49,6 +49,10 @@ EXAMPLES = {
     "recover_warp": Example(
         lambda number: number(r"Changed lighting\s+Dense SIFT: median error (\S+)") < 1, lose_gradient("td.DenseSIFT")
     ),
+    "recover_disparity": Example(
+        lambda number: number(r"Changed lighting\s+Census: mean error (\S+)") < 10,
+        "td.CensusLoss.forward = lambda self, images, targets: 0 * images.sum()",
+    ),
     "match_in_the_dark": Example(lambda number: number(r"SIFT loss: (\d+)") > 200, LOSE_PYRAMID_GRADIENT),
 }
 every_example = pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"common"}))

@@ -9,6 +9,7 @@ from torchdesc._base.results import Features, Keypoints, Matches
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._base.version import __version__
 from torchdesc._description.dense_sift import DenseSIFT
+from torchdesc._description.hog import HOG
 from torchdesc._description.lbp import LBPLabelMap, LocalBinaryPattern
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.liop import LIOPDescriptor
@@ -25,21 +26,25 @@ from torchdesc._detection.orientation import OrientationEstimator
 from torchdesc._detection.pyramid import GaussianPyramid
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._encoding.encoders import VLAD, BagOfWords
+from torchdesc._pipelines.census_loss import CensusLoss
 from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.guided_matching import GuidedMatcher, match_guided
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
+from torchdesc._pipelines.refinement import refine_matches
 from torchdesc.io import _stored_names
 
 __all__ = [
     "DSPSIFT",
+    "HOG",
     "LIOP",
     "SIFT",
     "VLAD",
     "AffineShape",
     "BagOfWords",
+    "CensusLoss",
     "DenseSIFT",
     "DescriptorLoss",
     "DoGDetector",
@@ -71,6 +76,7 @@ __all__ = [
     "match",
     "match_guided",
     "permutations",
+    "refine_matches",
     "use_kernels",
 ]
 

@@ -123,6 +123,7 @@ SMOOTH = {
     "DescriptorLoss": lambda: Layer(
         _loss, td.DescriptorLoss(td.DenseSIFT(3, stride=3, padding="same"), reduction="none")
     ),
+    "CensusLoss": lambda: Layer(_loss, td.CensusLoss(2, 0.05, "none")),
     "PatchNetwork": lambda: td.PatchNetwork(nn.Sequential(nn.Tanh(), nn.Flatten()), SIDE),
     "VLAD": lambda: _encoder(td.VLAD, binning="soft", temperature=0.2),
     "LocalVariance": lambda: td.LocalVariance(6, 1.5, "same"),
@@ -140,6 +141,7 @@ BINNED = {
     ),
     "OrderPatternMap": lambda **binning: td.OrderPatternMap(4, 1.5, "runs2", True, **binning),
     "DoGKeypointMap": lambda **binning: Layer(_maps, _pyramid(), td.DoGKeypointMap(**binning)),
+    "HOG": lambda **binning: td.HOG(6, 5, 2, **binning),
     "BagOfWords": lambda **binning: _encoder(td.BagOfWords, **binning),
     "LIOP": lambda **binning: _pipeline(td.LIOP, patch_size=15, radius=3, patch_radius=3, **binning),
 }
@@ -184,6 +186,8 @@ _TRAITS = {
     "PatchNetwork": Traits(unit_power=None),
     "LIOP": Traits(ends_in_scores=True, votes_on_patches=True),
     "DescriptorLoss": Traits(is_dense=True, needs_squares=True),
+    "CensusLoss": Traits(unit_power=None, is_dense=True, needs_squares=True),
+    "HOG": Traits(unit_power=None, is_dense=True),
     "LBPHistogram-fourier": Traits(is_dense=True, transforms_bins=True),
     **dict.fromkeys(["DoGDetector", "SIFT", "DSPSIFT"], Traits(ends_in_scores=True)),
     **dict.fromkeys(["DenseSIFT", "LBPHistogram", "LBPLabelMap"], Traits(is_dense=True)),

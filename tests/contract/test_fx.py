@@ -18,7 +18,7 @@ class Around(nn.Module):
         self.inner = inner
 
     def forward(self, first, second=None):
-        takes_two = isinstance(self.inner, (td.DescriptorLoss, td.Matcher, td.GuidedMatcher))
+        takes_two = isinstance(self.inner, (td.DescriptorLoss, td.CensusLoss, td.Matcher, td.GuidedMatcher))
         return self.inner(first, second) if takes_two else self.inner(first)
 
 

@@ -19,7 +19,10 @@ OTHER_VALUES = {
     "base_sigma": [1.3],
     "bin_size": [2],
     "binning": ["soft", "hard"],
+    "block_norm": ["L1"],
+    "block_size": [2],
     "blur": [0.7],
+    "cell_size": [6],
     "clip": [0.1],
     "descriptor": [td.LIOPDescriptor(11, radius=2), td.DenseSIFT(2)],
     "detector": [td.DoGDetector(3)],
@@ -46,6 +49,7 @@ OTHER_VALUES = {
     "normalize": ["l2"],
     "num_octaves": [1],
     "orientation_bins": [5],
+    "orientations": [5],
     "padding": ["same"],
     "patch_radius": [5.0],
     "patch_size": [17],
@@ -54,7 +58,7 @@ OTHER_VALUES = {
     "peak_threshold": [0.02],
     "points": [5],
     "pyramid": [td.GaussianPyramid(1)],
-    "radius": [2.0],
+    "radius": [2],
     "ratio": [0.3],
     "reduction": ["sum"],
     "scale_power": [0.5],
@@ -123,7 +127,7 @@ def arguments_for(module, images):
         arguments = [td.SIFT(40)(view) for view in (images, images.rot90(1, (2, 3)) + 0.2 * images)]
     elif takes == "descriptors":
         arguments = (images[:, 0, :, : with_centres(module).length],)
-    elif isinstance(module, td.DescriptorLoss):
+    elif isinstance(module, (td.DescriptorLoss, td.CensusLoss)):
         arguments = images, images.flip(-1)
     elif takes == "patches":
         arguments = (images[..., : module.patch_size, : module.patch_size],)
@@ -160,7 +164,9 @@ def revealing(kind, name):
 def observed(module):
     """The results on a photograph, with their gradient and the module's parameters."""
     images = torch.cat([photo("astronaut", 64), photo("gravel", 64)]).requires_grad_()
-    if isinstance(module, td.DescriptorLoss):
+    if isinstance(module, td.HOG):
+        images = images.transpose(0, 1)
+    if isinstance(module, (td.DescriptorLoss, td.CensusLoss)):
         results = [module(images, images.flip(-1), torch.arange(64).expand(64, 64) < 30)]
     else:
         with warnings.catch_warnings():
@@ -272,7 +278,7 @@ def test_backward_uses_the_settings_and_the_path_of_its_forward(name, run):
         loss = weighted_sum(run(layer, images))
         for module in layer.modules() if disturbed else ():
             for setting in inspect.signature(type(module)).parameters if type(module) in KINDS else ():
-                learned = setting == "temperature" and module.learn_temperature
+                learned = setting == "temperature" and getattr(module, "learn_temperature", False)
                 if setting in OTHER_VALUES and not learned and not list(module.children()):
                     try:
                         setattr(module, setting, other_value(module, setting))

@@ -90,6 +90,26 @@ def _unusual_settings(dtype):
     td.match(sets[0], sets[1]), td.match(sets[0], sets[1:], None), td.match(sets[:2], sets[2, :40], 0.9, False)
 
 
+def _census_and_hog(dtype):
+    images = _photographs(dtype, 37, 29)
+    colour = images.transpose(0, 1)
+    mask = (images[:, 0] > 0.4).to(dtype)
+    spoilt = images.clone()
+    spoilt[0, 0, 9, 9], mask[0, 9, 9] = math.nan, 0
+    td.CensusLoss()(colour, colour.flip(2))
+    td.CensusLoss(1)(*_photographs(dtype, 70, 300)[:2].split(1))
+    for mask_by in ("centre", "support"):
+        td.CensusLoss(2, mask_by=mask_by)(spoilt, images.flip(0), mask)
+    bytes_of_colour = (255 * colour).round()
+    for norm, orientations, size in (("L1", 8, 3), ("L1-sqrt", 1, 1), ("L2", 9, 9)):
+        hog = td.HOG(orientations, size, 2, norm, strongest_channel=True)
+        hog(bytes_of_colour), hog(bytes_of_colour / 255), hog(spoilt)
+        if dtype == torch.float32:
+            hog(bytes_of_colour.byte())
+        hog.binning = "soft"
+        hog(colour)
+
+
 def _guided_matching(dtype):
     images = _photographs(dtype, 64, 80)[1:]
     first, second = [td.SIFT(60)(view) for view in (images, images.rot90(1, (2, 3)))]
@@ -155,6 +175,7 @@ SITUATIONS = {
     for work in (
         _contract,
         _unusual_settings,
+        _census_and_hog,
         _guided_matching,
         _masks,
         _flat_and_bad_pixels,

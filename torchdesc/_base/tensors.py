@@ -102,6 +102,11 @@ def output_dtype(value: Tensor) -> torch.dtype:
     return value.dtype if value.is_floating_point() else torch.float32
 
 
+def levels(value: Tensor) -> float:
+    """What :func:`to_float` divides integers by, or zero for floats."""
+    return _INTEGER_RANGES.get(value.dtype, 0.0)
+
+
 def to_float(value: Tensor) -> Tensor:
     """The values to compute with: float32 or float64, ``uint8`` and ``uint16`` scaled to [0, 1]."""
     if value.dtype in _INTEGER_RANGES:

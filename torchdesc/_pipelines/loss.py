@@ -15,6 +15,7 @@ from torchdesc._base.modes import is_compiling
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import l2_norm
 from torchdesc._description.dense_sift import DenseSIFT
+from torchdesc._description.hog import HOG
 from torchdesc._description.pixel_patterns import PatternMap
 from torchdesc._description.pooling import PatternHistogram
 from torchdesc._description.support import KnowsItsSupport
@@ -97,7 +98,7 @@ class DescriptorLoss(Configured):
                 "mask needs a descriptor that gives a map (B, D, H', W'), or one of this package's histograms; "
                 f"got a {type(self.descriptor).__name__} whose distances have shape {tuple(places)}"
             )
-        if isinstance(self.descriptor, DenseSIFT):
+        if isinstance(self.descriptor, (DenseSIFT, HOG)):
             return self.descriptor._at_places(mask)[:, 0]
         if isinstance(self.descriptor, (PatternMap, LocalVariance)):  # These leave out a border.
             margin = (mask.shape[2] - places[1]) // 2

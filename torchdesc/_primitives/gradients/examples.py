@@ -3,6 +3,7 @@
 import torch
 
 from torchdesc._dispatch.signature import Arguments
+from torchdesc._primitives.gradients.hog_cells import Cells
 from torchdesc._primitives.gradients.normalization import Normalization
 from torchdesc._primitives.gradients.sift_histograms import Bins
 from torchdesc._primitives.scale_space.examples import some_places
@@ -55,3 +56,17 @@ def for_normalize_sift(given: Examples) -> Arguments:
 
 def for_normalize_rows(given: Examples) -> Arguments:
     return dict(values=given.random(given.count + 2, given.length))
+
+
+def for_hog_cells(given: Examples) -> Arguments:
+    images = torch.stack([given.image(), given.image()], 1)
+    return dict(images=images, cells=Cells(size=5, orientations=given.directions, levels=0.0))
+
+
+def for_soft_hog_cells(given: Examples) -> Arguments:
+    return dict(for_hog_cells(given), sharpness=torch.tensor(9.0, dtype=torch.float32))
+
+
+def for_hog_blocks(given: Examples) -> Arguments:
+    side = 3 + given.side // 8
+    return dict(cells=given.random(1, given.length // 4, side, side) ** 8, size=2, norm="L2-Hys")

@@ -9,6 +9,7 @@ from torchdesc._patterns.circle import Ring, make_ring
 from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.census import Census
 from torchdesc._primitives.patterns.order_patterns import Ordering
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering
 from torchdesc._primitives.shared.examples import Examples
@@ -69,3 +70,9 @@ def for_soft_order_histograms(given: Examples) -> Arguments:
 def for_ring_variances(given: Examples) -> Arguments:
     images, ring = _images_and_ring(given, default_points=8)
     return dict(images=images, ring=ring)
+
+
+def for_census_distances(given: Examples) -> Arguments:
+    images, targets = given.image()[None], given.image()[None]
+    mask = given.random(*images.shape[1:]).round() if given.weighted else None
+    return dict(images=images, targets=targets, mask=mask, census=Census(radius=3, temperature=0.01, hides_all=True))

@@ -1,1 +1,1 @@
-"""Binary and order patterns, and local variance."""
+"""Binary and order patterns, local variance and the census loss."""

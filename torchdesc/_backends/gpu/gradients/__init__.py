@@ -1,1 +1,1 @@
-"""Histograms of gradients, and their normalisation."""
+"""Histograms of gradients for SIFT and HOG, and their normalisation."""

@@ -50,7 +50,7 @@ def _unit(histograms: Tile, least: Float) -> tuple[Tile, Tile, Tile]:
 
 
 @helper
-def _root(shares: Tile) -> Tile:
+def root_of(shares: Tile) -> Tile:
     return tl.where(shares <= _TINY, 0.0, tl.sqrt(shares))
 
 
@@ -70,7 +70,7 @@ def normalized(histograms: Tile, least: Float, floor: Float, clip: Float, root: 
     kept, _slope = _fading(total, floor)
     if root:
         shares = clipped * _inverse(_sum(clipped))
-        result = _root(shares) * kept
+        result = root_of(shares) * kept
     else:
         result = clipped * (_inverse_length(clipped) * kept)
     return result
@@ -83,7 +83,7 @@ def histogram_gradients(histograms: Tile, grad: Tile, least: Float, floor: Float
     clipped = tl.where(unit > clip, clip, unit)
     if root:
         per_sum = _inverse(_sum(clipped))
-        result = _root(clipped * per_sum)
+        result = root_of(clipped * per_sum)
         along = _sum(grad * result)
         d_clipped = (tl.where(result > 0, grad / result, 0.0) - along) * (0.5 * per_sum)
     else:

@@ -1,0 +1,111 @@
+"""Histograms of oriented gradients."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdesc._base import checks, tensors
+from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._base.divergence import showing_divergence
+from torchdesc._base.help import documented
+from torchdesc._description.support import KnowsItsSupport, least_in_windows
+from torchdesc._primitives.gradients.hog_blocks import BLOCK_NORMS, hog_blocks
+from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
+
+
+@documented(BINNING_ARGUMENTS)
+class HOG(Binned, KnowsItsSupport):
+    """scikit-image's HOG: images ``(B,C,H,W)`` or ``(C,H,W)`` to ``(B,C·block_size²·orientations,rows,columns)``.
+
+    Each place is a block. ``rows = H // cell_size - block_size + 1``, and likewise ``columns``. The orientation varies
+    fastest, then the cell's column, its row and the channel. A block that reads a pixel which is not finite is NaN.
+
+    Args:
+        orientations: the number of bins from 0° to 180°.
+        cell_size: a cell's side, in pixels. Pixels beyond the last whole cell get none.
+        block_size: a block's side, in cells. Blocks move by one cell.
+        block_norm: ``"L1"``, ``"L1-sqrt"``, ``"L2"`` or ``"L2-Hys"``.
+        temperature: the angle over which a vote passes from one bin to the next, in bins.
+        strongest_channel: whether each pixel votes only with its channel of the largest gradient, as in scikit-image's
+            colour form. The result then has the length of one channel.
+
+    >>> import torch, torchdesc as td
+    >>> td.HOG()(torch.rand(2, 1, 128, 64)).shape
+    torch.Size([2, 81, 14, 6])
+    """
+
+    def __init__(
+        self,
+        orientations: int = 9,
+        cell_size: int = 8,
+        block_size: int = 3,
+        block_norm: str = "L2-Hys",
+        binning: str = "hard",
+        temperature: float = 0.2,
+        learn_temperature: bool = False,
+        *,
+        strongest_channel: bool = False,
+    ) -> None:
+        super().__init__(binning, temperature, learn_temperature)
+        self.orientations = checks.integer("orientations", orientations, 1, 180)
+        self.cell_size = checks.integer("cell_size", cell_size, 1, 1024)
+        self.block_size = checks.integer("block_size", block_size, 1, 16)
+        self.block_norm = checks.choice("block_norm", block_norm, BLOCK_NORMS)
+        self.strongest_channel = checks.flag("strongest_channel", strongest_channel)
+
+    @property
+    def length(self) -> int:
+        """A block's length for one channel."""
+        return self.block_size**2 * self.orientations
+
+    def forward(self, images: Tensor) -> Tensor:
+        tensors.images("images", images)
+        rows, columns = self._grid(*tensors.image_size(images))
+        groups = 1 if self.strongest_channel else images.shape[-3]
+        tensors.elements("the blocks", math.prod(images.shape[:-3]) * groups * self.length * rows * columns)
+        values = tensors.to_float(images)
+        values = values.reshape(-1, images.shape[-3] if self.strongest_channel else 1, *images.shape[-2:])
+        cells = Cells(self.cell_size, self.orientations, tensors.levels(images))
+
+        def hard(values: Tensor) -> Tensor:
+            return hog_blocks(hog_cells(values, cells), self.block_size, self.block_norm)
+
+        def soft(values: Tensor) -> Tensor:
+            votes = soft_hog_cells(showing_divergence(values), self._sharpness(values), cells)
+            return hog_blocks(votes, self.block_size, self.block_norm)
+
+        blocks = self._bin(values, hard, soft).reshape(*images.shape[:-3], groups * self.length, rows, columns)
+        return blocks.to(tensors.output_dtype(images))
+
+    def least_over_support(self, mask: Tensor) -> Tensor:
+        """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each block reads."""
+        rows, columns = self._grid(*tensors.image_size(mask))
+
+        def along(mask: Tensor, dim: int, reach: int) -> Tensor:
+            length = self.block_size * self.cell_size + 2 * reach
+            return least_in_windows(mask, dim, -reach, length, self.cell_size, rows if dim == 2 else columns)
+
+        # A gradient reads one more pixel along either axis, but none diagonally.
+        return torch.minimum(along(along(mask, 2, 1), 3, 0), along(along(mask, 2, 0), 3, 1))
+
+    def _at_places(self, mask: Tensor) -> Tensor:
+        """A ``(B,1,H,W)`` mask at each block's centre."""
+        rows, columns = self._grid(*tensors.image_size(mask))
+        centre = self.block_size * self.cell_size // 2
+        return mask[..., centre :: self.cell_size, centre :: self.cell_size][..., :rows, :columns]
+
+    def _sharpness(self, like: Tensor) -> Tensor:
+        """With this, the odds between two bins rise as ``exp(angle / temperature)`` at their edge."""
+        width = math.pi / max(self.orientations, 2)
+        sharpness = 1 / (4 * width * math.sin(width) * self.temperature)
+        return sharpness.to(like.dtype) if isinstance(sharpness, Tensor) else like.new_full((), sharpness)
+
+    def _grid(self, height: int, width: int) -> tuple[int, int]:
+        least = self.block_size * self.cell_size
+        if height < least or width < least:
+            raise ValueError(
+                f"images must be at least {least}×{least} for cell_size={self.cell_size} and "
+                f"block_size={self.block_size}, got {height}×{width}{tensors.channels_last_hint(width)}"
+            )
+        return height // self.cell_size - self.block_size + 1, width // self.cell_size - self.block_size + 1
