@@ -9,11 +9,16 @@ from PIL import Image
 
 import torchdesc as td
 from benchmarks import peers, scenes
-from benchmarks.common import Options, on_each, photographs, print_table, ratio, read_grey, timings
+from benchmarks.common import Options, on_each, photographs, print_table, ratio, read_grey, timings, to_tensor
 from benchmarks.matching import CHOSEN_DEPTH, CHOSEN_PLANES, OTHER_DEPTH, OTHER_PLANES
-from benchmarks.scenes import Extractor, Matcher, remembering, tilted
+from benchmarks.scenes import Extractor, Matcher, Refined, remembering, tilted
 
-MATCHERS: dict[str, Matcher] = {"`match`": td.match, "`match_guided`": td.match_guided, "`match_adalam`": peers.adalam}
+MATCHERS: dict[str, Matcher | Refined] = {
+    "`match`": td.match,
+    "`match_guided`": td.match_guided,
+    "`match_guided`, refined": Refined(td.match_guided),
+    "`match_adalam`": peers.adalam,
+}
 _UNRELATED = (
     *(f"oxford/{name}/img1.png" for name in CHOSEN_PLANES + OTHER_PLANES),
     "strecha/entry-P10/0000.png",
@@ -23,7 +28,7 @@ _TILTS_DEGREES = 50, 60, 70
 _AFFINE = {"`DSPSIFT()`": {}, "`affine=True`": {"affine": True}, "`affine=True, blur=1`": {"affine": True, "blur": 1.0}}
 
 
-def _cells(extract: Extractor, matcher: Matcher, options: Options) -> list[str]:
+def _cells(extract: Extractor, matcher: Matcher | Refined, options: Options) -> list[str]:
     cells = []
     for names in (OTHER_PLANES, CHOSEN_PLANES):
         cells.append(
@@ -36,6 +41,7 @@ def _cells(extract: Extractor, matcher: Matcher, options: Options) -> list[str]:
     for name in (OTHER_DEPTH, CHOSEN_DEPTH):
         tally, areas = scenes.in_depth(extract, options.folder("strecha") / name, matcher=matcher)
         cells.append(f"{tally}, {np.mean(areas):.3f}")
+    matcher = matcher.matcher if isinstance(matcher, Refined) else matcher
     unrelated = [extract(read_grey(options.folder(".") / path)) for path in _UNRELATED]
     return [*cells, str(max(int(matcher(*pair).valid.sum()) for pair in itertools.combinations(unrelated, 2)))]
 
@@ -56,15 +62,18 @@ def run(options: Options) -> None:
 
 
 def run_speed(options: Options) -> None:
-    features = list(map(scenes.extractor(td.DSPSIFT()), photographs(options, 8)))
+    pictures = photographs(options, 8)
+    features = list(map(scenes.extractor(td.DSPSIFT()), pictures))
     # The first four photographs show the same scenes as the last four.
-    jobs = [
-        on_each(lambda pair, matcher=matcher: matcher(*pair), list(zip(features, features[4:])))
-        for matcher in MATCHERS.values()
-    ]
-    times = timings(jobs, options)
-    rows = ([name, f"{np.median(own):.1f}", ratio(times[-1], own)] for name, own in zip(MATCHERS, times))
-    print_table(["Matcher", "ms", "Speed against `match_adalam`"], rows)
+    pairs = list(zip(features, features[4:]))
+    images = to_tensor(pictures)
+    matched = [(td.match_guided(*pair), *pair, images[index], images[index + 4]) for index, pair in enumerate(pairs)]
+    steps = {"`match`": td.match, "`match_guided`": td.match_guided, "`match_adalam`": peers.adalam}
+    jobs = {name: on_each(lambda pair, step=step: step(*pair), pairs) for name, step in steps.items()}
+    jobs["`refine_matches`"] = on_each(lambda given: td.refine_matches(*given), matched)
+    times = dict(zip(jobs, timings(list(jobs.values()), options)))
+    rows = ([name, f"{np.median(own):.1f}", ratio(own, times["`match_guided`"])] for name, own in times.items())
+    print_table(["Step", "ms", "Times `match_guided`"], rows)
 
 
 def run_steep(options: Options) -> None:

@@ -21,6 +21,12 @@ Extractor = Callable[[np.ndarray], td.Features]
 Matcher = Callable[[td.Features, td.Features], td.Matches]
 
 
+class Refined(NamedTuple):
+    """A matcher whose matches are then placed by ``refine_matches``."""
+
+    matcher: Matcher
+
+
 class Tally(NamedTuple):
     correct: int
     matches: int
@@ -72,26 +78,45 @@ def tilted(picture: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]
     return cv2.resize(large, (width, height), interpolation=cv2.INTER_AREA), homography
 
 
-def _matched(first: td.Features, second: td.Features, matcher: Matcher) -> tuple[np.ndarray, ...]:
+class View(NamedTuple):
+    features: td.Features
+    picture: np.ndarray | None = None
+
+
+def _view(extract: Extractor, path: Path) -> View:
+    picture = read_grey(path)
+    return View(extract(picture), picture)
+
+
+def _matched(first: View, second: View, matcher: Matcher | Refined) -> tuple[np.ndarray, ...]:
     """Homogeneous points."""
-    matches = matcher(first, second)
-    ends = [points[matches.valid].numpy() for points in matches.points(first, second)]
-    return tuple(np.column_stack([points, np.ones(len(points))]) for points in ends)
+    sides = first.features, second.features
+    if isinstance(matcher, Refined):
+        matches = matcher.matcher(*sides)
+        points = td.refine_matches(matches, *sides, to_tensor(first.picture), to_tensor(second.picture))
+    else:
+        matches = matcher(*sides)
+        points = matches.points(*sides)
+    ends = [end[matches.valid].numpy() for end in points]
+    return tuple(np.column_stack([end, np.ones(len(end))]) for end in ends)
 
 
-def on_plane(first: td.Features, second: td.Features, homography: np.ndarray, matcher: Matcher = td.match) -> Tally:
-    start, end = _matched(first, second, matcher)
+def _tally_on_plane(start: np.ndarray, end: np.ndarray, homography: np.ndarray) -> Tally:
     mapped = start @ homography.T
     return Tally(int((np.linalg.norm(mapped / mapped[:, 2:] - end, axis=1) <= PLANAR_PIXELS).sum()), len(start))
 
 
+def on_plane(first: td.Features, second: td.Features, homography: np.ndarray, matcher: Matcher = td.match) -> Tally:
+    return _tally_on_plane(*_matched(View(first), View(second), matcher), homography)
+
+
 def on_sequence(
-    extract: Extractor, folder: Path, others: Sequence[int] = range(2, 7), matcher: Matcher = td.match
+    extract: Extractor, folder: Path, others: Sequence[int] = range(2, 7), matcher: Matcher | Refined = td.match
 ) -> Tally:
     """An Oxford sequence's first image against the others."""
-    first, *rest = (extract(read_grey(folder / f"img{index}.png")) for index in (1, *others))
+    first, *rest = (_view(extract, folder / f"img{index}.png") for index in (1, *others))
     truths = [np.loadtxt(folder / f"H1to{index}p") for index in others]
-    return total([on_plane(first, other, truth, matcher) for other, truth in zip(rest, truths)])
+    return total([_tally_on_plane(*_matched(first, other, matcher), truth) for other, truth in zip(rest, truths)])
 
 
 def _degrees(cosine: float) -> float:
@@ -112,12 +137,12 @@ def _pose_error(ends: Sequence[np.ndarray], cameras: Sequence[Camera], truth: Ca
 
 
 def in_depth(
-    extract: Extractor, folder: Path, seeds: int = 5, matcher: Matcher = td.match
+    extract: Extractor, folder: Path, seeds: int = 5, matcher: Matcher | Refined = td.match
 ) -> tuple[Tally, list[float]]:
     """Matches near the true epipolar geometry, by Sampson's distance; and each pair's share of the pose AUC."""
     paths, tallies, areas = sorted(folder.glob("*.png")), [], []
     tables = [np.loadtxt(path.with_suffix(".txt")) for path in paths]
-    views = [(extract(read_grey(path)), Camera(rows[:3], rows[3:6], rows[6])) for path, rows in zip(paths, tables)]
+    views = [(_view(extract, path), Camera(rows[:3], rows[3:6], rows[6])) for path, rows in zip(paths, tables)]
     for (first, one), (second, other) in itertools.combinations(views, 2):
         rotation = other.rotation @ one.rotation.T
         if not TURNS_DEGREES[0] <= _degrees((np.trace(rotation) - 1) / 2) <= TURNS_DEGREES[1]:

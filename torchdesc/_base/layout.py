@@ -67,9 +67,9 @@ class Layout(NamedTuple):
     base_sigma: float
 
     @staticmethod
-    def of_patch(side: int) -> "Layout":
-        """A patch as a scale space of one level, for the primitives that read windows."""
-        return Layout(side, side, first_octave=0, num_octaves=1, levels_per_octave=1 - _OVERLAP, base_sigma=1.0)
+    def of_image(height: int, width: int) -> "Layout":
+        """An image or a patch as a scale space of one level, for the primitives that blur and sample."""
+        return Layout(height, width, first_octave=0, num_octaves=1, levels_per_octave=1 - _OVERLAP, base_sigma=1.0)
 
     def depth(self) -> int:
         """The levels that an octave holds."""

@@ -56,7 +56,7 @@ def from_patches(slots: Slots, bins: Bins, magnification: float, sizes: tuple[fl
     affine, side, spacing = to_affine(frames), _SAMPLES_PER_CELL * bins.cells, magnification / _SAMPLES_PER_CELL
     blurs = _LEVEL_BLUR * shortest_axis(affine.detach())
     patches = cut_patches(slots.data, slots.layout, affine, valid, blurs, side, spacing)
-    blurred = gaussian_pyramid(patches.flatten(0, 2), Layout.of_patch(side), min(_PATCH_BLUR / spacing, side / 4))
+    blurred = gaussian_pyramid(patches.flatten(0, 2), Layout.of_image(side, side), min(_PATCH_BLUR / spacing, side / 4))
     votes = patch_histograms(blurred.unflatten(1, (side, side)), bins) / (spacing * _SIGMA_PIXELS)
     return Histograms(votes.reshape(*patches.shape[:3], bins.length()), float(_SAMPLES_PER_CELL))
 

@@ -31,7 +31,7 @@ def affine_orientations(data: Tensor, layout: Layout, affine: Tensor, valid: Ten
         levels,
         centres=data.new_full((*levels.shape, 2), _PATCH_SIDE // 2),
         sigmas=data.new_full(levels.shape, _PATCH_SIGMA),
-        layout=Layout.of_patch(_PATCH_SIDE),
+        layout=Layout.of_image(_PATCH_SIDE, _PATCH_SIDE),
         extent=_PATCH_EXTENT,
     )
     return dominant_angles(histograms.reshape(*valid.shape, histograms.shape[-1]), count)

@@ -32,7 +32,7 @@ def _shown(value: Any) -> str:
     return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
 
 
-def _check_images(name: str, images: Any) -> None:
+def check_images(name: str, images: Any) -> None:
     tensors.images(name, images)
     if images.shape[-3] not in (1, 3):
         raise ValueError(
@@ -46,7 +46,7 @@ def _checked_masks(images: Sequence[Tensor], masks: Any) -> list[Any]:
     if not images:
         raise ValueError("images must hold at least one image, got an empty list")
     for index, image in enumerate(images):
-        _check_images(f"images[{index}]", image)
+        check_images(f"images[{index}]", image)
         if image.ndim != 3 or image.device != images[0].device:
             raise ValueError(
                 f"images[{index}] must have shape (C, H, W) and be on {images[0].device} like the first, "
@@ -141,7 +141,7 @@ class LocalFeatures(Configured):
         """
         if isinstance(images, (list, tuple)):
             return self._extract_each(images, mask)
-        _check_images("images", images)
+        check_images("images", images)
         return self._extract(cast(Tensor, images), cast("Tensor | None", mask))
 
     def _extract_each(self, images: Sequence[Tensor], masks: Any) -> Features:

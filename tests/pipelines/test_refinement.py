@@ -1,0 +1,119 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.testing import assert_close
+
+import torchdesc as td
+from tests.common import photo, weighted_sum
+
+SIDE = 160
+WARP = torch.tensor([[0.85, 0.25, 0.03], [-0.2, 0.9, -0.02]])
+
+
+def views(name="gravel"):
+    """An 8-bit photograph, and a warped, relit copy in 8 bits."""
+    image = photo(name, SIDE)
+    grid = F.affine_grid(WARP[None], list(image.shape), align_corners=True)
+    warped = F.grid_sample(image, grid, "bicubic", "border", align_corners=True)
+    return image, (255 * (0.15 + 0.6 * warped)).round() / 255
+
+
+def errors(here, there):
+    half = (SIDE - 1) / 2
+    return (((there / half - 1) @ WARP[:, :2].T + WARP[:, 2] + 1) * half - here).norm(dim=-1)
+
+
+def matched(images, count=200, **settings):
+    first, second = map(td.SIFT(count, **settings), images)
+    return td.match(first, second), first, second
+
+
+@pytest.mark.parametrize("name", ["gravel", "astronaut"])
+@pytest.mark.parametrize("affine", [False, True])
+@pytest.mark.simulated_too
+def test_points_come_closer_to_the_true_warp(name, affine, run):
+    images = views(name)
+    matches, first, second = matched(images, affine=affine)
+    before, after = matches.points(first, second), run(td.refine_matches, matches, first, second, *images)
+    assert torch.equal(before[0], after[0]) and not after[1][~matches.valid].any() and matches.valid.sum() > 30
+    assert errors(*after)[matches.valid].median() < min(0.1, 0.6 * errors(*before)[matches.valid].median())
+
+
+@pytest.mark.parametrize("other", ["unrelated", "flat", "nan"])
+def test_a_match_that_does_not_align_keeps_its_place(other, run):
+    images = views()
+    matches, first, second = matched(images)
+    noise = torch.rand(images[1].shape, generator=torch.Generator().manual_seed(0))
+    instead = {"unrelated": noise, "flat": 0 * noise + 0.5, "nan": noise * torch.nan}[other].requires_grad_()
+    _, there = run(td.refine_matches, matches, first, second, images[0], instead)
+    assert (there != matches.points(first, second)[1]).any(-1).sum() <= (2 if other == "unrelated" else 0)
+    assert other == "nan" or torch.autograd.grad(there.sum(), instead)[0].isfinite().all()
+
+
+def test_gradients_reach_both_images_and_are_exact(run):
+    images = [image.double() for image in views()]
+    given = matched(images, 12)
+
+    def points(*images):
+        return run(td.refine_matches, *given, *images)[1]
+
+    gradients = torch.autograd.grad(weighted_sum(points(*[image.requires_grad_() for image in images])), images)
+    assert all(gradient.any() for gradient in gradients)
+    assert torch.autograd.gradcheck(points, images, fast_mode=True)
+
+
+def test_a_batch_a_list_a_gallery_and_bytes_give_what_a_single_pair_does(run):
+    image, other = [(255 * view[0]).round().to(torch.uint8) for view in views()]
+    sift, smaller = td.SIFT(100), other[:, :120, :140]
+
+    def refined(first_images, second_images):
+        first, second = sift(first_images), sift(second_images)
+        return run(td.refine_matches, td.match(first, second), first, second, first_images, second_images)[1]
+
+    alone = torch.stack([refined(image / 255, second / 255) for second in (other, smaller)])
+    close = {"rtol": 0, "atol": 1e-3}
+    assert_close(refined([image, image], [other, smaller]), alone, **close)
+    assert_close(refined(image, [other, smaller]), alone, **close)
+    assert_close(refined(image.expand(2, 3, -1, -1), other[None]), alone[[0, 0]], **close)
+
+
+def test_half_types_autocast_and_no_features():
+    images = views()
+    given = matched(images)
+    expected = td.refine_matches(*given, *images)[1]
+    with torch.autocast("cpu"):
+        assert torch.equal(td.refine_matches(*given, *images)[1], expected)
+    halves = [image.half() for image in images]
+    assert td.refine_matches(*matched(halves), *halves)[1].dtype == torch.float16
+    flat = torch.zeros(1, 1, 1, 1)
+    for sides in ((flat, images[1]), (images[0], flat), (images[0][:0], images[1][:0])):
+        given = matched(sides, None)
+        assert_close(td.refine_matches(*given, *sides), given[0].points(*given[1:]))
+
+
+def test_it_has_static_shapes_under_vmap_and_on_a_device_without_data():
+    images = views()
+    given = matched(images, 30)
+    others = torch.stack([images[1], 0.5 * images[1]])
+    mapped = torch.vmap(lambda other: td.refine_matches(*given, images[0], other)[1])(others)
+    assert_close(mapped[1], td.refine_matches(*given, *images)[1], rtol=0, atol=1e-3)
+    assert td.refine_matches(*[value.to("meta") for value in (*given, *images)])[1].shape == (1, 30, 2)
+
+
+@pytest.mark.slow
+def test_it_compiles_to_one_graph():
+    images = views()
+    given = *matched(images, 30), *images
+    compiled = torch.compile(td.refine_matches, fullgraph=True, backend="aot_eager")
+    assert_close(compiled(*given), td.refine_matches(*given), rtol=0, atol=1e-3)
+
+
+def test_errors():
+    images = views()
+    matches, first, second = matched(images, 10)
+    with pytest.raises(ValueError, match="second_images must be the images of its features, 1 on cpu, got 2 on cpu"):
+        td.refine_matches(matches, first, second, images[0], torch.cat(images))
+    with pytest.raises(TypeError, match="first must be Features, got Tensor"):
+        td.refine_matches(matches, *images, first, second)
+    with pytest.raises(ValueError, match="first_images must be grey or RGB"):
+        td.refine_matches(matches, first, second, torch.cat(images, 1), images[1])
