@@ -15,9 +15,9 @@ from tqdm import tqdm
 from torchdesc._cli.extractor import Extractor, enlarge
 from torchdesc._cli.inputs import Input, Search
 from torchdesc._cli.loading import Loaded, Loader, check_camera_mask, mask_path
-from torchdesc._cli.options import UsageError
+from torchdesc._cli.options import UsageError, progress_bar
 from torchdesc._cli.outputs import Outputs
-from torchdesc._cli.ranks import finishing_together, rank_and_count
+from torchdesc._cli.ranks import announce_share, finishing_together, rank_and_count
 from torchdesc._cli.workers import Crash, in_workers
 
 # Large photographs make a batch shorter.
@@ -110,15 +110,10 @@ def run(options: argparse.Namespace) -> int:
     except OSError as error:
         raise UsageError(f"OUT must be a folder that can be written, got {options.output}: {error.strerror}") from None
 
-    label = f"rank {rank} of {ranks}: " if ranks > 1 else ""
     share = len(range(rank, total, ranks))
-    if ranks > 1:  # The variables may be left over from a cluster job, so even a quiet run says so.
-        cause = f"RANK={rank} and WORLD_SIZE={ranks}"
-        print(f"torchdesc: {cause}, so this run takes only {share} of {total} images", file=sys.stderr)
-    # A log gets a line now and then; a terminal, a live bar.
-    pace = 0.1 if sys.stderr.isatty() else 10
+    label = announce_share(rank, ranks, f"{share} of {total} images")
     with finishing_together(rank, ranks):
-        with tqdm(total=share, desc=label, unit="image", disable=options.quiet, mininterval=pace) as progress:
+        with progress_bar(share, label, "image", options.quiet) as progress:
             work = _Run(options, extractor, progress)
             work.extract(itertools.islice(search.images(options.paths), rank, None, ranks))
         counts = work.counts

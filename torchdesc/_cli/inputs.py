@@ -10,23 +10,10 @@ from torchdesc._cli.options import UsageError
 from torchdesc.io._decoding import is_image
 
 # A file with one of these is meant as an image, so it is reported if it cannot be read. Others are told by content.
-_SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff", ".pgm", ".ppm", ".pbm", ".pnm", ".bmp", ".webp", ".gif"}
-_SUFFIXES |= {
-    ".heic",
-    ".heif",
-    ".hif",
-    ".avif",
-    ".jp2",
-    ".j2k",
-    ".j2c",
-    ".jpc",
-    ".jpf",
-    ".jpx",
-    ".jxl",
-    ".jfif",
-    ".pfm",
-}
-_SUFFIXES |= {".tga", ".pcx", ".qoi", ".dib", ".ico", ".cur", ".sgi", ".ras", ".psd", ".dds", ".xbm", ".xpm"}
+IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff", ".pgm", ".ppm", ".pbm", ".pnm", ".bmp", ".webp", ".gif"}
+IMAGE_SUFFIXES |= {".heic", ".heif", ".hif", ".avif", ".jp2", ".j2k", ".j2c", ".jpc", ".jpf", ".jpx"}
+IMAGE_SUFFIXES |= {".jxl", ".jfif", ".pfm"}
+IMAGE_SUFFIXES |= {".tga", ".pcx", ".qoi", ".dib", ".ico", ".cur", ".sgi", ".ras", ".psd", ".dds", ".xbm", ".xpm"}
 _THUMBNAIL_STORES = ("@eaDir", "__MACOSX", "@__thumb")
 
 
@@ -41,7 +28,7 @@ class Input(NamedTuple):
 def _is_wanted(path: Path) -> bool:
     if path.name.startswith("._"):  # macOS keeps another file's metadata there.
         return False
-    if path.suffix.lower() in _SUFFIXES:
+    if path.suffix.lower() in IMAGE_SUFFIXES:
         return os.path.lexists(path) and not os.path.isdir(path)
     return os.path.isfile(path) and is_image(path)
 

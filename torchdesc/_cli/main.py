@@ -9,7 +9,7 @@ from typing import Any
 
 from torchdesc._base import checks
 from torchdesc._base.version import __version__
-from torchdesc._cli import doctor, extract, match
+from torchdesc._cli import doctor, extract, match, match_all
 from torchdesc._cli.extractor import DESCRIPTORS, WHOLE_IMAGE
 from torchdesc._cli.options import UsageError
 from torchdesc._patterns.codes import MAPPINGS
@@ -66,6 +66,12 @@ def _add_extractor_options(command: argparse.ArgumentParser, descriptors: list[s
     add("--background", type=_grey, default=1.0, metavar="GREY", help="under transparent images (default: 1, white)")
 
 
+def _add_matcher_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--guided", action="store_true", help="use the frames' geometry, which finds more matches")
+    add("--ratio", type=float, help="of the nearest distance to the second nearest (default: 0.8, or 0.9 if guided)")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchdesc", description="Extract and match SIFT, LIOP and LBP features.")
     parser.add_argument("--version", action="version", version=f"torchdesc {__version__}")
@@ -109,9 +115,19 @@ def _parser() -> argparse.ArgumentParser:
     add("first", type=Path, metavar="A", help="an image, or a .npz file that extract wrote")
     add("second", type=Path, metavar="B", help="another")
     _add_extractor_options(command, list(DESCRIPTORS))
-    add("--guided", action="store_true", help="use the frames' geometry, which finds more matches")
-    add("--ratio", type=float, help="of the nearest distance to the second nearest (default: 0.8, or 0.9 if guided)")
+    _add_matcher_options(command)
     add("--plot", type=Path, metavar="FILE", help="draw the matches into this .png, .jpg, .pdf or .svg file")
+
+    about = "match the pairs of a folder of features, for colmap matches_importer --match_type raw"
+    command = commands.add_parser("match-all", help=about, description=about)
+    command.set_defaults(run=match_all.run)
+    add = command.add_argument
+    add("features", type=Path, metavar="FEATURES", help="a folder that extract wrote")
+    add("-o", "--output", required=True, type=Path, metavar="FILE", help="the list of matches")
+    add("--pairs", default="all", help="all (the default), sequential:N, similar:N, or a file with two names on a line")
+    _add_matcher_options(command)
+    add("--device", default="cpu", help="cpu (the default), cuda, cuda:1, mps, ...")
+    add("-q", "--quiet", action="store_true", help="print only errors")
 
     about = "report the versions, and check and time the pipelines and each kernel on a device"
     command = commands.add_parser("doctor", help=about, description=about)

@@ -1,9 +1,11 @@
 """``torchdesc match``."""
 
 import argparse
+import functools
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,9 +31,18 @@ class _Side(NamedTuple):
     image: Tensor | None
 
 
-def _check(options: argparse.Namespace) -> None:
+def check_ratio(options: argparse.Namespace) -> None:
     if options.ratio is not None and not 0 < options.ratio <= 1:
         raise UsageError(f"--ratio must be above 0 and at most 1, got {options.ratio}")
+
+
+def chosen_matcher(options: argparse.Namespace) -> Callable[[Features, Features], Matches]:
+    ratio: dict[str, Any] = {} if options.ratio is None else {"ratio": options.ratio}
+    return functools.partial(match_guided, **ratio) if options.guided else functools.partial(match, **ratio)
+
+
+def _check(options: argparse.Namespace) -> None:
+    check_ratio(options)
     check_camera_mask(options)
     if options.plot is None:
         return
@@ -90,8 +101,7 @@ def run(options: argparse.Namespace) -> int:
             f"A and B must have the same descriptor, got {first.descriptor} and {second.descriptor}; "
             "--descriptor sets that of an image"
         )
-    ratio = {} if options.ratio is None else {"ratio": options.ratio}
-    matches = (match_guided if options.guided else match)(first.features, second.features, **ratio)
+    matches = chosen_matcher(options)(first.features, second.features)
     counts = len(first.features.valid), len(second.features.valid)
     print(f"{int(matches.valid.sum())} matches between {counts[0]} and {counts[1]} features")
     if options.plot is not None:

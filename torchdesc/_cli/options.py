@@ -1,8 +1,10 @@
-"""Checks of options that several commands share."""
+"""What several commands do with their options."""
 
 import os
+import sys
 
 import torch
+from tqdm import tqdm
 
 
 class UsageError(ValueError):
@@ -19,3 +21,8 @@ def present_device(name: str) -> torch.device:
         cause = str(error).partition("\n")[0]
         raise UsageError(f"--device must be one that is present, such as cpu, got {name!r}: {cause}") from None
     return device
+
+
+def progress_bar(total: int, label: str, unit: str, quiet: bool) -> tqdm:
+    """A log gets a line now and then; a terminal, a live bar."""
+    return tqdm(total=total, desc=label, unit=unit, disable=quiet, mininterval=0.1 if sys.stderr.isatty() else 10)

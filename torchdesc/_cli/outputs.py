@@ -17,7 +17,7 @@ from torchdesc.io._feature_files import NewerFormatError
 Record = dict[str, Any]
 
 
-def _digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
     digest = hashlib.sha256()
     with open(path, "rb") as file:
         while block := file.read(2**20):
@@ -26,9 +26,9 @@ def _digest(path: Path) -> str:
 
 
 def describe_source(path: Path, mask: Path | None, camera_mask: Path | None) -> Record:
-    source: Record = {"path": os.path.realpath(path), "sha256": _digest(path)}
+    source: Record = {"path": os.path.realpath(path), "sha256": file_digest(path)}
     masks = {"mask_sha256": mask, "camera_mask_sha256": camera_mask}
-    return source | {key: _digest(file) for key, file in masks.items() if file is not None}
+    return source | {key: file_digest(file) for key, file in masks.items() if file is not None}
 
 
 class Outputs:
@@ -48,7 +48,7 @@ class Outputs:
                 stored = load_features(path)
                 return stored.settings, stored.source
             record = json.loads(Path(f"{path}.json").read_bytes())
-            return record["settings"] if record["sha256"] == _digest(path) else None, record["source"]
+            return record["settings"] if record["sha256"] == file_digest(path) else None, record["source"]
         except NewerFormatError:
             raise
         except (KeyError, OSError, TypeError, ValueError):
@@ -79,4 +79,4 @@ class Outputs:
             return
         write_colmap(path, features)
         with atomic_file(f"{path}.json") as file:
-            file.write(json.dumps({"settings": self._settings, "source": source, "sha256": _digest(path)}).encode())
+            file.write(json.dumps({"settings": self._settings, "source": source, "sha256": file_digest(path)}).encode())

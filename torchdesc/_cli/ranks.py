@@ -5,6 +5,7 @@ import datetime
 import hashlib
 import os
 import secrets
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -21,6 +22,14 @@ def rank_and_count() -> tuple[int, int]:
     if not (rank.isdecimal() and count.isdecimal() and int(rank) < int(count)):
         raise UsageError(f"RANK must be an integer from 0 to WORLD_SIZE - 1, got {rank!r} and {count!r}")
     return int(rank), int(count)
+
+
+def announce_share(rank: int, count: int, share: str) -> str:
+    """Returns this rank's label. Even a quiet run says so, since the variables may be left from a cluster job."""
+    if count == 1:
+        return ""
+    print(f"torchdesc: RANK={rank} and WORLD_SIZE={count}, so this run takes only {share}", file=sys.stderr)
+    return f"rank {rank} of {count}: "
 
 
 def _wait_for_all(store: Any, rank: int, count: int) -> None:

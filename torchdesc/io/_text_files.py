@@ -27,7 +27,7 @@ _ARGUMENTS = {
 }
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -35,7 +35,7 @@ def _decode(data: bytes) -> str:
 
 
 def _lowe_rows(path: AnyPath) -> np.ndarray:
-    words = _decode(Path(path).read_bytes()).split()
+    words = decode(Path(path).read_bytes()).split()
     if wrong := next((word for word in words if not _NUMBER.fullmatch(word)), None):
         raise ValueError(f"{path} must hold only numbers, as Lowe's keypoint files do, got {wrong[:40]!r}")
     if len(words) < 2 or not words[0].isdigit() or words[1] != str(_LENGTH):
@@ -97,3 +97,26 @@ def write_colmap(path: AnyPath, features: Features, *, root: bool = True) -> Non
     frames, descriptors = to_colmap(features._replace(frames=to_similarity(features.frames)), root=root)
     rows = zip(frames.tolist(), descriptors.tolist())
     _write(path, len(frames), (f"{_words(frame)} {' '.join(map(str, values))}" for frame, values in rows))
+
+
+def read_colmap(path: AnyPath) -> Features:
+    """What :func:`write_colmap` wrote, for matching such files with each other. The descriptors stay COLMAP's bytes."""
+    header, _, body = decode(Path(path).read_bytes()).partition("\n")
+    try:
+        count, length = map(int, header.split())
+        rows = (
+            np.loadtxt(body.splitlines(), np.float32, comments=None, ndmin=2)
+            if body.strip()
+            else np.empty((0, 4 + _LENGTH))
+        )
+        values = rows[:, 4:]
+        if (length, *rows.shape) != (_LENGTH, count, 4 + _LENGTH):
+            raise ValueError(f"it promises {count:,} rows of {4 + length} numbers, and has {rows.shape}")
+        if not (np.isfinite(rows).all() and np.array_equal(values, values.round().clip(0, 255))):
+            raise ValueError("its frames must be finite, and its descriptors whole numbers from 0 to 255")
+    except ValueError as error:
+        raise ValueError(f"{path} must be a whole feature file of COLMAP's, but: {error}") from None
+    frames = torch.from_numpy(rows[:, :4] - [0.5, 0.5, 0, 0]).float()
+    return Features(
+        frames, frames.new_ones(count), torch.ones(count, dtype=torch.bool), torch.from_numpy(values).byte()
+    )

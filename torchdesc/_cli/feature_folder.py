@@ -1,0 +1,105 @@
+"""The feature files in a folder that ``extract`` wrote, in either format."""
+
+import functools
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from torchdesc._base.frames import to_affine
+from torchdesc._base.results import Features
+from torchdesc._cli.extractor import WHOLE_IMAGE
+from torchdesc._cli.inputs import IMAGE_SUFFIXES
+from torchdesc._cli.options import UsageError
+from torchdesc._cli.outputs import file_digest
+from torchdesc.io import load_features
+from torchdesc.io._text_files import read_colmap
+
+# So many images' features stay in memory.
+KEPT_IMAGES = 64
+
+
+class Image(NamedTuple):
+    """An image's name as COLMAP knows it, its feature file, and what changes when that file does."""
+
+    name: str
+    path: Path
+    stamp: tuple[int, int] = (0, 0)
+
+
+class _Stored(NamedTuple):
+    features: Features
+    descriptor: str | None
+
+
+def _holds_features(path: Path) -> bool:
+    """A list of pairs or of matches may lie in the same folder."""
+    if path.suffix == ".txt":
+        return Path(path.stem).suffix.lower() in IMAGE_SUFFIXES or Path(f"{path}.json").exists()
+    return path.suffix == ".npz"
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def list_images(folder: Path) -> list[Image]:
+    """In the order of their names. Raises if COLMAP's list of matches cannot hold one of those."""
+    if not folder.is_dir():
+        raise UsageError(f"FEATURES must be a folder that extract wrote, got {folder}")
+    walked = [Path(place, name) for place, _, names in os.walk(folder, onerror=_raise) for name in names]
+    paths = [path for path in walked if not path.name.startswith("._") and _holds_features(path)]
+    images = sorted(Image(path.relative_to(folder).with_suffix("").as_posix(), path) for path in paths)
+    if len(images) < 2:
+        raise UsageError(f"FEATURES must hold the features of at least two images, got {len(images)} in {folder}")
+    if len({path.suffix for path in paths}) > 1:
+        raise UsageError(f"FEATURES must hold one format, got both .npz and .txt in {folder}")
+    # COLMAP splits a line at any white space, and reads a backslash in a name as a slash.
+    if refused := [image.name for image in images if set(image.name) & set(" \t\n\r\v\f\\")]:
+        raise UsageError(
+            f"names of images must have no space or backslash, which COLMAP's list of matches cannot hold; got "
+            f"{refused[0]!r} and {len(refused) - 1} more. Rename them, and extract again"
+        )
+    return images
+
+
+def _read(path: Path) -> _Stored:
+    if path.suffix == ".npz":
+        stored = load_features(path)
+        features, descriptor = stored.features, stored.settings.get("descriptor")
+    else:
+        features, descriptor = read_colmap(path), _recorded_descriptor(path)
+    # Files with either kind of frame can then share a batch.
+    return _Stored(features._replace(frames=to_affine(features.frames)), descriptor)
+
+
+def _recorded_descriptor(path: Path) -> str | None:
+    try:
+        record = json.loads(Path(f"{path}.json").read_bytes())
+        descriptor, digest = record["settings"]["descriptor"], record["sha256"]
+    except (KeyError, OSError, TypeError, ValueError):
+        return None
+    if digest != file_digest(path):
+        raise ValueError(f"{path} must be as extract wrote it, but has changed since")
+    return descriptor
+
+
+def checked(image: Image, kinds: dict[str, tuple[str, Image]]) -> Image:
+    """With its stamp. ``kinds`` keeps what the earlier files had, and a file that differs from them is refused."""
+    status = image.path.stat()
+    features, descriptor = _read(image.path)
+    if descriptor == WHOLE_IMAGE:
+        raise UsageError(f"FEATURES must hold keypoints, got one {WHOLE_IMAGE} for the whole image in {image.path}")
+    unit = "floats" if features.descriptors.is_floating_point() else "bytes"
+    for aspect, kind in (("name", descriptor), ("form", f"{features.descriptors.shape[-1]} {unit}")):
+        if kind is not None and (first := kinds.setdefault(aspect, (kind, image)))[0] != kind:
+            raise UsageError(
+                f"FEATURES must all have one descriptor, got {first[0]} in {first[1].path} and {kind} in {image.path}"
+            )
+    return image._replace(stamp=(status.st_size, status.st_mtime_ns))
+
+
+def reader() -> Callable[[Image], Features]:
+    """It remembers the images that were used last."""
+    return functools.lru_cache(KEPT_IMAGES)(lambda image: _read(image.path).features)

@@ -1,0 +1,92 @@
+"""Which pairs of images ``match-all`` matches. A pair is two rising indices into the list of images."""
+
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from torchdesc._base.results import Features
+from torchdesc._cli.feature_folder import KEPT_IMAGES, Image
+from torchdesc._cli.options import UsageError
+from torchdesc._encoding.encoders import VLAD
+from torchdesc.io._text_files import decode
+
+Pair = tuple[int, int]
+# Pairs come block by block, so that the features of two blocks of images stay in memory.
+_BLOCK = KEPT_IMAGES // 2
+# VLAD's words are fitted to at most so many descriptors from each of so many images.
+_WORDS, _FITTED_IMAGES, _FITTED_DESCRIPTORS = 32, 64, 1024
+
+
+class Choice(NamedTuple):
+    """``kind`` is ``all``, ``sequential`` or ``similar`` with a ``count``, or ``file`` with its pairs of ``names``."""
+
+    kind: str
+    count: int = 0
+    names: tuple[tuple[str, str], ...] = ()
+
+
+def parse_choice(text: str, known: Collection[str]) -> Choice:
+    kind, _, count = text.partition(":")
+    if text == "all":
+        return Choice(text)
+    if kind in ("sequential", "similar") and count.isdecimal() and int(count) > 0:
+        return Choice(kind, int(count))
+    if not Path(text).is_file():
+        raise UsageError(f"--pairs must be all, sequential:N, similar:N with N from 1, or a file, got {text!r}")
+    names = []
+    for number, line in enumerate(decode(Path(text).read_bytes()).splitlines(), 1):
+        words = line.split()
+        if not words or (words[0].startswith("#") and words[0] not in known):
+            continue
+        if len(words) != 2 or words[0] == words[1] or not all(word in known for word in words):
+            raise UsageError(
+                f"--pairs must name two different images of FEATURES on each line, as in {' '.join(list(known)[:2])}; "
+                f"got {line[:200]!r} in line {number} of {text}"
+            )
+        names.append((words[0], words[1]))
+    if not names:
+        raise UsageError(f"--pairs must name at least one pair, got none in {text}")
+    return Choice("file", names=tuple(names))
+
+
+def _all_pairs(count: int) -> Iterator[Pair]:
+    blocks = [range(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK)]
+    for rows, columns in itertools.combinations_with_replacement(blocks, 2):
+        yield from ((first, second) for first in rows for second in columns if first < second)
+
+
+def _most_similar(images: list[Image], read: Callable[[Image], Features], count: int) -> Iterator[Pair]:
+    """By VLAD, on the CPU, so that every rank chooses alike."""
+    spread = images[:: -(-len(images) // _FITTED_IMAGES)]
+    sample = torch.cat([read(image).descriptors[:_FITTED_DESCRIPTORS].float() for image in spread])
+    words = min(_WORDS, len(sample[sample.any(1)].unique(dim=0)))
+    if words == 0:
+        return
+    encoder = VLAD(words, sample.shape[1], normalize_words=True).fit(sample)
+    vectors = torch.empty(len(images), words * sample.shape[1], dtype=sample.dtype)
+    for vector, image in zip(vectors, images):
+        vector[:] = encoder(read(image).descriptors.float())
+    for first, vector in enumerate(vectors):
+        likeness = vectors @ vector
+        likeness[first] = -torch.inf
+        yield from ((first, second) for second in likeness.topk(min(count, len(images) - 1)).indices.tolist())
+
+
+def choose_pairs(choice: Choice, images: list[Image], read: Callable[[Image], Features]) -> tuple[Iterable[Pair], int]:
+    """The pairs, each once, and their number. All pairs are never held at once."""
+    if choice.kind == "all" or len(images) < 2:
+        return _all_pairs(len(images)), len(images) * (len(images) - 1) // 2
+    pairs: Iterable[Pair]
+    if choice.kind == "similar":
+        pairs = _most_similar(images, read, choice.count)
+    elif choice.kind == "sequential":
+        indices = range(len(images))
+        pairs = ((first, second) for first in indices for second in indices[first + 1 : first + 1 + choice.count])
+    else:  # A damaged image is missing from the list.
+        index = {image.name: place for place, image in enumerate(images)}
+        pairs = ((index[first], index[second]) for first, second in choice.names if first in index and second in index)
+    distinct = {(min(pair), max(pair)) for pair in pairs}
+    return sorted(distinct, key=lambda pair: (pair[0] // _BLOCK, pair[1] // _BLOCK, pair)), len(distinct)
