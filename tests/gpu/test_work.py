@@ -15,7 +15,16 @@ from tests.devices import TRITON_DEVICE, needs_machine, needs_triton
 pytestmark = needs_triton
 
 # At 800 by 640 pixels.
-MOST_LAUNCHES = {"sift": 50, "sift-backward": 110, "dsp-sift": 70, "match": 15, "census-backward": 12, "hog": 8}
+MOST_LAUNCHES = {
+    "sift": 30,
+    "sift-backward": 60,
+    "match-guided": 60,
+    "soft-liop-backward": 20,
+    "dsp-sift": 70,
+    "match": 15,
+    "census-backward": 12,
+    "hog": 8,
+}
 
 
 @needs_machine

@@ -114,6 +114,12 @@ def _guided_matching(dtype):
     images = _photographs(dtype, 64, 80)[1:]
     first, second = [td.SIFT(60)(view) for view in (images, images.rot90(1, (2, 3)))]
     td.match_guided(first, second)
+    single = td.Features(*[field[:1] for field in first])
+    td.match_guided(single, td.SIFT(50, affine=True)(images))
+    for lacking, value in ((2, 2.0), (3, 0.0)):
+        frames = second.frames.index_fill(-1, torch.tensor(lacking), value)
+        frames[0, 3, 0] = math.nan
+        td.match_guided(second._replace(frames=frames), single)
 
 
 def _masks(dtype):

@@ -81,6 +81,11 @@ class Binned(Configured):
             return self._fixed_temperature
         return tensors.to_float(self.log_temperature).clamp(math.log(_COLDEST), math.log(_HOTTEST)).exp()
 
+    def _temperature_like(self, values: Tensor) -> Tensor:
+        """As a scalar tensor in the type of ``values``."""
+        temperature = self.temperature
+        return temperature.to(values.dtype) if isinstance(temperature, Tensor) else values.new_full((), temperature)
+
     def reset_parameters(self) -> None:
         """Set a learned temperature to the one that was last given or assigned, as is needed after ``to_empty``."""
         self._reset_temperature()

@@ -62,7 +62,8 @@ def _matched(
             others = [images[second] for _, second in batch]
             sides = read(images[first]), Features.stack([read(image) for image in others])
             with torch.inference_mode():
-                partners = chosen_matcher(options)(*[side.to(options.device) for side in sides]).indices.cpu()
+                moved = [Features(*[field.to(options.device) for field in side]) for side in sides]
+                partners = chosen_matcher(options)(*moved).indices.cpu()
             for other, indices in zip(others, partners.tolist()):
                 lines = "".join(f"{ours} {theirs}\n" for ours, theirs in enumerate(indices) if theirs >= 0)
                 yield os.fsencode(f"{images[first].name} {other.name}\n{lines}\n") if lines else b""

@@ -21,10 +21,10 @@ _WORDS, _FITTED_IMAGES, _FITTED_DESCRIPTORS = 32, 64, 1024
 
 
 class Choice(NamedTuple):
-    """``kind`` is ``all``, ``sequential`` or ``similar`` with a ``count``, or ``file`` with its pairs of ``names``."""
+    """``kind`` is ``all``, ``sequential`` or ``similar`` with so many ``partners``, or ``file`` with its ``names``."""
 
     kind: str
-    count: int = 0
+    partners: int = 0
     names: tuple[tuple[str, str], ...] = ()
 
 
@@ -81,10 +81,10 @@ def choose_pairs(choice: Choice, images: list[Image], read: Callable[[Image], Fe
         return _all_pairs(len(images)), len(images) * (len(images) - 1) // 2
     pairs: Iterable[Pair]
     if choice.kind == "similar":
-        pairs = _most_similar(images, read, choice.count)
+        pairs = _most_similar(images, read, choice.partners)
     elif choice.kind == "sequential":
         indices = range(len(images))
-        pairs = ((first, second) for first in indices for second in indices[first + 1 : first + 1 + choice.count])
+        pairs = ((first, second) for first in indices for second in indices[first + 1 : first + 1 + choice.partners])
     else:  # A damaged image is missing from the list.
         index = {image.name: place for place, image in enumerate(images)}
         pairs = ((index[first], index[second]) for first, second in choice.names if first in index and second in index)

@@ -98,8 +98,7 @@ class HOG(Binned, KnowsItsSupport):
     def _sharpness(self, like: Tensor) -> Tensor:
         """With this, the odds between two bins rise as ``exp(angle / temperature)`` at their edge."""
         width = math.pi / max(self.orientations, 2)
-        sharpness = 1 / (4 * width * math.sin(width) * self.temperature)
-        return sharpness.to(like.dtype) if isinstance(sharpness, Tensor) else like.new_full((), sharpness)
+        return 1 / (4 * width * math.sin(width) * self._temperature_like(like))
 
     def _grid(self, height: int, width: int) -> tuple[int, int]:
         least = self.block_size * self.cell_size

@@ -9,7 +9,6 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
-from torchdesc._base.numerics import largest, smallest
 from torchdesc._base.tables import Tables
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._patterns import orders
@@ -17,15 +16,11 @@ from torchdesc._patterns.circle import patch_neighbours
 from torchdesc._primitives.gradients.normalization import normalize_rows
 from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
+from torchdesc._primitives.liop.scales import has_contrast, liop_scales
 from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
 from torchdesc._primitives.shared.orders import DeviceOrders, sum_into_bins
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
-
-
-def _has_contrast(patches: Tensor) -> Tensor:
-    span = patches.detach().amax((1, 2), keepdim=True) - patches.detach().amin((1, 2), keepdim=True)
-    return (span > 0) & (span < largest(span.dtype))
 
 
 @documented(BINNING_ARGUMENTS)
@@ -128,24 +123,16 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         labels = self._orders.labels(patches)
         settings = self._orders.bins, self.spatial_bins, self.threshold, self.relative_threshold
         histograms = liop_histograms(patches, self._sampling(patches), labels, *settings)
-        return normalize_rows(torch.where(_has_contrast(patches), histograms, 0).flatten(1))
+        return normalize_rows(torch.where(has_contrast(patches), histograms, 0).flatten(1))
 
     def _soft(self, patches: Tensor) -> Tensor:
-        patches = torch.where(_has_contrast(patches), showing_divergence(patches), 0)
         sampling = self._sampling(patches)
         # The darkest and the brightest pooled pixel, then the two on either side of each border between rank bins.
         count, size = self._pooled, self._pooled // self.spatial_bins
         ranks = [0, count - 1, *[region * size - side for region in range(1, self.spatial_bins) for side in (1, 0)]]
-        ranked = patches.flatten(1).gather(1, pixels_at_ranks(patches.detach(), sampling.pixels, tuple(ranks)))
-        borders, span = (ranked[:, 2::2] + ranked[:, 3::2]) / 2, ranked[:, 1] - ranked[:, 0]
-
-        temperatures = torch.ones_like(span) * self.temperature
-        units = (
-            temperatures * torch.where(span > smallest(span.dtype), span, 1)
-            if self.relative_threshold
-            else temperatures
-        )
-        draws = self._orders.draws(patches)
-        leaves = soft_liop_histograms(patches, borders, units, self.threshold / temperatures, sampling, draws)
+        ranked = pixels_at_ranks(patches.detach(), sampling.pixels, tuple(ranks))
+        temperature = self._temperature_like(patches)
+        scales = liop_scales(showing_divergence(patches), temperature, ranked, self.threshold, self.relative_threshold)
+        leaves = soft_liop_histograms(*scales, sampling, self._orders.draws(patches))
         histograms = sum_into_bins(leaves, self._orders.leaves(patches), self._orders.bins)
         return normalize_rows(histograms.flatten(1))

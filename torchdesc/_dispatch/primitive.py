@@ -167,11 +167,18 @@ class Primitive(Generic[_Parameters, _Result]):
         ctx.backend, ctx.insist, *values = inputs
         ctx.save_for_backward(*[value if isinstance(value, Tensor) else None for value in values])
         ctx.settings = [None if isinstance(value, Tensor) else value for value in values]
-        ctx.has_grad = [value.is_floating_point() for value in as_tuple(output)]
+        # Autograd would also fill zeros for the results that are not floats, at a launch each.
+        ctx.set_materialize_grads(False)
+        ctx.shapes = [value.shape if value.is_floating_point() else None for value in as_tuple(output)]
 
-    def _backward(self, ctx: Any, *all_grads: Tensor) -> tuple[Tensor | None, ...]:
+    def _backward(self, ctx: Any, *all_grads: Tensor | None) -> tuple[Tensor | None, ...]:
         values = [setting if saved is None else saved for saved, setting in zip(ctx.saved_tensors, ctx.settings)]
-        grads = [grad if exists else None for grad, exists in zip(all_grads, ctx.has_grad)]
+        if all(grad is None for grad in all_grads):
+            return (None,) * (2 + len(values))
+        grads = [
+            values[0].new_zeros(shape) if grad is None and shape is not None else grad
+            for grad, shape in zip(all_grads, ctx.shapes)
+        ]
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
             given = [grad for grad in grads if grad is not None]
             found = self.gradients(given, self.signature.restore(values), create_graph=True)

@@ -2,7 +2,8 @@
 
 The first patch stays. Gauss-Newton steps move the six affine parameters of the second, in the inverse compositional
 form of Baker and Matthews, "Lucas-Kanade 20 Years On" (IJCV 2004). All that depends on the first patch is then
-computed once, and a step is one sampling and one product. Changes of brightness and contrast are projected out.
+computed once, and a step is one sampling and one product. Changes of brightness, contrast and focus are projected
+out.
 """
 
 import contextlib
@@ -92,10 +93,15 @@ def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     gx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]).flatten(-2)
     gy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]).flatten(-2)
     gradients = safe_divide(torch.stack([gx, gy], -2), 2 * contrast[..., None])
-    # How the patch changes with each parameter, less what brightness and contrast could do as well.
+    # A change of focus adds a multiple of the Laplacian. Unless that is allowed for, it shifts the result.
+    around = padded[..., 1:-1, 2:] + padded[..., 1:-1, :-2] + padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]
+    focus = _centred((around - 4 * padded[..., 1:-1, 1:-1]).flatten(-2), weights)
+    focus = focus - own * (focus * own * weights).sum(-1, keepdim=True)
+    focus = safe_divide(focus, torch.linalg.vector_norm(focus * weights.sqrt(), dim=-1, keepdim=True))
+    # How the patch changes with each parameter, less what brightness, contrast and focus could do as well.
     slopes = (gradients[..., None, :] * torch.stack([u, v, torch.ones_like(u)])).flatten(2, 3)
-    lighting = torch.stack([torch.ones_like(own), own], -2)
-    slopes = slopes - (slopes @ (lighting * weights).mT) @ lighting
+    ignored = torch.stack([torch.ones_like(own), own, focus], -2)
+    slopes = slopes - (slopes @ (ignored * weights).mT) @ ignored
     weighted = slopes * weights
     system = weighted @ slopes.mT
     # A parameter of the shape moves a typical sample as far as this many times as one of the place.

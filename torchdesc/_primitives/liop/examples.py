@@ -52,3 +52,10 @@ def for_soft_liop_histograms(given: Examples) -> Arguments:
         sampling=sampling,
         draws=_orders(given).draws(patches),
     )
+
+
+def for_liop_scales(given: Examples) -> Arguments:
+    patches, _ = _sampled_patches(given)
+    ranked = patches.flatten(1).argsort()[:, [0, -1, 500, 501, 1000, 1001]]
+    temperature = torch.tensor(0.02, dtype=torch.float32)
+    return dict(patches=patches, temperature=temperature, ranked=ranked, threshold=0.03, relative=True)

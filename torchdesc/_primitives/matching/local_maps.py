@@ -24,6 +24,8 @@ STIFFNESS = 8.0
 LIKENESS = 0.6
 SHARE_OF_THE_WAY = 0.5
 SLACK = 4.0
+# How far a seed's partner may lie from where its neighbours put it.
+SEED_RESIDUAL = 6.0
 
 
 class LocalMaps(NamedTuple):
@@ -51,7 +53,8 @@ def fit_local_maps(
         partners: ``(B,K)``, slots of ``theirs`` or -1.
         neighbours: ``(B,K,N)``, nearby slots of ``ours`` that have partners, or -1.
         from_own_match: whether the fit starts from the map that the keypoint's own match implies, and takes only the
-            neighbours that agree with it. Otherwise it starts from all, and nearer ones count for more.
+            neighbours that agree with it. If the result misses that match, it has no support. Otherwise the fit starts
+            from all neighbours, and nearer ones count for more.
     """
 
     def near(values: Tensor) -> Tensor:
@@ -84,6 +87,8 @@ def fit_local_maps(
         agrees = eligible & (fitted.apply(offsets).minus(targets).squared() < residual**2)
     (x, y), (xx, xy, yx, yy) = fit_map(offsets, targets, weights * agrees, prior, STIFFNESS)
     support = agrees.sum(-1)
+    if from_own_match:
+        support = support * (Point(x[..., 0], y[..., 0]).minus(target).squared() < SEED_RESIDUAL**2)
     return LocalMaps(
         torch.where(support[..., None] >= 3, torch.cat([xx, xy, x, yx, yy, y], -1), 0).unflatten(-1, (2, 3)), support
     )

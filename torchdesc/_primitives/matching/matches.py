@@ -13,7 +13,7 @@ from torchdesc._base.modes import is_symbolic
 from torchdesc._base.numerics import peak, safe_sqrt
 from torchdesc._dispatch.chunks import chunk_length, join
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._primitives.matching.neighbours import nearest_neighbours
+from torchdesc._primitives.matching.neighbours import Neighbours, nearest_neighbours
 
 
 class DescriptorSet(NamedTuple):
@@ -36,8 +36,9 @@ def _takes_part(peaks: Tensor, valid: Tensor | None) -> Tensor:
     return is_usable if valid is None else is_usable & valid
 
 
-def is_usable_descriptor(descriptors: Tensor, valid: Tensor | None) -> Tensor:
-    """Descriptors that are zero or not finite take no part."""
+@primitive(lambda descriptors, **_: descriptors.new_empty(descriptors.shape[:2], dtype=torch.bool))
+def usable_slots(descriptors: Tensor, valid: Tensor | None) -> Tensor:
+    """``(B,K)``: which of the ``valid`` ones of ``(B,K,D)`` descriptors are neither zero nor infinite nor NaN."""
     return _takes_part(peak(descriptors, -1)[..., 0], valid)
 
 
@@ -57,6 +58,11 @@ def _partners(second: Tensor, indices: Tensor) -> Tensor:
     """``(B,K,D)``: the rows of ``second`` at ``indices``, and the first row for -1."""
     starts = torch.arange(second.shape[0], device=second.device)[:, None] * second.shape[1]
     return second.flatten(0, 1).index_select(0, (indices.clamp(min=0) + starts).flatten()).unflatten(0, indices.shape)
+
+
+def _is_mutual(found: Neighbours) -> Tensor:
+    own_slots = torch.arange(found.nearest.shape[1], device=found.nearest.device)
+    return found.backward.gather(1, found.nearest.clamp(min=0)) == own_slots
 
 
 def _like(first: Tensor, second: Tensor, **_: Any) -> Tensor:
@@ -94,8 +100,7 @@ def find_matches(
         nearest, runner_up = [pair_distances(first, second, index) for index in (found.nearest, found.runner_up)]
         is_match = (found.runner_up >= 0) & (nearest < ratio * runner_up)
     if mutual:
-        own_slots = torch.arange(first.shape[1], device=first.device)
-        is_match = is_match & (found.backward.gather(1, found.nearest.clamp(min=0)) == own_slots)
+        is_match = is_match & _is_mutual(found)
     return torch.where(is_match, found.nearest, -1)
 
 
@@ -140,3 +145,38 @@ def pair_distances(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
     unit = torch.where(size > 0, size.log2() - 1, 0).floor().exp2().clamp(min=torch.finfo(size.dtype).tiny)
     gaps = ours / unit - theirs / unit
     return safe_sqrt((gaps * gaps).sum(-1)) * unit[..., 0]
+
+
+class Seeds(NamedTuple):
+    """What the descriptors alone say.
+
+    Attributes:
+        partners: ``(B,K)``, each slot's partner, or -1.
+        nearest: ``(B,K)``, its nearest descriptor, whether or not that passes the tests.
+        typical_distance: ``(B,1)``, the mean distance to a second nearest descriptor.
+    """
+
+    partners: Tensor
+    nearest: Tensor
+    typical_distance: Tensor
+
+
+def _seeds_like(first: Tensor, second: Tensor, **_: Any) -> Seeds:
+    partners = _like(first, second)
+    return Seeds(partners, torch.empty_like(partners), first.new_empty(partners.shape[0], 1))
+
+
+def typical_distance(runner_up: Tensor, distances: Tensor) -> Tensor:
+    return distances.sum(1, keepdim=True) / (runner_up >= 0).sum(1, keepdim=True).clamp(min=1)
+
+
+@primitive(_seeds_like)
+def find_seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Tensor, ratio: float) -> Seeds:
+    """The mutual matches of :func:`find_matches`, with what guided matching needs to know of the others."""
+    ours, theirs = usable(first, first_valid), usable(second, second_valid)
+    unit = common_unit(ours, theirs)
+    valid = [side.valid.expand(unit.shape[0], -1) for side in (ours, theirs)]
+    found = nearest_neighbours(ours.descriptors / unit, theirs.descriptors / unit, valid[0], valid[1])
+    nearest, runner_up = [pair_distances(first, second, index) for index in (found.nearest, found.runner_up)]
+    partners = torch.where(_is_mutual(found) & (nearest < ratio * runner_up), found.nearest, -1)
+    return Seeds(partners, found.nearest, typical_distance(found.runner_up, runner_up))

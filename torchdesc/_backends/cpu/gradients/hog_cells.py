@@ -51,16 +51,21 @@ def _read_gradients(
 ) -> None:
     """Fills ``gx``, ``gy``, ``norms`` and ``channels`` for row ``y``."""
     channels, height, width = image.shape
-    gx, gy, norms = row.gx, row.gy, row.norms
+    gx = row.gx
+    gy = row.gy
+    norms = row.norms
     zero = like(0, gx[0])
     for channel in range(channels):
         # Later channels wait in two rows that are free until the shares are found.
         across, down = (gx, gy) if channel == 0 else (row.cosines, row.sines)
-        before, after, inner = image[channel, y], image[channel, y, 2:], across[1:]
+        before = image[channel, y]
+        after = image[channel, y, 2:]
+        inner = across[1:]
         across[0] = across[len(across) - 1] = zero
         for x in range(min(len(inner), width - 2)):
             inner[x] = after[x] - before[x]
-        above, below = image[channel, max(y - 1, 0)], image[channel, min(y + 1, height - 1)]
+        above = image[channel, max(y - 1, 0)]
+        below = image[channel, min(y + 1, height - 1)]
         for x in range(len(down)):
             down[x] = below[x] - above[x] if 0 < y < height - 1 else zero
         if channels > 1:
@@ -85,7 +90,10 @@ def _vote_hard(
     row: _Row,
 ) -> None:
     """A pixel's bin is the number of edges that lie at or before its gradient, not counting the first."""
-    gx, gy, norms, bins = row.gx, row.gy, row.norms, row.bins
+    gx = row.gx
+    gy = row.gy
+    norms = row.norms
+    bins = row.bins
     zero, one = like(0, gx[0]), like(1, gx[0])
     if np.finfo(gx.dtype).bits == 64:
         for x in range(len(gx)):
@@ -115,7 +123,12 @@ def _find_shares(
     row: _Row,
 ) -> None:
     """``softmax(sharpness · cos 2(angle - centre))``, from the cosine and the sine of twice the angle."""
-    gx, gy, cosines, sines, tops, totals = row.gx, row.gy, row.cosines, row.sines, row.tops, row.totals
+    gx = row.gx
+    gy = row.gy
+    cosines = row.cosines
+    sines = row.sines
+    tops = row.tops
+    totals = row.totals
     one = like(1, gx[0])
     for x in range(len(gx)):
         inverse = one / max(gx[x] * gx[x] + gy[x] * gy[x], like(TINY, one))
@@ -183,7 +196,10 @@ def _forward(
 @helper
 def _pull_on_shares(centres: Array, row: _Row, d_sharpness: Array) -> None:
     """Fills ``d_norms``, and ``d_angles`` without the factor ``2 · sharpness · norm``."""
-    d_norms, d_angles, cosines, sines = row.d_norms, row.d_angles, row.cosines, row.sines
+    d_norms = row.d_norms
+    d_angles = row.d_angles
+    cosines = row.cosines
+    sines = row.sines
     for x in range(len(d_norms)):
         d_norms[x] = d_angles[x] = 0
     for index, shares in enumerate(row.shares):
@@ -226,7 +242,8 @@ def _backward(
             for x in range(len(row.gx)):
                 if row.norms[x] != 0:
                     channel = np.uintp(row.channels[x])
-                    d_norm, d_angle = row.d_norms[x], row.d_angles[x] * like(2 * sharpness, factor)
+                    d_norm = row.d_norms[x]
+                    d_angle = row.d_angles[x] * like(2 * sharpness, factor)
                     cos, sin = row.gx[x] / row.norms[x], row.gy[x] / row.norms[x]
                     d_gradients[0, image, channel, y, x] = d_norm * cos - d_angle * sin
                     d_gradients[1, image, channel, y, x] = d_norm * sin + d_angle * cos

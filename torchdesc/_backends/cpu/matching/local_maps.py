@@ -6,14 +6,8 @@ import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._primitives.matching.local_maps import (
-    LIKENESS,
-    RESIDUALS,
-    SHARE_OF_THE_WAY,
-    SLACK,
-    STIFFNESS,
-    fit_local_maps,
-)
+from torchdesc._primitives.matching import local_maps as definition
+from torchdesc._primitives.matching.local_maps import LIKENESS, RESIDUALS, SHARE_OF_THE_WAY, SLACK, STIFFNESS
 
 _Map = tuple[float, float, float, float, float, float]
 # The columns of the scratch, which has a row for each eligible neighbour.
@@ -26,6 +20,14 @@ def _miss(own: _Map, row: Array) -> float:
     """The squared distance from where a map puts a neighbour to where it goes."""
     xx, xy, x, yx, yy, y = own
     return (x + xx * row[_DX] + xy * row[_DY] - row[_X]) ** 2 + (y + yx * row[_DX] + yy * row[_DY] - row[_Y]) ** 2
+
+
+@helper
+def _squared_gap(one: _Map, other: _Map) -> float:
+    """Between the places to which two maps take the keypoint."""
+    _, _, x, _, _, y = one
+    _, _, other_x, _, _, other_y = other
+    return (x - other_x) ** 2 + (y - other_y) ** 2
 
 
 @helper
@@ -139,6 +141,8 @@ def _fit_each(
         fitted, count = _fit(rows, prior, prior, math.inf)
         for residual in RESIDUALS:
             fitted, count = _fit(rows, prior, fitted, residual)
+        if from_own_match and not _squared_gap(fitted, prior) < definition.SEED_RESIDUAL**2:
+            count = 0
         support[slot] = count
         for index, value in enumerate(fitted):
             maps[slot, index // 3, index % 3] = value if count >= 3 else 0.0
@@ -157,7 +161,7 @@ def _implied_maps(ours: Array, others: Array) -> Array:
     return implied
 
 
-@BACKEND.forward(fit_local_maps)
+@BACKEND.forward(definition.fit_local_maps)
 def forward(
     ours: Array, theirs: Array, partners: Array, neighbours: Array, from_own_match: bool
 ) -> tuple[Array, Array]:

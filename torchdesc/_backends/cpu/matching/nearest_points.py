@@ -58,8 +58,9 @@ def _search_image(queries: Array, points: Array, valid: Array, found: Array) -> 
 
 
 @BACKEND.forward(nearest_points)
-def forward(queries: Array, points: Array, valid: Array, count: int) -> Array:
+def forward(queries: Array, asks: Array, points: Array, valid: Array, count: int) -> Array:
     found = np.empty((*queries.shape[:2], count), np.int64)
-    for image in zip(queries, points, valid, found):
+    places = np.where(asks[..., None], queries[..., 2], queries.dtype.type(math.nan))
+    for image in zip(places, points[..., 2], valid, found):
         _search_image(*image)
     return found

@@ -17,7 +17,8 @@ from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances
 
 # A span and its scratch stay in the second cache. It is longer where the reach would be too much of it.
-_SPAN, _SPANS_PER_REACH = 2**14, 4
+_SPAN = 2**14
+_SPANS_PER_REACH = 4
 
 
 class _Problem(NamedTuple):
@@ -126,7 +127,8 @@ def _forward(
                     terms[i] = gap * gap / fma(gap, gap, like(SATURATION, gap))
                 _add(sums[start:], terms, 1.0, count)
                 _add(sums[start + step :], terms, 1.0, count)
-        own, result = sums[span.start :], out[span.image, span.origin + span.start :]
+        own = sums[span.start :]
+        result = out[span.image, span.origin + span.start :]
         for i in range(span.stop - span.start):
             result[i] = own[i] * share
 
@@ -141,11 +143,13 @@ def _write_gradient(
 ) -> None:
     """A hidden pixel that read as zero gets zero if all are hidden, and else NaN, which shows the divergence."""
     first = span.origin + span.start
-    own, result = sums[span.start :], d_plane[first:]
+    own = sums[span.start :]
+    result = d_plane[first:]
     for i in range(span.stop - span.start):
         result[i] = own[i]
     if len(problem.mask):
-        mask, values = problem.mask[span.image, first:], plane[first:]
+        mask = problem.mask[span.image, first:]
+        values = plane[first:]
         for i in range(span.stop - span.start):
             if_hidden = like(0, own[i]) if problem.census.hides_all else fma(values[i], like(0, own[i]), own[i])
             result[i] = own[i] if mask[i] != 0 else if_hidden
@@ -187,7 +191,8 @@ def _backward(
                 count = min(span.stop, span.end - step) - start
                 ours, theirs = scratch.ours[start:], scratch.theirs[start:]
                 our_next, their_next = ours[step:], theirs[step:]
-                given, given_next = scratch.given[start:], scratch.given[start + step :]
+                given = scratch.given[start:]
+                given_next = scratch.given[start + step :]
                 for i in range(count):
                     our_sign, our_slope = _sign(our_next[i] - ours[i], softness)
                     their_sign, their_slope = _sign(their_next[i] - theirs[i], softness)

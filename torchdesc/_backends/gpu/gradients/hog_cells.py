@@ -17,7 +17,8 @@ from torchdesc._primitives.gradients import hog_cells as definition
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
 
 _MAX_BINS = 36
-_CELLS, _THREADS_PER_CELL = widened(8), 16
+_CELLS = widened(8)
+_THREADS_PER_CELL = 16
 _PIXELS = widened(128)
 _TINY = fixed(TINY)
 
@@ -82,12 +83,14 @@ def _hard_votes(gx: Tile, gy: Tile, norm: Tile, edges_ptr: Pointer, BINS: tl.con
 def _soft_votes(gx: Tile, gy: Tile, norm: Tile, centres_ptr: Pointer, sharpness: Tile, BINS: tl.constexpr) -> Tiles:
     """``norm · softmax(sharpness · cosine)``, and the cosine and the sine of twice the angle to each centre."""
     inverse = 1 / tl.maximum(gx * gx + gy * gy, _TINY)
-    cos, sin = (gx * gx - gy * gy) * inverse, 2 * gx * gy * inverse
+    cos = (gx * gx - gy * gy) * inverse
+    sin = 2 * gx * gy * inverse
     cosines: Tiles = ()
     sines: Tiles = ()
     top = tl.full(gx.shape, -2, tl.float32)
     for index in tl.static_range(BINS):
-        centre_cos, centre_sin = tl.load(centres_ptr + 2 * index), tl.load(centres_ptr + 2 * index + 1)
+        centre_cos = tl.load(centres_ptr + 2 * index)
+        centre_sin = tl.load(centres_ptr + 2 * index + 1)
         cosines += (cos * centre_cos + sin * centre_sin,)
         sines += (cos * centre_sin - sin * centre_cos,)
         top = tl.maximum(top, cosines[index])

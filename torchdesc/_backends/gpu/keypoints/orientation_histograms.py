@@ -29,6 +29,7 @@ from torchdesc._backends.gpu.shared.windows import (
 from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms
+from torchdesc._primitives.keypoints.peak_fits import Fits
 
 _BINS = fixed(definition.BINS)
 _REACH = fixed(definition.REACH)
@@ -102,6 +103,9 @@ def _backward(
     d_data_ptr: Pointer,  # (B,length)
     d_centres_ptr: Pointer,  # (B,slots,2)
     d_sigmas_ptr: Pointer,  # (B,slots)
+    start_centres_ptr: Pointer,  # (B,slots,2) if has_start: gradients to add to
+    start_sigmas_ptr: Pointer,  # (B,slots) likewise
+    has_start: Int,
     slots: Int,
     length: Long,
     LANES: tl.constexpr,
@@ -140,12 +144,15 @@ def _backward(
         d_y += pull * dy
         d_log_sigma += pull * squared
         row, column = next_pixels(row, column, columns)
-    tl.store(d_centres_ptr + 2 * slot, tl.sum(d_x))
-    tl.store(d_centres_ptr + 2 * slot + 1, tl.sum(d_y))
-    tl.store(d_sigmas_ptr + slot, tl.sum(d_log_sigma) / sigma)
+    start_x = tl.load(start_centres_ptr + 2 * slot, mask=has_start > 0, other=0.0)
+    start_y = tl.load(start_centres_ptr + 2 * slot + 1, mask=has_start > 0, other=0.0)
+    start_sigma = tl.load(start_sigmas_ptr + slot, mask=has_start > 0, other=0.0)
+    tl.store(d_centres_ptr + 2 * slot, start_x + tl.sum(d_x))
+    tl.store(d_centres_ptr + 2 * slot + 1, start_y + tl.sum(d_y))
+    tl.store(d_sigmas_ptr + slot, start_sigma + tl.sum(d_log_sigma) / sigma)
 
 
-def _launch(function: Any, data: Tensor, levels: Tensor, layout: Layout, **pointers: Tensor) -> None:
+def _launch(function: Any, data: Tensor, levels: Tensor, layout: Layout, **pointers: Any) -> None:
     space = dict(data_ptr=data, levels_ptr=levels, table_ptr=address_table(layout, data))
     launch(function, levels.numel(), **space, **pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
 
@@ -159,9 +166,19 @@ def forward(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layou
 
 @BACKEND.backward(orientation_histograms, deterministic=False)
 def backward(
-    grad: Tensor, data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, **_: Any
+    grad: Tensor,
+    data: Tensor,
+    levels: Tensor,
+    centres: Tensor,
+    sigmas: Tensor,
+    layout: Layout,
+    start: Fits | None = None,
+    **_: Any,
 ) -> dict[str, Tensor]:
+    """``start`` has other gradients of the centres and the sigmas, which are added without a launch of their own."""
     found = dict(data=torch.zeros_like(data), centres=torch.empty_like(centres), sigmas=torch.empty_like(sigmas))
     given = dict(centres_ptr=centres, sigmas_ptr=sigmas, grad_ptr=grad)
-    _launch(_backward, data, levels, layout, **given, **pointers_to(found, "d_"))
+    starts = dict(centres=centres, sigmas=sigmas) if start is None else dict(centres=start.centres, sigmas=start.sigmas)
+    given |= pointers_to(starts, "start_")
+    _launch(_backward, data, levels, layout, has_start=int(start is not None), **given, **pointers_to(found, "d_"))
     return found

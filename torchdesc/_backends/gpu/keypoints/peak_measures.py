@@ -20,7 +20,10 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Measures:
 def backward(*grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Tensor]:
     given = Measures(*grads)
     fits = peak_fits.forward(data, peaks, layout)
-    found = orientation_histograms.backward(given.histograms, data, peaks.levels, fits.centres, fits.sigmas, layout)
-    d_fits = Fits(given.centres + found["centres"], given.sigmas + found["sigmas"], given.scores)
+    start = Fits(given.centres, given.sigmas, given.scores)
+    found = orientation_histograms.backward(
+        given.histograms, data, peaks.levels, fits.centres, fits.sigmas, layout, start
+    )
+    d_fits = Fits(found["centres"], found["sigmas"], given.scores)
     peak_fits.add_gradient(found["data"], d_fits, data, peaks, layout)
     return {"data": found["data"]}

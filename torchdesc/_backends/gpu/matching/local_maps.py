@@ -7,6 +7,7 @@ Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``. The formulas are
 import triton.language as tl
 from torch import Tensor
 
+from torchdesc._backends.gpu.matching.frames import is_like, load_frame, times_inverse
 from torchdesc._backends.gpu.shared.matrices import times
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import WARP
@@ -14,18 +15,12 @@ from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import local_maps
 from torchdesc._primitives.matching.local_maps import LocalMaps, fit_local_maps
 
+_SEED_RESIDUAL = fixed(local_maps.SEED_RESIDUAL)
 _RESIDUALS = fixed(local_maps.RESIDUALS)
 _ROUNDS = fixed(len(local_maps.RESIDUALS))
 _PULL = fixed(local_maps.STIFFNESS**2)
 _LIKENESS = fixed(local_maps.LIKENESS)
 _SHARE_OF_THE_WAY, _SLACK = fixed(local_maps.SHARE_OF_THE_WAY), fixed(local_maps.SLACK)
-
-
-@helper
-def _frame(frames_ptr: Pointer, slot: Tile) -> tuple[Tiles, Tiles]:
-    """Its place and its shape."""
-    ptr = frames_ptr + 6 * slot
-    return (tl.load(ptr + 2), tl.load(ptr + 5)), (tl.load(ptr), tl.load(ptr + 1), tl.load(ptr + 3), tl.load(ptr + 4))
 
 
 @helper
@@ -39,20 +34,11 @@ def _squared(x: Tile, y: Tile) -> Tile:
 
 
 @helper
-def _times_inverse(matrix: Tiles, divisor: Tiles) -> Tiles:
-    xx, xy, yx, yy = divisor
-    factor = 1 / (xx * yy - xy * yx)
-    left = times(matrix, yy * factor, -yx * factor)
-    right = times(matrix, -xy * factor, xx * factor)
-    return left[0], right[0], left[1], right[1]
-
-
-@helper
 def _match(ours_ptr: Pointer, theirs_ptr: Pointer, partners_ptr: Pointer, slot: Tile) -> tuple[Tiles, Tiles, Tiles]:
     """A keypoint's place, its partner's, and the matrix that their frames imply."""
-    place, shape = _frame(ours_ptr, slot)
-    target, other_shape = _frame(theirs_ptr, tl.maximum(tl.load(partners_ptr + slot), 0))
-    return place, target, _times_inverse(other_shape, shape)
+    place, shape = load_frame(ours_ptr, slot)
+    target, other_shape = load_frame(theirs_ptr, tl.maximum(tl.load(partners_ptr + slot), 0))
+    return place, target, times_inverse(other_shape, shape)
 
 
 @helper
@@ -78,7 +64,7 @@ def _fit(offset: Tiles, target: Tiles, weight: Tile, prior: Tiles) -> tuple[Tile
         tl.sum(target_y * weighted_x) + _PULL * yx,
         tl.sum(target_y * weighted_y) + _PULL * yy,
     )
-    matrix = _times_inverse(moments, (tl.sum(weighted_x * x) + _PULL, mixed, mixed, tl.sum(weighted_y * y) + _PULL))
+    matrix = times_inverse(moments, (tl.sum(weighted_x * x) + _PULL, mixed, mixed, tl.sum(weighted_y * y) + _PULL))
     return _minus(mean_target, times(matrix, mean_offset[0], mean_offset[1])), matrix
 
 
@@ -88,9 +74,7 @@ def _supports(own_target: Tiles, own: Tiles, offset: Tiles, target: Tiles, impli
     step_x, step_y = times(own, offset[0], offset[1])
     miss = tl.sqrt(_squared_miss(own_target, own, offset, target))
     is_placed = miss < _SHARE_OF_THE_WAY * tl.sqrt(_squared(step_x, step_y)) + _SLACK
-    xx, xy, yx, yy = own
-    difference = _squared(xx - implied[0], xy - implied[1]) + _squared(yx - implied[2], yy - implied[3])
-    return is_placed & (difference < _LIKENESS * _LIKENESS * (_squared(xx, xy) + _squared(yx, yy)))
+    return is_placed & is_like(own, implied, _LIKENESS)
 
 
 @helper
@@ -143,6 +127,9 @@ def _fit_maps(
         agrees = eligible & (_squared_miss(place, matrix, offset, target) < _RESIDUALS[turn] * _RESIDUALS[turn])
     place, matrix = _fit(offset, target, tl.where(agrees, weight, 0.0), prior)
     agreeing = tl.sum(agrees.to(tl.int32))
+    if FROM_OWN_MATCH:
+        miss_x, miss_y = _minus(place, own_target)
+        agreeing = tl.where(_squared(miss_x, miss_y) < _SEED_RESIDUAL * _SEED_RESIDUAL, agreeing, 0)
     entries = matrix[0], matrix[1], place[0], matrix[2], matrix[3], place[1]
     for entry in tl.static_range(6):
         tl.store(maps_ptr + 6 * keypoint + entry, tl.where(agreeing >= 3, entries[entry], 0.0))

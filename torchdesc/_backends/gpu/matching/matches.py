@@ -6,35 +6,18 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from torchdesc._backends.gpu.matching import distances
+from torchdesc._backends.gpu.matching.distances import TILING, distance_of, gaps_of, launch_on_pairs, pair_of
 from torchdesc._backends.gpu.matching.neighbours import search
-from torchdesc._backends.gpu.shared.elementary import INF, ordered_bits
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
-from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
-from torchdesc._base.numerics import TINY
-from torchdesc._primitives.matching.matches import DescriptorSet, find_matches, pair_distances
+from torchdesc._backends.gpu.shared.elementary import INF
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
+from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
+from torchdesc._primitives.matching import matches as definition
+from torchdesc._primitives.matching.matches import DescriptorSet, Seeds, find_matches, find_seeds, pair_distances
+from torchdesc._primitives.matching.neighbours import Neighbours
 
-_TILING = {"SLOTS": widened(4), "VALUES": 128}
-_TINY = fixed(TINY)
 _SUMMED_SLOTS = 2048
-
-
-@helper
-def _largest_bits(rows_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr) -> Tile:
-    """The bits of each row's largest absolute value, where NaN counts as the largest. The exponent starts at bit 23."""
-    largest = tl.full((rows_ptr.shape[0], VALUES), 0, tl.int32)
-    for first in range(0, length, VALUES):
-        index = first + tl.arange(0, VALUES)[None, :]
-        largest = tl.maximum(
-            largest, ordered_bits(tl.abs(tl.load(rows_ptr + index, mask=live & (index < length), other=0.0)))
-        )
-    return tl.max(largest, 1, keep_dims=True)
-
-
-@helper
-def _power_of_two(exponent: Tile) -> Tile:
-    """From a float's biased exponent, kept to where the power and its inverse are both normal."""
-    return (tl.minimum(tl.maximum(exponent, 1), 253) << 23).to(tl.float32, bitcast=True)
 
 
 @kernel
@@ -52,7 +35,7 @@ def _measure(
     """Which descriptors are neither zero nor infinite nor NaN, and the biased exponent of each; or -1."""
     slot = tl.program_id(0).to(tl.int64) * SLOTS + tl.arange(0, SLOTS)[:, None]
     live = slot < total
-    bits = _largest_bits(descriptors_ptr + slot * length, live, length, VALUES)
+    bits = distances.largest_bits(descriptors_ptr + slot * length, live, length, VALUES)
     is_usable = (bits > 0) & (bits >> 23 < 255) & (tl.load(given_ptr + slot, mask=live & (is_given > 0), other=1) != 0)
     tl.store(usable_ptr + slot, is_usable, mask=live)
     tl.store(exponents_ptr + slot, tl.where(is_usable, bits >> 23, -1), mask=live)
@@ -83,44 +66,7 @@ def _find_units(
     our_sum, our_count = _sum_and_count(ours_ptr + image * rows, rows, BLOCK)
     their_sum, their_count = _sum_and_count(theirs_ptr + image * columns, columns, BLOCK)
     mean_exponent = (our_sum + their_sum) // tl.maximum(our_count + their_count, 1)
-    tl.store(units_ptr + image, _power_of_two(mean_exponent.to(tl.int32)))
-
-
-@helper
-def _pair(
-    first_ptr: Pointer, second_ptr: Pointer, image: Tile, slot: Tile, partner: Tile, sizes: Tiles
-) -> tuple[Pointer, Pointer]:
-    """Where a slot's descriptor starts, and its partner's. A step of zero between images stands for a single set."""
-    rows, columns, length, first_step, second_step = sizes
-    our_row = image * first_step * rows + slot
-    their_row = image * second_step * columns + partner
-    return first_ptr + our_row * length, second_ptr + their_row * length
-
-
-@helper
-def _gaps(ours_ptr: Pointer, theirs_ptr: Pointer, index: Tile, live: Tile, per_unit: Tile) -> Tile:
-    return (
-        tl.load(ours_ptr + index, mask=live, other=0.0) * per_unit
-        - tl.load(theirs_ptr + index, mask=live, other=0.0) * per_unit
-    )
-
-
-@helper
-def _distance(
-    ours_ptr: Pointer, theirs_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr
-) -> tuple[Tile, Tile]:
-    """The distance in a unit in which its square stays in range, and that unit. A power of two rounds nothing."""
-    bits = tl.maximum(_largest_bits(ours_ptr, live, length, VALUES), _largest_bits(theirs_ptr, live, length, VALUES))
-    unit = _power_of_two((bits >> 23) - 1)
-    squares = tl.full((ours_ptr.shape[0], VALUES), 0, tl.float32)
-    for first in range(0, length, VALUES):
-        index = first + tl.arange(0, VALUES)[None, :]
-        gaps = _gaps(
-            ours_ptr, theirs_ptr, index, live & (index < length), tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
-        )
-        squares += gaps * gaps
-    squared = tl.sum(squares, 1, keep_dims=True)
-    return tl.where(squared <= _TINY, 0.0, tl.sqrt_rn(squared)), unit
+    tl.store(units_ptr + image, distances.power_of_two(mean_exponent.to(tl.int32)))
 
 
 @kernel
@@ -146,17 +92,15 @@ def _decide(
     slot = slot[:, None]
     sizes = rows, columns, length, first_step, second_step
     at = image * rows + slot
-    partner, rival = (
-        tl.load(nearest_ptr + at, mask=slot < rows, other=-1),
-        tl.load(runner_up_ptr + at, mask=slot < rows, other=-1),
-    )
+    partner = tl.load(nearest_ptr + at, mask=slot < rows, other=-1)
+    rival = tl.load(runner_up_ptr + at, mask=slot < rows, other=-1)
     is_match = partner >= 0
     if ratio > 0:
         is_match = rival >= 0
-        ours_ptr, theirs_ptr = _pair(first_ptr, second_ptr, image, slot, partner, sizes)
-        near, near_unit = _distance(ours_ptr, theirs_ptr, is_match, length, VALUES)
-        ours_ptr, theirs_ptr = _pair(first_ptr, second_ptr, image, slot, rival, sizes)
-        far, far_unit = _distance(ours_ptr, theirs_ptr, is_match, length, VALUES)
+        ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, partner, sizes)
+        near, near_unit = distance_of(ours_ptr, theirs_ptr, is_match, length, VALUES)
+        ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, rival, sizes)
+        far, far_unit = distance_of(ours_ptr, theirs_ptr, is_match, length, VALUES)
         is_match &= near * tl.div_rn(near_unit, far_unit) < ratio * far
     if mutual:
         is_match &= tl.load(backward_ptr + image * columns + partner, mask=is_match, other=-1) == slot
@@ -181,10 +125,10 @@ def _distances_forward(
     image, slot = own_block(rows, SLOTS)
     slot = slot[:, None]
     partner = tl.load(indices_ptr + image * rows + slot, mask=slot < rows, other=-1)
-    ours_ptr, theirs_ptr = _pair(
+    ours_ptr, theirs_ptr = pair_of(
         first_ptr, second_ptr, image, slot, partner, (rows, columns, length, first_step, second_step)
     )
-    distance, unit = _distance(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
+    distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
     tl.store(distances_ptr + image * rows + slot, distance * unit, mask=slot < rows)
 
 
@@ -209,14 +153,14 @@ def _distances_backward(
     slot = slot[:, None]
     sizes = rows, columns, length, first_step, second_step
     partner = tl.load(indices_ptr + image * rows + slot, mask=slot < rows, other=-1)
-    ours_ptr, theirs_ptr = _pair(first_ptr, second_ptr, image, slot, partner, sizes)
-    d_ours_ptr, d_theirs_ptr = _pair(d_first_ptr, d_second_ptr, image, slot, partner, sizes)
-    distance, unit = _distance(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
+    ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, partner, sizes)
+    d_ours_ptr, d_theirs_ptr = pair_of(d_first_ptr, d_second_ptr, image, slot, partner, sizes)
+    distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
     pull = tl.load(grad_ptr + image * rows + slot, mask=distance > 0, other=0.0) / tl.where(distance > 0, distance, INF)
     for start in range(0, length, VALUES):
         index = start + tl.arange(0, VALUES)[None, :]
         live = (distance > 0) & (index < length)
-        d_gaps = pull * _gaps(ours_ptr, theirs_ptr, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit))
+        d_gaps = pull * gaps_of(ours_ptr, theirs_ptr, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit))
         tl.atomic_add(d_ours_ptr + index, d_gaps, mask=live, sem="relaxed")
         tl.atomic_add(d_theirs_ptr + index, -d_gaps, mask=live, sem="relaxed")
 
@@ -226,7 +170,7 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
     usable, exponents = descriptors.new_empty(slots, dtype=torch.bool), descriptors.new_empty(slots, dtype=torch.int32)
     launch(
         _measure,
-        blocks(usable.numel(), _TILING["SLOTS"]),
+        blocks(usable.numel(), TILING["SLOTS"]),
         descriptors_ptr=descriptors,
         given_ptr=usable if given is None else given,
         usable_ptr=usable,
@@ -234,42 +178,23 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
         total=usable.numel(),
         length=descriptors.shape[2],
         is_given=int(given is not None),
-        **_TILING,
+        **TILING,
     )
     return DescriptorSet(descriptors, usable), exponents
-
-
-def _launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any) -> None:
-    images = max(len(first), len(second))
-    rows = first.shape[1]
-    launch(
-        function,
-        images * blocks(rows, _TILING["SLOTS"]),
-        first_ptr=first,
-        second_ptr=second,
-        rows=rows,
-        columns=second.shape[1],
-        length=first.shape[2],
-        first_step=int(len(first) > 1),
-        second_step=int(len(second) > 1),
-        **others,
-        **_TILING,
-    )
 
 
 def _accepts(second: Tensor, **_: Any) -> bool:
     return len(second) > 0
 
 
-@BACKEND.forward(find_matches, _accepts)
-def matches(
+def _match(
     first: Tensor,
     second: Tensor,
     first_valid: Tensor | None,
     second_valid: Tensor | None,
     ratio: float | None,
     mutual: bool,
-) -> Tensor:
+) -> tuple[Tensor, Neighbours]:
     ours, our_exponents = _measured(first, first_valid)
     theirs, their_exponents = _measured(second, second_valid)
     # A single set is packed once for the whole batch, so it alone decides the unit.
@@ -280,21 +205,38 @@ def matches(
     launch(_find_units, len(units), **pointers, rows=rows, columns=columns, BLOCK=_SUMMED_SLOTS)
     found = search(ours, theirs, units)
     indices = torch.empty_like(found.nearest)
-    _launch_on_pairs(
+    launch_on_pairs(
         _decide, first, second, **pointers_to(found), indices_ptr=indices, ratio=ratio or 0.0, mutual=int(mutual)
     )
-    return indices
+    return indices, found
+
+
+@BACKEND.forward(find_matches, _accepts)
+def matches(**arguments: Any) -> Tensor:
+    return _match(**arguments)[0]
+
+
+@BACKEND.forward(find_seeds, _accepts)
+def seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Tensor, ratio: float) -> Seeds:
+    partners, found = _match(first, second, first_valid, second_valid, ratio, mutual=True)
+    typical = definition.typical_distance(found.runner_up, distances_forward(first, second, found.runner_up))
+    return Seeds(partners, found.nearest, typical)
+
+
+@BACKEND.forward(definition.usable_slots)
+def usable(descriptors: Tensor, valid: Tensor | None) -> Tensor | None:
+    return _measured(descriptors, valid)[0].valid
 
 
 @BACKEND.forward(pair_distances, _accepts)
 def distances_forward(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
-    distances = pair_distances.like(first, indices)
-    _launch_on_pairs(_distances_forward, first, second, indices_ptr=indices, distances_ptr=distances)
-    return distances
+    results = pair_distances.like(first, indices)
+    launch_on_pairs(_distances_forward, first, second, indices_ptr=indices, distances_ptr=results)
+    return results
 
 
 @BACKEND.backward(pair_distances, deterministic=False)
 def distances_backward(grad: Tensor, first: Tensor, second: Tensor, indices: Tensor) -> dict[str, Tensor]:
     found = {"first": torch.zeros_like(first), "second": torch.zeros_like(second)}
-    _launch_on_pairs(_distances_backward, first, second, indices_ptr=indices, grad_ptr=grad, **pointers_to(found, "d_"))
+    launch_on_pairs(_distances_backward, first, second, indices_ptr=indices, grad_ptr=grad, **pointers_to(found, "d_"))
     return found

@@ -5,27 +5,31 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching.keys import NOBODY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
-from torchdesc._primitives.matching.nearest_points import nearest_points
+from torchdesc._primitives.matching.nearest_points import PER_PLACE, distinct_matches, nearest_points
 
 _LANES = widened(8 * WARP)
+_OWN_SLOTS = widened(8)
+_OTHER_SLOTS = 256
+_PER_PLACE = fixed(PER_PLACE)
 
 
 @helper
 def _keys(x: Tile, y: Tile, points_ptr: Pointer, valid_ptr: Pointer, slot: Tile, length: Int) -> Tile:
     """Of the points in these slots, by their squared distance from ``(x, y)``."""
     takes_part = tl.load(valid_ptr + slot, mask=slot < length, other=0) != 0
-    dx = x - tl.load(points_ptr + 2 * slot, mask=takes_part, other=INF)
-    dy = y - tl.load(points_ptr + 2 * slot + 1, mask=takes_part, other=INF)
+    dx = x - tl.load(points_ptr + 6 * slot + 2, mask=takes_part, other=INF)
+    dy = y - tl.load(points_ptr + 6 * slot + 5, mask=takes_part, other=INF)
     return key_of(dx * dx + dy * dy, slot)
 
 
 @kernel
 def _search(
-    queries_ptr: Pointer,  # (B,slots,2)
-    points_ptr: Pointer,  # (B,length,2)
+    queries_ptr: Pointer,  # (B,slots,2,3)
+    asks_ptr: Pointer,  # (B,slots)
+    points_ptr: Pointer,  # (B,length,2,3)
     valid_ptr: Pointer,  # (B,length)
     found_ptr: Pointer,  # (B,slots,count)
     slots: Int,
@@ -36,14 +40,15 @@ def _search(
 ) -> None:
     """The best keys so far lie sorted along the warp. Of each block, only keys below the last are inserted."""
     query = tl.program_id(0).to(tl.int64)
-    x = tl.load(queries_ptr + 2 * query)
-    y = tl.load(queries_ptr + 2 * query + 1)
+    x = tl.load(queries_ptr + 6 * query + 2)
+    y = tl.load(queries_ptr + 6 * query + 5)
     start = query // slots * length
     rank = tl.arange(0, KEPT)
     best = tl.full((KEPT,), NOBODY, tl.int64)
     bound = tl.full((), NOBODY, tl.int64)
-    for first in range(0, length, LANES):
-        keys = _keys(x, y, points_ptr + 2 * start, valid_ptr + start, first + tl.arange(0, LANES), length)
+    searched = tl.where(tl.load(asks_ptr + query) != 0, length, 0)
+    for first in range(0, searched, LANES):
+        keys = _keys(x, y, points_ptr + 6 * start, valid_ptr + start, first + tl.arange(0, LANES), length)
         least = tl.min(keys)
         while least < bound:
             before = tl.gather(best, tl.maximum(rank - 1, 0), 0)
@@ -55,10 +60,47 @@ def _search(
 
 
 @BACKEND.forward(nearest_points, accepts=lambda count, **_: count <= WARP)
-def forward(queries: Tensor, points: Tensor, valid: Tensor, count: int) -> Tensor:
+def forward(queries: Tensor, asks: Tensor, points: Tensor, valid: Tensor, count: int) -> Tensor:
     found = nearest_points.like(queries, count)
-    images, slots, _ = queries.shape
+    images, slots = asks.shape
     sizes = {"slots": slots, "length": points.shape[1], "count": count}
-    pointers = dict(queries_ptr=queries, points_ptr=points, valid_ptr=valid, found_ptr=found)
+    pointers = dict(queries_ptr=queries, asks_ptr=asks, points_ptr=points, valid_ptr=valid, found_ptr=found)
     launch(_search, images * slots, **pointers, **sizes, KEPT=WARP, LANES=_LANES, num_warps=1)
     return found
+
+
+@kernel
+def _mark_distinct(
+    frames_ptr: Pointer,  # (B,slots,2,3)
+    partners_ptr: Pointer,  # (B,slots)
+    is_distinct_ptr: Pointer,  # (B,slots)
+    slots: Int,
+    OWN: tl.constexpr,
+    OTHERS: tl.constexpr,
+) -> None:
+    """A program counts, for each of a few slots, the earlier matches at its place."""
+    image, own = own_block(slots, OWN)
+    frames_ptr += 6 * image * slots
+    partners_ptr += image * slots
+    is_matched = tl.load(partners_ptr + own, mask=own < slots, other=-1) >= 0
+    x = tl.load(frames_ptr + 6 * own + 2, mask=is_matched, other=0.0)[:, None]
+    y = tl.load(frames_ptr + 6 * own + 5, mask=is_matched, other=0.0)[:, None]
+    earlier = tl.full((OWN, OTHERS), 0, tl.int32)
+    for first in range(0, tl.minimum(tl.max(own), slots), OTHERS):
+        other = first + tl.arange(0, OTHERS)[None, :]
+        counts = tl.load(partners_ptr + other, mask=other < slots, other=-1) >= 0
+        is_here = x == tl.load(frames_ptr + 6 * other + 2, mask=counts, other=INF)
+        is_here &= y == tl.load(frames_ptr + 6 * other + 5, mask=counts, other=INF)
+        earlier += (is_here & (other < own[:, None])).to(tl.int32)
+    tl.store(is_distinct_ptr + image * slots + own, is_matched & (tl.sum(earlier, 1) < _PER_PLACE), mask=own < slots)
+
+
+@BACKEND.forward(distinct_matches)
+def distinct(frames: Tensor, partners: Tensor) -> Tensor:
+    is_distinct = distinct_matches.like(partners)
+    images, slots = partners.shape
+    pointers = dict(frames_ptr=frames, partners_ptr=partners, is_distinct_ptr=is_distinct)
+    launch(
+        _mark_distinct, images * blocks(slots, _OWN_SLOTS), **pointers, slots=slots, OWN=_OWN_SLOTS, OTHERS=_OTHER_SLOTS
+    )
+    return is_distinct

@@ -22,7 +22,7 @@ RUN = 16
 MAX_RADIUS = 96
 NOWHERE = -1
 # One program makes this many tiles in less time than the host needs for another launch.
-_FEW_TILES = 4
+_FEW_TILES = 8
 
 
 class Blur(NamedTuple):
@@ -33,6 +33,7 @@ class Blur(NamedTuple):
         own: backward, where the gradient that was given for the target level starts.
         height, width: of both levels.
         half, half_height, half_width: the next octave's first level, if it is made from this one's even pixels.
+            Backward, the finer octave's level to whose even pixels the result is added, in place of the target.
         taps: where the filter's ``2 * radius + 1`` weights start in the plan's taps. Its ``radius`` tails follow them.
         radius: of the filter.
     """
@@ -164,19 +165,18 @@ def backward_plan(layout: Layout, first_blur: float) -> Plan:
         return starts[number] + (index + 1) % 2 * octaves[number].area()
 
     waves = collections.defaultdict(list)
-    # The wave that completes the first level of the octave that was planned last.
+    # The wave in which the coarser octave adds to the level that it was made from.
     completed = -1
     for number, octave in reversed(list(enumerate(octaves))):
         wave = -1
         lowest = 0 if number == 0 else 1  # A later octave's first level is halved, not blurred.
         for index in range(top, lowest - 1, -1):
-            wave = wave + 1
-            half = None
-            if index - 1 == layout.levels_per_octave and number + 1 < len(octaves):
-                wave = max(wave, completed + 1)
-                half = octaves[number + 1]._replace(start=total(number + 1, 0))
+            wave = max(wave, completed if index == layout.levels_per_octave else wave) + 1
+            finer = None
+            if index == 1 and number > 0:
+                finer = octaves[number - 1]._replace(start=total(number - 1, layout.levels_per_octave))
             source = octave.start + index * octave.area() if index == top else total(number, index)
             own = octave.start + (index - 1) * octave.area() if index else NOWHERE
-            waves[wave].append(_blur(source, total(number, index - 1), own, octave, half, filters, index))
+            waves[wave].append(_blur(source, total(number, index - 1), own, octave, finer, filters, index))
         completed = wave
     return _plan(waves, filters, starts[-1])

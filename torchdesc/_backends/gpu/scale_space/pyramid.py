@@ -141,7 +141,8 @@ def _unblur(
     STRIPS: tl.constexpr,
 ) -> None:
     """A level's total gradient is the sum of three parts: the adjoint blur of the next level's total, the gradient
-    that was given for the level itself, and the total of the next octave's first level, at the even pixels.
+    that was given for the level itself, and at the even pixels the total of the next octave's first level. That
+    octave adds its part itself, later, so that only three blurs of each octave wait for the coarser ones.
 
     The taps are symmetric, so the adjoint is the same filter with zeros beyond the edges, plus the edges' tails.
     """
@@ -179,10 +180,14 @@ def _unblur(
             x = first_column[:, None] + tl.arange(0, RUN)[None, :]
             inside = (y < height) & (x < width)
             given = tl.load(grad_ptr + image * grad_length + own + (y * width + x), mask=inside & (own >= 0), other=0.0)
+            total = stacked(sums) + given
             if half >= 0:
-                is_even, offset = _in_next_octave(blur_ptr, y, x)
-                given += tl.load(totals_ptr + image * length + half + offset, mask=inside & is_even, other=0.0)
-            tl.store(target_ptr + (y * width + x), stacked(sums) + given, mask=inside)
+                # Adding twice would be wrong, so the runs that moved back skip their neighbours' columns.
+                is_own = inside & (x >= (left + tl.arange(0, SPAN * STRIPS) % SPAN // RUN * RUN)[:, None])
+                finer_ptr = totals_ptr + image * length + half + 2 * (y * _size(blur_ptr, _HALF_WIDTH) + x)
+                tl.store(finer_ptr, tl.load(finer_ptr, mask=is_own, other=0.0) + total, mask=is_own)
+            else:
+                tl.store(target_ptr + (y * width + x), total, mask=inside)
             tl.debug_barrier()
             tile += per_image
         tile -= tiles

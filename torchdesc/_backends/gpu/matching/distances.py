@@ -1,0 +1,88 @@
+"""Distances between pairs of descriptors of any size. A program takes a few slots, with a row of a tile for each."""
+
+from typing import Any
+
+import triton.language as tl
+from torch import Tensor
+
+from torchdesc._backends.gpu.shared.elementary import ordered_bits
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
+from torchdesc._base.numerics import TINY
+
+TILING = {"SLOTS": widened(4), "VALUES": 128}
+_TINY = fixed(TINY)
+
+
+@helper
+def largest_bits(rows_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr) -> Tile:
+    """The bits of each row's largest absolute value, where NaN counts as the largest. The exponent starts at bit 23."""
+    largest = tl.full((rows_ptr.shape[0], VALUES), 0, tl.int32)
+    for first in range(0, length, VALUES):
+        index = first + tl.arange(0, VALUES)[None, :]
+        largest = tl.maximum(
+            largest, ordered_bits(tl.abs(tl.load(rows_ptr + index, mask=live & (index < length), other=0.0)))
+        )
+    return tl.max(largest, 1, keep_dims=True)
+
+
+@helper
+def power_of_two(exponent: Tile) -> Tile:
+    """From a float's biased exponent, kept to where the power and its inverse are both normal."""
+    return (tl.minimum(tl.maximum(exponent, 1), 253) << 23).to(tl.float32, bitcast=True)
+
+
+@helper
+def pair_of(
+    first_ptr: Pointer, second_ptr: Pointer, image: Tile, slot: Tile, partner: Tile, sizes: Tiles
+) -> tuple[Pointer, Pointer]:
+    """Where a slot's descriptor starts, and its partner's. A step of zero between images stands for a single set."""
+    rows, columns, length, first_step, second_step = sizes
+    our_row = image * first_step * rows + slot
+    their_row = image * second_step * columns + partner
+    return first_ptr + our_row * length, second_ptr + their_row * length
+
+
+@helper
+def gaps_of(ours_ptr: Pointer, theirs_ptr: Pointer, index: Tile, live: Tile, per_unit: Tile) -> Tile:
+    return (
+        tl.load(ours_ptr + index, mask=live, other=0.0) * per_unit
+        - tl.load(theirs_ptr + index, mask=live, other=0.0) * per_unit
+    )
+
+
+@helper
+def distance_of(
+    ours_ptr: Pointer, theirs_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr
+) -> tuple[Tile, Tile]:
+    """The distance in a unit in which its square stays in range, and that unit. A power of two rounds nothing."""
+    bits = tl.maximum(largest_bits(ours_ptr, live, length, VALUES), largest_bits(theirs_ptr, live, length, VALUES))
+    unit = power_of_two((bits >> 23) - 1)
+    squares = tl.full((ours_ptr.shape[0], VALUES), 0, tl.float32)
+    for first in range(0, length, VALUES):
+        index = first + tl.arange(0, VALUES)[None, :]
+        gaps = gaps_of(
+            ours_ptr, theirs_ptr, index, live & (index < length), tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
+        )
+        squares += gaps * gaps
+    squared = tl.sum(squares, 1, keep_dims=True)
+    return tl.where(squared <= _TINY, 0.0, tl.sqrt_rn(squared)), unit
+
+
+def launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any) -> None:
+    images = max(len(first), len(second))
+    rows = first.shape[1]
+    launch(
+        function,
+        images * blocks(rows, TILING["SLOTS"]),
+        first_ptr=first,
+        second_ptr=second,
+        rows=rows,
+        columns=second.shape[1],
+        length=first.shape[2],
+        first_step=int(len(first) > 1),
+        second_step=int(len(second) > 1),
+        **others,
+        **TILING,
+    )
