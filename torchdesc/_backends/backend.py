@@ -11,6 +11,7 @@ from torchdesc._backends import self_check
 from torchdesc._backends.kernels import AnyPrimitive, Kernels
 from torchdesc._base.failures import describe, raise_if_callers
 from torchdesc._dispatch.choice import warn_once
+from torchdesc._dispatch.compile_notice import NOTICE
 from torchdesc._dispatch.primitive import as_tuple
 from torchdesc._dispatch.signature import Arguments
 
@@ -95,7 +96,8 @@ class Backend(Kernels):
             return None
         variant = self.variant_for(primitive, direction, arguments)
         if variant not in self.faults:
-            self.faults[variant] = self_check.find_fault(self, variant)
+            with NOTICE.compiling():
+                self.faults[variant] = self_check.find_fault(self, variant)
         return self.faults[variant]
 
     def variant_for(self, primitive: AnyPrimitive, direction: str, arguments: Arguments) -> self_check.Variant:

@@ -34,7 +34,7 @@ class Differs(Exception):
     """A result is not what it should be."""
 
 
-def _images(count: int, size: tuple[int, int], device: torch.device | str) -> Tensor:
+def noise_images(count: int, size: tuple[int, int], device: torch.device | str) -> Tensor:
     """Seeded noise of many scales, which has keypoints in every octave as a photograph does."""
     generator = torch.Generator().manual_seed(0)
     coarse = [
@@ -133,14 +133,14 @@ def _report_costs(model: Callable[[Tensor], Any], size: tuple[int, int], device:
     faults = 0
     for count in _BATCHES:
         for backward in (False, True):
-            measure = functools.partial(_cost, model, _images(count, size, device), backward)
+            measure = functools.partial(_cost, model, noise_images(count, size, device), backward)
             faults += _line(f"batch of {count}{', with backward' * backward}", measure, is_ours)
     return faults
 
 
 def report_pipelines(size: tuple[int, int], device: torch.device) -> int:
     """Prints a block for each pipeline, and returns the number of faults."""
-    faults, image = 0, _images(1, size, device)
+    faults, image = 0, noise_images(1, size, device)
     for name, make in PIPELINES.items():
         print(f"\n{name}, at {size[1]}x{size[0]}")
         model = make()

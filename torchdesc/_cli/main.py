@@ -9,9 +9,10 @@ from typing import Any
 
 from torchdesc._base import checks
 from torchdesc._base.version import __version__
-from torchdesc._cli import doctor, extract, match, match_all
+from torchdesc._cli import compile, doctor, extract, match, match_all
 from torchdesc._cli.extractor import DESCRIPTORS, WHOLE_IMAGE
 from torchdesc._cli.options import UsageError
+from torchdesc._dispatch.compile_notice import NOTICE
 from torchdesc._patterns.codes import MAPPINGS
 
 _INTERRUPTED = 130
@@ -133,6 +134,11 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("doctor", help=about, description=about)
     command.set_defaults(run=doctor.run)
     command.add_argument("--device", help="cpu, cuda, cuda:1, mps, ... (default: cuda if present)")
+
+    about = "compile the kernels into their cache, as when building a container image"
+    command = commands.add_parser("compile", help=about, description=about)
+    command.set_defaults(run=compile.run)
+    command.add_argument("--device", default="cpu", help="cpu (the default), cuda, cuda:1, ...")
     return parser
 
 
@@ -140,6 +146,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if "max_keypoints" in arguments:
         arguments.max_keypoints = arguments.max_keypoints or _KEYPOINTS[getattr(arguments, "format", "npz")]
+    if getattr(arguments, "quiet", False):
+        NOTICE.is_due = False
     try:
         return arguments.run(arguments)
     except (OSError, ValueError) as error:

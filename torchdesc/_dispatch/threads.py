@@ -76,6 +76,13 @@ def _on_each_thread(job: Callable[[], None], threads: int) -> None:
             future.result()
 
 
+def _edges(count: int, tasks: int, threads: int) -> list[int]:
+    """Where there is enough to share, the later tasks are shorter, so that the threads finish nearly together."""
+    if tasks < threads * _TASKS_PER_THREAD or count < tasks**2:
+        return [count * task // tasks for task in range(tasks + 1)]
+    return [count - count * (tasks - task) ** 2 // tasks**2 for task in range(tasks + 1)]
+
+
 def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> list[_Result]:
     """``work(start, stop)`` over ranges that cover ``count`` items of ``cost`` each."""
     threads = 1 if _sharing.is_active else torch.get_num_threads()
@@ -83,6 +90,7 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
     if threads == 1 or tasks <= 1:
         return [work(0, count)]
     tasks -= tasks % threads if tasks > threads else 0
+    edges = _edges(count, tasks, threads)
     results: dict[int, _Result] = {}
     errors: list[BaseException] = []
     waiting = list(reversed(range(tasks)))
@@ -96,7 +104,7 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
         _sharing.is_active = True
         try:
             while (task := next_task()) is not None:
-                results[task] = work(count * task // tasks, count * (task + 1) // tasks)
+                results[task] = work(edges[task], edges[task + 1])
         except BaseException as error:  # An exception cannot cross OpenMP's C frames.
             errors.append(error)
         finally:
@@ -106,6 +114,12 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
     if errors:
         raise errors[0]
     return [results[task] for task in range(tasks)]
+
+
+def on_all_threads(job: Callable[[], None], cost: int) -> None:
+    """The same job on each thread that work of this whole ``cost`` is worth. The job shares the work out by itself."""
+    threads = torch.get_num_threads()
+    in_parallel(lambda *_: job(), threads, cost // threads)
 
 
 def side_by_side(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:

@@ -61,7 +61,8 @@ def _made_alike(frames: Tensor, own: Tensor, lacking: Tensor) -> Tensor:
     scales = mean_scale(frames)[..., None, None]
     circles = scales * torch.eye(2, dtype=frames.dtype, device=frames.device)
     shapes = torch.where(lacks_angle & ~own[:, 1, None, None, None], circles, frames[..., :2])
-    return torch.cat([torch.where(lacks_scale, shapes / scales, shapes), frames[..., 2:]], -1)
+    places = frames[..., 2:].expand(shapes.shape[0], -1, -1, -1)
+    return torch.cat([torch.where(lacks_scale, shapes / scales, shapes), places], -1)
 
 
 def _like(ours: Tensor, theirs: Tensor, **_: Any) -> Comparable:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 
@@ -19,6 +20,7 @@ from torchdesc._backends.backend import Backend
 from torchdesc._backends.cpu.shared.cache import KernelCache
 from torchdesc._base.failures import raise_if_callers
 from torchdesc._base.sources import source_digest
+from torchdesc._dispatch.compile_notice import NOTICE
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -35,6 +37,26 @@ ZERO: Any = np.intp(0)
 
 # Callers allocate, so kernels need no reference counting, which would cost an atomic operation for each slice.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+class _Timing(event.Listener):
+    """Numba tells this of every compilation in the process, but not of what it loads from a cache."""
+
+    @staticmethod
+    def _is_ours(compilation: Any) -> bool:
+        function = getattr(compilation.data["dispatcher"], "py_func", None)
+        return str(getattr(function, "__module__", "")).startswith("torchdesc.")
+
+    def on_start(self, compilation: Any) -> None:
+        if self._is_ours(compilation):
+            NOTICE.begin()
+
+    def on_end(self, compilation: Any) -> None:
+        if self._is_ours(compilation):
+            NOTICE.end()
+
+
+event.register("numba:compile", _Timing())
 
 
 def _remember_failures(dispatcher: Any) -> None:

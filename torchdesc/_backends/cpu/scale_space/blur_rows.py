@@ -1,0 +1,185 @@
+"""The blur, the doubling and the halving of a level, and their adjoints, for a range of rows.
+
+Taps are added in the definition's order with fused multiply-adds, so both paths round alike and find the same peaks.
+"""
+
+from typing import NamedTuple
+
+from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.row_sums import PAIR_LANES, weighted_row_pair, weighted_rows
+from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
+
+
+class Level(NamedTuple):
+    """A level of each image in a flat array: it starts ``offset`` into that image's ``length`` values."""
+
+    values: Array
+    length: int
+    offset: int
+    height: int
+    width: int
+
+
+class Scratch(NamedTuple):
+    """One thread's room, for the widest level and the longest filter."""
+
+    rows: Array  # (2·(width+taps),): two rows with their borders
+    starts: Array  # (taps+1,)
+    shifts: Array  # (taps+1,) counting from zero
+    weights: Array  # (taps,)
+
+
+@helper
+def _start(level: Level, image: int, y: int) -> int:
+    return image * level.length + level.offset + y * level.width
+
+
+@helper
+def blur_rows(source: Level, target: Level, taps: Array, scratch: Scratch, first: int, stop: int) -> None:
+    """Down the columns into the scratch, two rows at once where that is possible; and then along those rows."""
+    height, width = target.height, target.width
+    radius = len(taps) // 2
+    pitch = len(scratch.rows) // 2
+    job = first
+    while job < stop:
+        image, y = job // height, job % height
+        count = 2 if width >= PAIR_LANES and y + 1 < height and job + 1 < stop else 1
+        for t in range(len(taps) + 1):
+            scratch.starts[t] = _start(source, image, min(max(y + t - radius, 0), height - 1))
+        if count == 2:
+            weighted_row_pair(scratch.rows, radius, pitch, source.values, scratch.starts, taps, width)
+        else:
+            weighted_rows(scratch.rows, radius, source.values, scratch.starts, taps, len(taps), width)
+        for index in range(count):
+            row = scratch.rows[index * pitch :]
+            left = row[radius]
+            right = row[radius + width - 1]
+            after = row[radius + width :]
+            for t in range(radius):
+                row[t] = left
+                after[t] = right
+            weighted_rows(target.values, _start(target, image, y + index), row, scratch.shifts, taps, len(taps), width)
+        job += count
+
+
+@helper
+def unblur_rows(grad: Level, out: Level, taps: Array, tails: Array, scratch: Scratch, job: int, stop: int) -> int:
+    """The blur's adjoint for the row ``job``, and for the next if that is possible. Returns how many it did.
+
+    An edge pixel also gets the weight of all that was read beyond it, ``tails``.
+    """
+    height, width = out.height, out.width
+    radius = len(taps) // 2
+    pitch = len(scratch.rows) // 2
+    image, y = job // height, job % height
+    top = max(y - radius, 0)
+    reached = min(y + radius + 1, height) - top
+    count = 2 if width >= PAIR_LANES and radius < y < height - radius - 2 and job + 1 < stop else 1
+    for t in range(reached + 1):
+        scratch.starts[t] = _start(grad, image, top + t)
+    if count == 2:
+        weighted_row_pair(scratch.rows, radius, pitch, grad.values, scratch.starts, taps, width)
+    else:
+        for t in range(reached):
+            scratch.weights[t] = taps[top + t - y + radius]
+            scratch.weights[t] += (tails[t] if y == 0 else 0) + (tails[reached - 1 - t] if y == height - 1 else 0)
+        weighted_rows(scratch.rows, radius, grad.values, scratch.starts, scratch.weights, reached, width)
+    for index in range(count):
+        row = scratch.rows[index * pitch :]
+        after = row[radius + width :]
+        for t in range(radius):
+            row[t] = 0
+            after[t] = 0
+        at = _start(out, image, y + index)
+        weighted_rows(out.values, at, row, scratch.shifts, taps, len(taps), width)
+        for x in range(min(radius, width)):
+            out.values[at] += tails[x] * row[radius + x]
+            out.values[at + width - 1] += tails[x] * row[radius + width - 1 - x]
+    return count
+
+
+@helper
+def add_rows(source: Level, target: Level, first: int, stop: int) -> None:
+    for job in range(first, stop):
+        image, y = job // target.height, job % target.height
+        added = source.values[_start(source, image, y) :]
+        row = target.values[_start(target, image, y) :]
+        for x in range(target.width):
+            row[x] += added[x]
+
+
+@helper
+def halve_rows(fine: Level, coarse: Level, first: int, stop: int) -> None:
+    """Every second pixel of every second row. The jobs are the rows of ``coarse``."""
+    for job in range(first, stop):
+        image, y = job // coarse.height, job % coarse.height
+        fine_row = fine.values[_start(fine, image, 2 * y) :]
+        row = coarse.values[_start(coarse, image, y) :]
+        for x in range(coarse.width):
+            row[x] = fine_row[2 * x]
+
+
+@helper
+def add_unhalved_rows(coarse: Level, fine: Level, first: int, stop: int) -> None:
+    """Adds the halving's adjoint. The jobs are the rows of ``fine``."""
+    for job in range(first, stop):
+        image, y = job // fine.height, job % fine.height
+        if y % 2 == 0 and y // 2 < coarse.height:
+            added = coarse.values[_start(coarse, image, y // 2) :]
+            row = fine.values[_start(fine, image, y) :]
+            for x in range(coarse.width):
+                row[2 * x] += added[x]
+
+
+@kernel
+def double_rows(
+    images: Array,  # (N,H,W)
+    out: Array,  # (N·length,)
+    length: int,
+    target: int,  # where the doubled image starts in each
+    first: int,
+    stop: int,
+) -> None:
+    """A pixel becomes four: itself, and its means with the pixels to its right and below it."""
+    _, height, width = images.shape
+    for job in range(first, stop):
+        image, y = job // height, job % height
+        upper = images[image, y]
+        lower = images[image, min(y + 1, height - 1)]
+        even = out[image * length + target + 4 * y * width :]
+        odd = even[2 * width :]
+        half = like(0.5, upper[0])
+        for x in range(width - 1):
+            between = (upper[x] + upper[x + 1]) * half
+            even[2 * x] = upper[x]
+            even[2 * x + 1] = between
+            odd[2 * x] = (upper[x] + lower[x]) * half
+            odd[2 * x + 1] = (between + (lower[x] + lower[x + 1]) * half) * half
+        even[2 * width - 2] = even[2 * width - 1] = upper[width - 1]
+        odd[2 * width - 2] = odd[2 * width - 1] = (upper[width - 1] + lower[width - 1]) * half
+
+
+@kernel
+def undouble_rows(
+    grad: Array,  # (N,2H,2W)
+    row: Array,  # (2W+1,) zeros
+    out: Array,  # (N,H,W)
+    first: int,
+    stop: int,
+) -> None:
+    """A pixel gets its own doubled pixel and half of those beside it. The last one gets all of the one after it."""
+    _, height, width = out.shape
+    half = like(0.5, row[0])
+    for job in range(first, stop):
+        image, y = job // height, job % height
+        above = grad[image, max(2 * y - 1, 0)]
+        own = grad[image, 2 * y]
+        below = grad[image, 2 * y + 1]
+        result = out[image, y]
+        from_above = like(0.5 if y else 0.0, half)
+        from_below = like(0.5 if y < height - 1 else 1.0, half)
+        for x in range(2 * width):
+            row[x + 1] = own[x] + above[x] * from_above + below[x] * from_below
+        for x in range(width):
+            result[x] = row[2 * x + 1] + (row[2 * x] + row[2 * x + 2]) * half
+        result[width - 1] += row[2 * width] * half

@@ -1,0 +1,61 @@
+"""Threads that go through several dependent steps inside one kernel, without a return to Python between them.
+
+Each thread runs the same loop. In each step it claims jobs until none is left, reports them done, and waits for the
+others. It only ever waits for a job that a running thread has claimed, so any number of threads finishes the work,
+whenever they start.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from torchdesc._backends.cpu.shared.runtime import Array, helper
+from torchdesc._dispatch.threads import on_all_threads
+
+
+class Progress(NamedTuple):
+    """For each step, how many of its jobs threads have taken, and how many they have finished."""
+
+    claimed: Array
+    finished: Array
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
+
+
+@intrinsic
+def _add(typing: Any, counts: Any, index: Any, amount: Any) -> Any:
+    """Adds atomically, and gives the count before. Whoever reads the sum also sees what this thread wrote earlier."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", _address(context, builder, signature, arguments), arguments[2], "acq_rel")
+
+    return types.int64(counts, types.intp, types.int64), generate
+
+
+@intrinsic
+def _read(typing: Any, counts: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(counts, types.intp), generate
+
+
+@helper
+def next_jobs(progress: Progress, step: int, jobs: int, most: int, done: int) -> tuple[int, int]:
+    """Reports ``done`` jobs finished, and gives the range to do next. It is empty once the whole step is finished."""
+    _add(progress.finished, step, done)
+    first = _add(progress.claimed, step, most)
+    while first >= jobs and _read(progress.finished, step) < jobs:
+        pass
+    return min(first, jobs), min(first + most, jobs)
+
+
+def as_a_team(work: Callable[[Progress], None], steps: int, cost: int) -> None:
+    """Runs ``work`` on as many threads as its whole ``cost`` is worth."""
+    progress = Progress(np.zeros(steps, np.int64), np.zeros(steps, np.int64))
+    on_all_threads(lambda: work(progress), cost)
