@@ -18,6 +18,7 @@ from torchdesc._primitives.shared.plane import Matrix, Point
 from torchdesc._primitives.shared.windows import (
     Extent,
     image_gradients,
+    in_fitting_windows,
     polar,
     share,
     split_at_bins,
@@ -93,17 +94,20 @@ def frame_histograms(
     """
     a, b, c, d = to_cells.detach().flatten(-2).unbind(-1)
     radii = (bins.cells + 1) / 2 * torch.maximum(a.abs() + c.abs(), b.abs() + d.abs()) / (a * d - b * c).abs()
-    shape, too_large = window_shape(layout, extent, torch.where(levels == UNUSED, 0, radii))
+    radii = torch.where(levels == UNUSED, 0, radii)
+    largest_shape, too_large = window_shape(layout, extent, radii)
 
-    def histograms(data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor) -> Tensor:
-        gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
-        gx, gy = _times(turns, gx, gy)
-        gradients = polar(gx, gy, bins.directions)
-        del gx, gy
-        return _trilinear(gradients, *_times(to_cells, dx, dy), bins)
+    def in_windows(shape: tuple[int, int], *keypoints: Tensor) -> Tensor:
+        def histograms(data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor) -> Tensor:
+            gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
+            gx, gy = _times(turns, gx, gy)
+            gradients = polar(gx, gy, bins.directions)
+            del gx, gy
+            return _trilinear(gradients, *_times(to_cells, dx, dy), bins)
 
-    cost = data.shape[1] * _cost(shape[0] * shape[1], bins)
-    sums = map_keypoints(histograms, data, levels, centres, to_cells, turns, cost=cost)
+        return map_keypoints(histograms, data, *keypoints, cost=data.shape[1] * _cost(shape[0] * shape[1], bins))
+
+    sums = in_fitting_windows(in_windows, largest_shape, radii, levels, centres, to_cells, turns)
     if too_large is None:
         return sums
     # As a factor, the mark also reaches the gradient.

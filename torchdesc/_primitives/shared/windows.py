@@ -10,6 +10,10 @@ from torch import Tensor
 from torchdesc._base.layout import Addresses, Layout
 from torchdesc._base.numerics import TAU, bin_tolerance, largest, smallest
 from torchdesc._dispatch.choice import may_inspect
+from torchdesc._dispatch.chunks import join
+
+# Keypoints are split into at most so many groups by size, of about so many each or more.
+_GROUPS, _LEAST_GROUP = 8, 64
 
 
 class Extent(NamedTuple):
@@ -43,6 +47,27 @@ def window_shape(layout: Layout, extent: Extent, radii: Tensor) -> tuple[tuple[i
             width = max(side, last.width)
             too_large = None
     return (min(height, first.height), min(width, first.width)), too_large
+
+
+def in_fitting_windows(
+    function: Callable[..., Tensor], shape: tuple[int, int], radii: Tensor, *per_keypoint: Tensor
+) -> Tensor:
+    """``function(shape, *per_keypoint)``, where each of those is ``(B,K,...)``.
+
+    ``shape`` holds the largest possible window, and a typical one needs a third of it. So where the ``radii`` can be
+    read, keypoints of similar size go together, in windows that just hold them.
+    """
+    if not may_inspect(radii) or radii.numel() == 0:
+        return function(shape, *per_keypoint)
+    radii, order = radii.nan_to_num(math.inf).clamp(0, max(shape)).sort(dim=1, stable=True)
+    images = torch.arange(len(radii))[:, None]
+    groups = min(radii.shape[1] // _LEAST_GROUP + 1, _GROUPS)
+    results = []
+    for own_radii, slots in zip(radii.chunk(groups, 1), order.chunk(groups, 1)):
+        side = 2 * math.ceil(own_radii.max()) + 1
+        fitting = min(shape[0], side), min(shape[1], side)
+        results.append(function(fitting, *[value[images, slots] for value in per_keypoint]))
+    return join(results, 1)[images, order.argsort(1)]
 
 
 def _window_axis(centre: Tensor, length: Tensor, size: int, margin: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
