@@ -1,5 +1,6 @@
 """Extrema of the difference of Gaussians, found and refined in one pass that never stores the differences."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from torchdesc._backends.cpu.keypoints.quadratic import fit_cube, read_cube
 from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, lowest_bit
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
+from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout, address_array
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import quadratic
 from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
@@ -163,20 +164,37 @@ def _joined(pieces: list[Array]) -> Array:
     return np.concatenate([np.empty(0, np.uint8), *(piece.view(np.uint8) for piece in pieces)]).view(_PEAK)
 
 
-def _search_octave(data: Array, offset: int, shape: tuple[int, int, int], search: Search) -> Array:
-    depth, height, width = shape
+def _search_octave(data: Array, layout: Layout, index: int, search: Search, start: float, end: float) -> Array:
+    """The peaks in the part of an octave's jobs from the share ``start`` to the share ``end``."""
+    offset, height, width = address_array(layout)[index * layout.depth()].tolist()
+    jobs = len(data) * ((width - 3) // _STRIP + 1) * (height - 2) if min(height, width) >= 3 else 0
+    first, stop = round(jobs * start), round(jobs * end)
+    scratch = np.empty(layout.depth() - 2, np.int64), np.empty((3, 3, 3))
+    pieces = []
+    while first < stop:
+        found = np.empty(_ROOM + layout.depth() * min(width, _STRIP), _PEAK)
+        first, count = _search_rows(data, offset, (layout.depth(), height, width), search, scratch, found, first, stop)
+        found["level"][:count] += index * layout.depth()
+        pieces.append(found[:count])
+    return _joined(pieces)
 
-    def work(first: int, stop: int) -> Array:
-        scratch = np.empty(depth - 2, np.int64), np.empty((3, 3, 3))
-        pieces = []
-        while first < stop:
-            found = np.empty(_ROOM + depth * min(width, _STRIP), _PEAK)
-            first, count = _search_rows(data, offset, shape, search, scratch, found, first, stop)
-            pieces.append(found[:count])
-        return _joined(pieces)
 
-    jobs = len(data) * ((width - 3) // _STRIP + 1) * (height - 2)
-    return _joined(in_parallel(work, jobs, depth * min(width, _STRIP)))
+def _search_octaves(data: Array, layout: Layout, search: Search) -> Array:
+    """All in one trip to the threads, each of which takes ranges of the scale space."""
+    starts = [*address_array(layout)[: -1 : layout.depth(), 0].tolist(), data.shape[1]]
+
+    def work(first: int, stop: int) -> list[Array]:
+        return [
+            _search_octave(data, layout, index, search, *[_share(place, start, end) for place in (first, stop)])
+            for index, (start, end) in enumerate(itertools.pairwise(starts))
+            if first < end and start < stop
+        ]
+
+    return _joined([piece for pieces in in_parallel(work, data.shape[1], len(data)) for piece in pieces])
+
+
+def _share(place: int, start: int, end: int) -> float:
+    return min(max((place - start) / (end - start), 0.0), 1.0)
 
 
 def _least_strengths(strengths: Array, images: Array, slots: int) -> Array:
@@ -187,19 +205,12 @@ def _least_strengths(strengths: Array, images: Array, slots: int) -> Array:
 
 @BACKEND.forward(find_peaks)
 def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> tuple[Array, ...]:
-    pieces = []
-    for index, octave in enumerate(layout.octaves()):
-        if min(octave.height, octave.width) >= 3:
-            found = _search_octave(data, octave.start, (layout.depth(), octave.height, octave.width), search)
-            found["level"] += index * layout.depth()
-            if mask is not None:
-                pixel = 2.0 ** (layout.first_octave + index)
-                row = np.minimum((found["y"] * pixel + 0.5).astype(np.int64), layout.height - 1)
-                column = np.minimum((found["x"] * pixel + 0.5).astype(np.int64), layout.width - 1)
-                found = found[mask[found["image"], row, column]]
-            pieces.append(found)
-
-    found = _joined(pieces)
+    found = _search_octaves(data, layout, search)
+    if mask is not None:
+        pixel = 2.0 ** (layout.first_octave + found["level"] // layout.depth())
+        row = np.minimum((found["y"] * pixel + 0.5).astype(np.int64), layout.height - 1)
+        column = np.minimum((found["x"] * pixel + 0.5).astype(np.int64), layout.width - 1)
+        found = found[mask[found["image"], row, column]]
     strengths = (
         found["score"].astype(data.dtype) * np.array(layout.blurs(search.scale_power), data.dtype)[found["level"]]
     )

@@ -16,7 +16,7 @@ from torchdesc._backends.gpu.shared.elementary import EPS, clamp, higher
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels, pixel_size, weight_table
 from torchdesc._backends.gpu.shared.registers import zero_like
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._base.layout import MAX_OFFSET, Layout
 from torchdesc._base.tables import constant
@@ -26,6 +26,8 @@ from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
 
 _CANDIDATES = 128
 _KEYS = 2048
+# A key's upper half is a float, so this much less is an eighth of the score.
+_TYPICAL_DROP = fixed(3 * 2**55)
 _MAX_FITS = fixed(quadratic.MAX_FITS)
 _MOVE_BEYOND = fixed(quadratic.MOVE_BEYOND)
 _ROUNDING = fixed(quadratic.ROUNDING)
@@ -142,6 +144,19 @@ def _count_from(least: Tile, keys_ptr: Pointer, count: Tile, BLOCK: tl.constexpr
     return tl.sum(total)
 
 
+@helper
+def _bound_and_count(keys_ptr: Pointer, count: Tile, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
+    """A key above all of these, and how many of them are not zero."""
+    highest = tl.full((BLOCK,), 0, tl.int64)
+    total = tl.full((BLOCK,), 0, tl.int32)
+    for first in range(0, count, BLOCK):
+        index = first + tl.arange(0, BLOCK)
+        key = tl.load(keys_ptr + index, mask=index < count, other=0)
+        highest = tl.maximum(highest, key)
+        total += (key > 0).to(tl.int32)
+    return tl.max(highest) + 1, tl.sum(total)
+
+
 @kernel
 def _shortlist(
     keys_ptr: Pointer,  # (B,room)
@@ -159,14 +174,18 @@ def _shortlist(
     image = tl.program_id(0).to(tl.int64)
     count = tl.load(counts_ptr + image)
     listed_ptr = keys_ptr + image * room
+    # Too few keys reach ``beyond``, and at least ``wanted`` reach ``least``, unless there are no more in all.
     least = tl.full((), 1, tl.int64)
-    step = tl.full((), 2**62, tl.int64)
-    reached = _count_from(least, listed_ptr, count, BLOCK)
-    while (reached > most) & (step > 0):
-        higher = _count_from(least + step, listed_ptr, count, BLOCK)
-        least = tl.where(higher >= wanted, least + step, least)
+    beyond, reached = _bound_and_count(listed_ptr, count, BLOCK)
+    # The answer nearly always lies a few powers of two below the best score, so the first tries are near that.
+    drop = tl.full((), _TYPICAL_DROP, tl.int64)
+    while (reached > most) & (beyond - least > 1):
+        tried = beyond - tl.minimum(drop, (beyond - least) >> 1)
+        higher = _count_from(tried, listed_ptr, count, BLOCK)
+        least = tl.where(higher >= wanted, tried, least)
         reached = tl.where(higher >= wanted, higher, reached)
-        step = step >> 1
+        beyond = tl.where(higher >= wanted, beyond, tried)
+        drop = tl.minimum(drop, 2**61) * 2
     done = zero_like(count)
     for first in range(0, count, BLOCK):
         index = first + tl.arange(0, BLOCK)
@@ -248,6 +267,7 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
 
     slots = int(best.count_nonzero(1).max()) if search.slots == ALL else search.slots
     peaks = Peaks(*[keys.new_empty(images, slots) for _ in Peaks._fields])
-    programs = images * blocks(slots, _CANDIDATES)
-    launch(_unpack, programs, best_ptr=best, **pointers_to(peaks), **space, slots=slots, most=most, BLOCK=_CANDIDATES)
+    # There are few slots, so single warps spread them over the most processors.
+    sizes = dict(slots=slots, most=most, BLOCK=widened(WARP, 16), num_warps=1)
+    launch(_unpack, images * blocks(slots, sizes["BLOCK"]), best_ptr=best, **pointers_to(peaks), **space, **sizes)
     return peaks
