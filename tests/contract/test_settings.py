@@ -59,7 +59,7 @@ OTHER_VALUES = {
     "points": [5],
     "pyramid": [td.GaussianPyramid(1)],
     "radius": [2],
-    "ratio": [0.3],
+    "ratio": [0.001],
     "reduction": ["sum"],
     "scale_power": [0.5],
     "size": [7],

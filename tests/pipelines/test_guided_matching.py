@@ -96,8 +96,10 @@ def test_a_query_meets_a_gallery_a_few_images_at_a_time(order, monkeypatch):
     gallery, batches = td.Features.stack([other, query, other, other, query]), []
     expected = td.match_guided(*[td.Features.stack([query] * 5), gallery][::order])
     monkeypatch.setattr("torchdesc._dispatch.chunks.HOST_BUDGET", 2 * 300 * 128)
-    seeds = guided_matching._seeds
-    monkeypatch.setattr(guided_matching, "_seeds", lambda *given: batches.append(len(given[0].valid)) or seeds(*given))
+    seeds = guided_matching.find_seeds
+    monkeypatch.setattr(
+        guided_matching, "find_seeds", lambda *given: batches.append(max(map(len, given[:2]))) or seeds(*given)
+    )
     torch.testing.assert_close(td.match_guided(*[query, gallery][::order]), expected)
     assert batches == [2, 2, 1]
 

@@ -1,4 +1,5 @@
 import pytest
+import skimage.filters
 import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
@@ -117,3 +118,12 @@ def test_errors():
         td.refine_matches(matches, *images, first, second)
     with pytest.raises(ValueError, match="first_images must be grey or RGB"):
         td.refine_matches(matches, first, second, torch.cat(images, 1), images[1])
+
+
+def test_a_change_of_focus_moves_no_point():
+    image = views()[0]
+    blurred = torch.from_numpy(skimage.filters.gaussian(image[0, 0].numpy(), 1.5))[None, None]
+    features = td.SIFT(200)(image)
+    matches = td.match(features, features)
+    here, there = td.refine_matches(matches, features, features, image, blurred)
+    assert (there - here)[matches.valid].norm(dim=-1).median() < 0.1

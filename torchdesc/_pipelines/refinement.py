@@ -53,29 +53,30 @@ class _Blurred(NamedTuple):
         return patches.reshape(*valid.shape, side, side)
 
 
-def _grey(name: str, images: Any) -> Tensor:
+def _blurred_grey(name: str, images: Any, dtype: torch.dtype) -> Tensor:
+    """``(B,H,W)``."""
     check_images(name, images)
     values = tensors.to_float(images)
-    return (to_grey(values) if images.shape[-3] == 3 else values).flatten(0, -3)
+    grey = (to_grey(values) if images.shape[-3] == 3 else values).flatten(0, -3)
+    grey, height, width = tensors.with_fixed_size(grey.to(dtype))
+    return gaussian_pyramid(grey, Layout.of_image(height, width), _BLUR).unflatten(1, (height, width))
 
 
 def _blurred(name: str, images: Any, features: Features, dtype: torch.dtype) -> _Blurred:
     if isinstance(images, (list, tuple)) and images:
-        each = [_grey(f"{name}[{index}]", image) for index, image in enumerate(images)]
+        each = [_blurred_grey(f"{name}[{index}]", image, dtype) for index, image in enumerate(images)]
         height, width = [max([image.shape[axis] for image in each]) for axis in (1, 2)]
-        # Sampling repeats the edge pixels too, so the padding changes no result.
+        # Sampling repeats the edge pixels too, so padding after the blur changes no result.
         grey = torch.cat([F.pad(own, (0, width - own.shape[2], 0, height - own.shape[1]), "replicate") for own in each])
     else:
-        grey = _grey(name, images)
+        grey = _blurred_grey(name, images, dtype)
     count = math.prod(features.valid.shape[:-1])
     if grey.shape[0] != count or grey.device != features.frames.device:
         raise ValueError(
             f"{name} must be the images of its features, {count} on {features.frames.device}, "
             f"got {grey.shape[0]} on {grey.device}"
         )
-    grey, height, width = tensors.with_fixed_size(grey.to(dtype))
-    layout = Layout.of_image(height, width)
-    return _Blurred(gaussian_pyramid(grey, layout, _BLUR)[:, None], layout)
+    return _Blurred(grey.flatten(1)[:, None], Layout.of_image(*grey.shape[1:]))
 
 
 def _centred(patches: Tensor, weights: Tensor) -> Tensor:
@@ -161,7 +162,7 @@ def refine_matches(
         first: the features that were matched, with frames ``(B,K,4)`` or ``(B,K,2,3)``.
         second: the features among which their partners were found.
         first_images: as they were given to the extractor: grey or RGB, ``(B,C,H,W)``, ``(C,H,W)`` or a list.
-        second_images: likewise.
+        second_images: those of ``second``, in the same forms.
 
     >>> import torch, torchdesc as td
     >>> image = torch.rand(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
