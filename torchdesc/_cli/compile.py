@@ -33,18 +33,17 @@ def _run_each_kernel(name: str, device: torch.device) -> None:
 
 def _run_usual_modules(images: Tensor) -> None:
     """Settings and masks may choose other variants of a kernel than its example does."""
-    for extractor in (SIFT(64), DSPSIFT(64), DSPSIFT(64, affine=True), LIOP(64)):
+    # Straight-through binning runs the hard kernels and the soft ones.
+    for extractor in (SIFT(64), DSPSIFT(64), DSPSIFT(64, affine=True), LIOP(64, binning="straight_through")):
         for mask in (None, torch.ones_like(images)):
             features = extractor.to(images.device)(images, mask)
             features.descriptors.sum().backward()
         match(features, features)
         match_guided(features, features)
-    for binning in ("hard", "soft"):
+    for binning in ("straight_through", "soft"):
         histograms = [LBPHistogram(mapping=mapping, binning=binning) for mapping in ("none", "u2", "riu2")]
         for layer in (*histograms, HOG(binning=binning), DenseSIFT(stride=4)):
-            result = layer.to(images.device)(images)
-            if result.requires_grad:
-                result.sum().backward()
+            layer.to(images.device)(images).sum().backward()
 
 
 def run(options: argparse.Namespace) -> int:
