@@ -11,12 +11,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base.numerics import TINY, safe_sqrt, widest
 from torchdesc._base.tables import constant
+from torchdesc._dispatch.choice import may_inspect
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
 
@@ -72,8 +74,13 @@ def _gradients(images: Tensor, cells: Cells) -> tuple[Tensor, Tensor]:
     return gx.gather(1, strongest), gy.gather(1, strongest)
 
 
-def _rounded_atan2(y: Tensor, x: Tensor) -> Tensor:
-    """PyTorch's own may be one bit off. Near a diagonal, a single addition gives the correctly rounded angle."""
+def _atan2_as_in_numpy(y: Tensor, x: Tensor) -> Tensor:
+    """NumPy rounds correctly on most processors, but not with AVX-512, so it is asked where it can be.
+
+    PyTorch's own may be one bit off. Near a diagonal, a single addition gives the correctly rounded angle.
+    """
+    if may_inspect(x):
+        return torch.from_numpy(np.arctan2(y.numpy(), x.numpy()))
     from_diagonal = (y.abs() - x.abs()) / (y.abs() + x.abs())
     eighths = 2 - x.sign()
     angle = eighths * (math.pi / 4) + (eighths * (_PI_REMAINDER / 4) + from_diagonal * x.sign())
@@ -83,10 +90,9 @@ def _rounded_atan2(y: Tensor, x: Tensor) -> Tensor:
 def _hard_bins(gx: Tensor, gy: Tensor, orientations: int) -> Tensor:
     """How many edges lie at or before each gradient, not counting the first."""
     if gx.dtype == torch.float64:  # There the rounding of scikit-image's angle decides at 45°.
-        degrees = _rounded_atan2(gy, gx).rad2deg() % 180
-        return (degrees[..., None] >= constant(tuple([180 * i / orientations for i in range(orientations)]), gx)).sum(
-            -1
-        ) - 1
+        degrees = _atan2_as_in_numpy(gy, gx).rad2deg() % 180
+        edges = constant(tuple([180 * index / orientations for index in range(orientations)]), gx)
+        return (degrees[..., None] >= edges).sum(-1) - 1
     sign = torch.where((gy < 0) | ((gy == 0) & (gx < 0)), -1, 1)
     x, y = gx * sign, gy * sign
     bins = torch.zeros_like(sign)

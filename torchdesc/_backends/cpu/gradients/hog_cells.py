@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.lanes import like
@@ -259,7 +260,12 @@ def _softness(images: Array, sharpness: Array, cells: Cells) -> tuple[Array, flo
     return np.array(definition.doubled_centres(cells.orientations), images.dtype), float(sharpness)
 
 
-@BACKEND.forward(hog_cells)
+def _needs_no_numpy(images: Any, cells: Cells) -> bool:
+    """In float64, the last bit of NumPy's angle decides on an edge at 45°. Only the definition can ask for that."""
+    return images.dtype != torch.float64 or cells.orientations % 4 != 0
+
+
+@BACKEND.forward(hog_cells, accepts=_needs_no_numpy)
 @BACKEND.forward(soft_hog_cells)
 def forward(images: Array, cells: Cells, sharpness: Array | None = None) -> Array:
     count, _, height, width = images.shape
