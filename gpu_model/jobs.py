@@ -55,6 +55,7 @@ def host_jobs() -> dict[str, Job]:
         "sift": Job(td.SIFT(16, num_octaves=7), (image,)),
         "sift-backward": Job(td.SIFT(16, num_octaves=7), (image,), True),
         "dsp-sift": Job(td.DSPSIFT(16, num_octaves=7), (image,)),
+        "match-guided": Job(td.match_guided, tuple(td.DSPSIFT(16)(view) for view in (image, image.roll(1, -1)))),
     }
 
 

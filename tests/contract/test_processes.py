@@ -84,7 +84,7 @@ def test_set_num_threads_is_obeyed(count, set_threads):
 def test_use_kernels_holds_for_its_own_thread_and_block():
     def uses_kernels():
         node, _ = td.GaussianPyramid()(batch().requires_grad_()).data.grad_fn.next_functions[0]
-        return "torchdesc" in type(node).__name__
+        return "torchdesc" in type(node).__name__.lower()
 
     with td.use_kernels(False), ThreadPoolExecutor(1) as pool:
         assert not uses_kernels() and pool.submit(uses_kernels).result()

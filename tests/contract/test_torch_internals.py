@@ -41,6 +41,7 @@ def outcomes():
         "_C._get_dispatch_mode",
         "_C._TorchDispatchModeKey",
         "_C._SetExcludeDispatchKeyGuard",
+        "_C._functorch",
         "_C",
     ],
 )

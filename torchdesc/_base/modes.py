@@ -70,9 +70,8 @@ def may_need_gradient(*values: Any) -> bool:
 
 
 def is_unobserved(values: Sequence[Any]) -> bool:
-    """Whether the tensors among these are plain ones, and no graph, mode or autograd follows what is done to them."""
+    """Whether the tensors among these are plain ones, and no compiler, tracer or mode follows what is done to them."""
     if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing() or has_dispatch_mode():
         return False
     tensors = [value for value in values if isinstance(value, Tensor)]
-    is_plain = all([type(tensor) is Tensor for tensor in tensors]) and not torch.overrides.has_torch_function(tensors)
-    return is_plain and not needs_gradient(*tensors)
+    return all([type(tensor) is Tensor for tensor in tensors]) and not torch.overrides.has_torch_function(tensors)

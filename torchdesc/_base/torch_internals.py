@@ -24,6 +24,14 @@ def is_transformed() -> bool:
         return True
 
 
+def is_batched(grad: torch.Tensor) -> bool:
+    """Whether a gradient may stand for a batch of them, in either kind of ``vmap``. A wrong yes only costs time."""
+    try:
+        return is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad)
+    except (AttributeError, TypeError):
+        return True
+
+
 def has_dispatch_mode() -> bool:
     """Whether a ``TorchDispatchMode`` sees this thread's operations. A wrong yes only keeps work on this thread."""
     try:

@@ -54,10 +54,11 @@ class GaussianPyramid(Configured):
         tensors.images("images", images)
         images, height, width = tensors.with_fixed_size(images)
         layout = self.layout_for(height, width)
-        tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * layout.length())
+        length = layout.length()
+        tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * length)
         channels = showing_divergence(tensors.to_float(images).flatten(0, -3))
         data = gaussian_pyramid(channels, layout, layout.first_blur(self.nominal_sigma, self.blur))
-        return ScaleSpace(data.reshape(*images.shape[:-2], layout.length()), *layout, tensors.output_dtype(images))
+        return ScaleSpace(data.reshape(*images.shape[:-2], length), *layout, tensors.output_dtype(images))
 
     def layout_for(self, height: int, width: int) -> Layout:
         """For the package's own pipelines: the levels for images of this ``height`` and ``width``."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.modes import is_compiling, is_unobserved, needs_gradient
-from torchdesc._base.torch_internals import tracking_views
+from torchdesc._base.torch_internals import is_batched, tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.signature import Arguments, Signature
 
@@ -81,17 +81,20 @@ class Primitive(Generic[_Parameters, _Result]):
             return self.definition(*args, **kwargs)
         values = self.signature.flatten(arguments)
         result: Any
-        if is_unobserved(values):
-            # Nothing needs to see an operator, and going through one costs as much as a launch.
+        # Where nothing needs to see an operator, none is used: going through one costs as much as a launch.
+        is_direct = is_unobserved(values)
+        if is_direct and not needs_gradient(*values):
             result = _as_returned(choice.load_backend(backend).run_forward(self, arguments, choice.insists()))
-        elif self._may_use_operator(backend, arguments, values):
+        elif not self._may_use_backend(backend, arguments, values):
+            return self.definition(*args, **kwargs)
+        elif is_direct:
+            result = _TorchdescKernel.apply(self, arguments, backend, choice.insists(), *values)
+        else:
             values = [_settled(value) for value in values] if torch.compiler.is_dynamo_compiling() else values
             result = self.operator(backend, choice.insists(), *values)
-        else:
-            return self.definition(*args, **kwargs)
         return result if self.signature.result_group is None else self.signature.result_group(*result)
 
-    def _may_use_operator(self, backend: str, arguments: Arguments, values: Sequence[Any]) -> bool:
+    def _may_use_backend(self, backend: str, arguments: Arguments, values: Sequence[Any]) -> bool:
         if needs_gradient(*[value for value, fixed in zip(values, self._fixed) if fixed]):
             return False
         return is_compiling() or choice.load_backend(backend).serves(self, arguments)
@@ -179,13 +182,36 @@ class Primitive(Generic[_Parameters, _Result]):
             values[0].new_zeros(shape) if grad is None and shape is not None else grad
             for grad, shape in zip(all_grads, ctx.shapes)
         ]
+        given = [grad for grad in grads if grad is not None]
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
-            given = [grad for grad in grads if grad is not None]
             found = self.gradients(given, self.signature.restore(values), create_graph=True)
+        elif is_unobserved([*given, *values]) and not any(map(is_batched, given)):
+            found = choice.load_backend(ctx.backend).run_backward(
+                self, given, self.signature.restore(values), ctx.insist
+            )
         else:
             results = as_tuple(self._backward_operator(ctx.backend, ctx.insist, *grads, *values))
             found = dict(zip(self.differentiable, results))
         return None, None, *(found.get(name) for name in self.signature.flat_names)
+
+
+class _TorchdescKernel(torch.autograd.Function):
+    """What the operator does for autograd, without the dispatcher's layers. Profiles show this name."""
+
+    @staticmethod
+    def forward(ctx: Any, owner: Primitive[..., Any], arguments: Arguments, *inputs: Any) -> Any:
+        """``inputs`` are the operator's."""
+        backend, insist, *_ = inputs
+        results = choice.load_backend(backend).run_forward(owner, arguments, insist)
+        # Autograd would forbid changing a result in place if it were a view.
+        output = _as_returned([result.detach() for result in results])
+        owner._save(ctx, inputs, output)
+        ctx.owner = owner
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        return None, None, *ctx.owner._backward(ctx, *grads)
 
 
 def primitive(

@@ -100,8 +100,13 @@ def _launch(function: Any, programs: int, arguments: dict[str, Any]) -> None:
         with _interpreter, np.errstate(all="ignore"):
             function[(programs,)](**arguments)
         return
-    with torch.cuda.device(arguments[function.arg_names[0]].get_device()):
-        function[(programs,)](**_OPTIONS | arguments)
+    # Triton binds arguments faster by position.
+    options: dict[str, Any] = _OPTIONS | arguments
+    values = [options.pop(name) for name in function.arg_names]
+    with torch.cuda.device(values[0].get_device()):
+        function[(programs,)](*values, **options)
+    # Triton would compare every global constant with its first value in each launch. Ours never change.
+    function.used_global_vals = {}
 
 
 def start_gradient(values: Tensor) -> Tensor:
