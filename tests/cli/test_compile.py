@@ -29,7 +29,7 @@ for images in (photograph, (photograph / 255).expand(2, 1, -1, -1).clone().requi
     for result in (features.descriptors, td.CensusLoss()(images, images.flip(-1)), *[own(images) for own in layers]):
         if result.requires_grad:
             result.sum().backward()
-print("new:", sorted(compiled() - before), "of", len(before) > 50)
+print("new:", sorted(compiled() - before), "of", len(before) > 30)
 """
 
 

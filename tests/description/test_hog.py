@@ -32,7 +32,9 @@ def vector(blocks):
     "settings", [*[(9, 8, 3, norm) for norm in NORMS], (8, 16, 1, "L2"), (4, 5, 2, "L1"), (12, 3, 2, "L2-Hys")], ids=str
 )
 @pytest.mark.simulated_too
-def test_equals_scikit_image_on_8_bit_photographs(picture, dtype, settings, run):
+def test_equals_scikit_image_on_8_bit_photographs(picture, dtype, settings, run, machine):
+    if machine and dtype is np.float64:
+        pytest.skip("float64 reaches no GPU kernel")
     picture = picture.astype(dtype) / 255
     actual = run(td.HOG(*settings, strongest_channel=True), as_images(picture))
     assert_close(vector(actual), reference(picture, *settings), rtol=0, atol=2e-6)

@@ -15,6 +15,7 @@ from torchdesc._base.torch_internals import UNKNOWN_MODE, constant_when_compiled
 
 # Enough for about a thousand image sizes. Most tables are a few hundred bytes.
 _MAX_TABLES = 8192
+_ZEROS = np.zeros(2**16, np.float32)
 
 
 class _Entry(NamedTuple):
@@ -68,6 +69,13 @@ def constant(values: np.ndarray | tuple[Any, ...], like: Tensor, dtype: torch.dt
     if mode is None and entry.table.is_cuda:
         _keep_for_its_readers(entry)
     return entry.table
+
+
+def shared_zeros(shape: torch.Size, like: Tensor) -> Tensor:
+    """Zeros that nobody may change. A few of them come from a table, which saves the launch that would fill them."""
+    if is_recording() or shape.numel() > len(_ZEROS):
+        return like.new_zeros(shape)
+    return constant(_ZEROS, like)[: shape.numel()].view(shape)
 
 
 def _keep_for_its_readers(entry: _Entry) -> None:

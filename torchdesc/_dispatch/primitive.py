@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.modes import is_compiling, is_unobserved, needs_gradient
+from torchdesc._base.tables import shared_zeros
 from torchdesc._base.torch_internals import is_batched, tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.signature import Arguments, Signature
@@ -179,7 +180,7 @@ class Primitive(Generic[_Parameters, _Result]):
         if all(grad is None for grad in all_grads):
             return (None,) * (2 + len(values))
         grads = [
-            values[0].new_zeros(shape) if grad is None and shape is not None else grad
+            shared_zeros(shape, values[0]) if grad is None and shape is not None else grad
             for grad, shape in zip(all_grads, ctx.shapes)
         ]
         given = [grad for grad in grads if grad is not None]

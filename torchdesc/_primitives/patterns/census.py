@@ -73,3 +73,8 @@ def census_distances(images: Tensor, targets: Tensor, mask: Tensor | None, censu
     for row in range(2 * radius + 1):
         total = total + recomputed(_row_of_terms, images, targets, row, radius, temperature)
     return F.pad(total.mean(1) / (2 * radius + 1) ** 2, (radius,) * 4)
+
+
+def have_one_size(images: Tensor, targets: Tensor, mask: Tensor | None, **_: Any) -> bool:
+    """For the back ends. A trace skips the module's checks, and a kernel would then read beyond the smaller tensor."""
+    return images.shape == targets.shape and (mask is None or mask.shape == images[:, 0].shape)

@@ -14,7 +14,7 @@ from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances
+from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances, have_one_size
 
 # A span and its scratch stay in the second cache. It is longer where the reach would be too much of it.
 _SPAN = 2**14
@@ -226,7 +226,7 @@ def _run(
     in_parallel(work, count * -(-height * width // span), channels * min(span, height * width) * len(steps))
 
 
-@BACKEND.forward(census_distances)
+@BACKEND.forward(census_distances, accepts=have_one_size)
 def forward(images: Array, targets: Array, mask: Array | None, census: Census) -> Array:
     out = reused_empty((len(images), *images.shape[2:]), images.dtype)
     _run(_forward, out.reshape(len(out), -1), images=images, targets=targets, mask=mask, census=census)

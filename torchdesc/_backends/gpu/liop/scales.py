@@ -24,7 +24,7 @@ def _has_contrast(patch_ptr: Pointer, area: Int, BLOCK: tl.constexpr) -> Tile:
         values = tl.where(values == values, values, INF)
         low, high = tl.minimum(low, values), tl.maximum(high, values)
     span = tl.max(high) - tl.min(low)
-    return (span > 0) & (span < LARGEST)
+    return tl.where(span > 0, span < LARGEST, False)
 
 
 @helper

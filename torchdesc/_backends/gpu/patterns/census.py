@@ -13,7 +13,7 @@ from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
-from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances
+from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances, have_one_size
 
 _BLOCK = widened(256)
 _SATURATION = fixed(SATURATION)
@@ -155,10 +155,7 @@ def _launch(
     )
 
 
-@BACKEND.forward(
-    census_distances,
-    variant=lambda mask, **_: {"weighted": mask is not None},
-)
+@BACKEND.forward(census_distances, accepts=have_one_size, variant=lambda mask, **_: {"weighted": mask is not None})
 def forward(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> Tensor:
     distances = census_distances.like(images)
     _launch(_forward, len(images), images, targets, mask, census, distances_ptr=distances)

@@ -84,7 +84,7 @@ def read_bounds(ptr: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr) -> 
     lows: Tiles = ()
     highs: Tiles = ()
     for sample in tl.static_range(len(STENCIL.by_sample)):
-        difference, high = _bounded_sum(pixels, centre, tl.constexpr(STENCIL.by_sample[sample]))
+        difference, high = _bounded_sum(pixels, centre, fixed(STENCIL.by_sample[sample]))
         lows += (2 * difference - high,)
         highs += (high,)
     return lows, highs
@@ -96,7 +96,7 @@ def read_differences(ptr: Pointer, live: Tile, pitch: Int, STENCIL: tl.constexpr
     pixels = _read_pixels(ptr, tl.load(ptr, mask=live, other=0.0), live, pitch, STENCIL)
     differences: Tiles = ()
     for sample in tl.static_range(len(STENCIL.by_sample)):
-        differences += (_weighted_sum(pixels, tl.constexpr(STENCIL.by_sample[sample])),)
+        differences += (_weighted_sum(pixels, fixed(STENCIL.by_sample[sample])),)
     return differences
 
 
@@ -105,7 +105,7 @@ def add_to_pixels(ptr: Pointer, live: Tile, pitch: Int, d_differences: Tiles, ST
     """The adjoint of :func:`read_differences`."""
     d_centre = tl.full(live.shape, 0, tl.float32)
     for pixel in tl.static_range(len(STENCIL.pixels)):
-        d_pixel = _weighted_sum(d_differences, tl.constexpr(STENCIL.by_pixel[pixel]))
+        d_pixel = _weighted_sum(d_differences, fixed(STENCIL.by_pixel[pixel]))
         tl.atomic_add(
             ptr + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], d_pixel, mask=live, sem="relaxed"
         )

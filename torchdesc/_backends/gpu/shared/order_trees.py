@@ -121,7 +121,7 @@ def _odds(samples: Tiles) -> Tiles:
 def _draws(odds: Tiles, TREE: tl.constexpr) -> Tiles:
     chances: Tiles = ()
     for draw in tl.static_range(len(TREE.pairs_of_draw)):
-        chances += (1 / sum_of(odds, tl.constexpr(TREE.pairs_of_draw[draw]), tl.full(odds[0].shape, 1, tl.float32)),)
+        chances += (1 / sum_of(odds, fixed(TREE.pairs_of_draw[draw]), tl.full(odds[0].shape, 1, tl.float32)),)
     return chances
 
 
@@ -147,11 +147,11 @@ def sample_gradients(samples: Tiles, d_logs: Tiles, TREE: tl.constexpr) -> Tiles
     draws = _draws(odds, TREE)
     pulls: Tiles = ()
     for draw in tl.static_range(len(draws)):
-        pulls += (sum_of(d_logs, tl.constexpr(TREE.orders_of_draw[draw]), zero) * draws[draw],)
+        pulls += (sum_of(d_logs, fixed(TREE.orders_of_draw[draw]), zero) * draws[draw],)
     d_gaps: Tiles = ()
     for pair in tl.static_range(POINTS * POINTS):
         is_free = tl.abs(samples[pair // POINTS] - samples[pair % POINTS]) <= _MAX_LOG_ODDS
-        d_gaps += (tl.where(is_free, -sum_of(pulls, tl.constexpr(TREE.draws_of_pair[pair]), zero) * odds[pair], 0.0),)
+        d_gaps += (tl.where(is_free, -sum_of(pulls, fixed(TREE.draws_of_pair[pair]), zero) * odds[pair], 0.0),)
     return from_gaps(d_gaps, POINTS)
 
 

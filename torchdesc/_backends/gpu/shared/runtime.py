@@ -58,9 +58,8 @@ def helper(function: Callable[..., Any]) -> Any:
     return function if INTERPRETED else triton.jit(function)
 
 
-def fixed(value: Any) -> Any:
-    """A global that kernels may read."""
-    return value if INTERPRETED else tl.constexpr(value)
+# Marks a global that kernels may read, or a constant that one passes to a helper. The interpreter needs no mark.
+fixed: Callable[[Any], Any] = (lambda value: value) if INTERPRETED else tl.constexpr
 
 
 def pointers_to(tensors: Any, prefix: str = "") -> dict[str, Any]:
