@@ -15,7 +15,8 @@ from torchdesc._dispatch.primitive import PRIMITIVES
 
 @pytest.mark.slow
 def test_it_reports_the_pipelines_and_every_primitive():
-    report = python("-m", "torchdesc", "doctor").stdout
+    code = "from torchdesc._cli import doctor_timing, main; doctor_timing._TURNS = 1; exit(main.main(['doctor']))"
+    report = python("-c", code).stdout
     assert "torch 2." in report and report.endswith("0 of the kernels fail or differ from their definitions\n")
     served = {tuple(line.split()[:3]) for line in report.splitlines()}
     assert {(name, "forward", "numba") for name in load_backend("numba").kernels} <= served or torch.cuda.is_available()

@@ -18,6 +18,9 @@ from torchdesc._dispatch.choice import may_inspect
 from torchdesc._primitives.matching.matches import DescriptorSet, find_matches, pair_distances
 
 _UNIT_SAMPLE = 16
+# In PyTorch 2.6, `torch.fx` fails on a signature with two unions that are equal but not the same object.
+_Described = Features | Tensor
+_Valid = Tensor | None
 
 
 @documented()
@@ -162,11 +165,7 @@ class Matcher(Configured):
         self.mutual = checks.flag("mutual", mutual)
 
     def forward(
-        self,
-        first: Features | Tensor,
-        second: Features | Tensor,
-        first_valid: Tensor | None = None,
-        second_valid: Tensor | None = None,
+        self, first: _Described, second: _Described, first_valid: _Valid = None, second_valid: _Valid = None
     ) -> Matches:
         """Matches ``first`` to ``second``. ``first_valid`` and ``second_valid``, ``(B,K)``, mark the slots to use."""
         return match(first, second, self.ratio, self.mutual, first_valid=first_valid, second_valid=second_valid)
