@@ -61,6 +61,7 @@ def _sift_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
     yield Case(
         "`SIFT`, with backward", "kornia, pyramid", trained, on_each(with_backward(lambda x: on_pyramid(x)[2]), images)
     )
+    yield Case("`SIFT`, with backward", "OpenCV, forward", trained, on_each(opencv, pictures))
     for name, model in (("SIFT", sift), ("DSPSIFT", td.DSPSIFT())):
         both = on_each(with_backward(lambda x, model=model: model(x).descriptors), images)
         yield Case(f"`{name}`, forward alone", "itself, with backward", on_each(model, images), both)
