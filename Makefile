@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=10
 
-.PHONY: demo test test-slow test-oldest test-newest test-windows test-arm lint benchmarks wheel-check
+.PHONY: demo test test-slow test-oldest test-newest test-windows test-arm other-environments lint benchmarks wheel-check
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -16,6 +16,10 @@ test-slow: $(VENV)/.test
 
 test-oldest test-newest test-windows test-arm: test-%:
 	.ci/environments/$*
+
+other-environments:
+	.ci/environments/oldest --version
+	.ci/environments/newest --version
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -32,5 +36,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.examples $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
