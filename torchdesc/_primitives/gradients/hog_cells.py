@@ -62,8 +62,9 @@ def _as_given(gradient: Tensor, cells: Cells) -> Tensor:
 
 def _gradients(images: Tensor, cells: Cells) -> tuple[Tensor, Tensor]:
     """``(N,1,H,W)`` each, of each pixel's strongest channel."""
-    gx = F.pad(images[..., 2:] - images[..., :-2], (1, 1))
-    gy = F.pad(images[..., 2:, :] - images[..., :-2, :], (0, 0, 1, 1))
+    # A side of one pixel gets two zeros, which is one too many.
+    gx = F.pad(images[..., 2:] - images[..., :-2], (1, 1)).narrow(3, 0, images.shape[3])
+    gy = F.pad(images[..., 2:, :] - images[..., :-2, :], (0, 0, 1, 1)).narrow(2, 0, images.shape[2])
     if images.shape[1] == 1:
         return gx, gy
     # The channels of an 8-bit photograph often tie but for rounding, so the norms must round as `hypot` does.
