@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=10
 
-.PHONY: demo test test-slow test-oldest test-newest test-windows test-arm other-environments lint benchmarks wheel-check
+.PHONY: demo test test-slow test-exhaustive test-oldest test-newest test-windows test-arm
+.PHONY: other-environments lint benchmarks wheel-check
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -12,7 +13,10 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.test
+	$(PYTEST) -m exhaustive
 
 test-oldest test-newest test-windows test-arm: test-%:
 	.ci/environments/$*

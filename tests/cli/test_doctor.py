@@ -14,6 +14,7 @@ from torchdesc._dispatch.primitive import PRIMITIVES
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_reports_the_pipelines_and_every_primitive():
     code = "from torchdesc._cli import doctor_timing, main; doctor_timing._TURNS = 1; exit(main.main(['doctor']))"
     report = python("-c", code).stdout
@@ -88,5 +89,6 @@ def test_a_cuda_graph_that_does_not_follow_its_input_is_a_fault(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_of_reduce_overhead_runs():
     assert "100.0% agree" in doctor_pipelines._with_reduced_overhead(td.DenseSIFT(stride=4), torch.rand(1, 1, 48, 64))

@@ -3,13 +3,23 @@ import torch
 
 import torchdesc as td
 from tests.common import cosines, pair_frames, photo, weighted_sum
-from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, every_layer, traits
+from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, traits
 from tests.devices import TRITON_DEVICE
 from tests.features import announces_onnx_export
 
 pytestmark = pytest.mark.slow
 
 ANY_BATCH = ({0: torch.export.Dim("batch", max=2**20)},)
+ONE_OF_EACH_FAMILY = (
+    "DenseSIFT",
+    "CensusLoss",
+    *[f"{name}-straight_through" for name in ("LIOPDescriptor", "LBPHistogram-u2", "HOG")],
+)
+
+
+def with_the_rest_exhaustive(names):
+    marked = [pytest.param(name, marks=[] if name in ONE_OF_EACH_FAMILY else pytest.mark.exhaustive) for name in names]
+    return pytest.mark.parametrize("name", marked)
 
 
 @pytest.fixture(autouse=True)
@@ -31,12 +41,13 @@ def check_compiled(name, run, backend):
                 assert_same(*pair, tolerance=5e-3)
 
 
-@every_layer
+@with_the_rest_exhaustive(LAYERS)
 @pytest.mark.simulated_too
 def test_compiles_to_one_graph_that_serves_new_images(name, run):
     check_compiled(name, run, "aot_eager")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name", ["SIFTDescriptor-patches", "DenseSIFT", "LIOPDescriptor-soft", "LBPHistogram-u2-straight_through"]
 )
@@ -44,6 +55,7 @@ def test_inductor(name, run):
     check_compiled(name, run, "inductor")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["SIFT", "OrderPatternHistogram-soft"])
 def test_inductor_around_the_kernels(name):
     check_compiled(name, lambda layer, images: layer(images), "inductor")
@@ -57,7 +69,7 @@ def test_a_compiled_layer_takes_new_shapes(name):
         assert_same(compiled(images), layer(images))
 
 
-@pytest.mark.parametrize("name", [name for name in LAYERS if traits(name).is_dense and "straight" not in name])
+@with_the_rest_exhaustive([name for name in LAYERS if traits(name).is_dense and "straight" not in name])
 @pytest.mark.parametrize("kernels", [True, False])
 def test_one_graph_serves_every_size(name, kernels):
     layer, trains = LAYERS[name](), name in DIFFERENTIABLE
@@ -70,7 +82,7 @@ def test_one_graph_serves_every_size(name, kernels):
             assert_same(compiled(images.requires_grad_(trains)), layer(images))
 
 
-@every_layer
+@with_the_rest_exhaustive(LAYERS)
 def test_exports_to_plain_operations_that_serve_any_batch(name):
     layer = LAYERS[name]()
     with td.use_kernels("triton" if TRITON_DEVICE == "cpu" else True):
@@ -80,6 +92,7 @@ def test_exports_to_plain_operations_that_serve_any_batch(name):
         assert_same(program.module()(batch(count, 2)), layer(batch(count, 2)))
 
 
+@pytest.mark.exhaustive
 def test_an_exported_pipeline_is_saved_and_returns_features(tmp_path):
     sift = td.SIFT(8)
     torch.export.save(torch.export.export(sift, (batch(),), strict=False), tmp_path / "sift.pt2")
@@ -115,7 +128,7 @@ class WithPatches(torch.nn.Module):
             return self.layer(images), *patches
 
 
-@every_layer
+@with_the_rest_exhaustive(LAYERS)
 def test_onnx_with_any_batch(name):
     layer = LAYERS[name]()
     if traits(name).votes_on_patches and not name.endswith("-soft"):
@@ -129,6 +142,7 @@ def test_onnx_with_any_batch(name):
     assert_same(results[0], layer(batch(3, 2)), tolerance=2e-3)
 
 
+@pytest.mark.exhaustive
 def test_sift_in_onnx_finds_the_same_features_in_a_photograph():
     sift, image = td.SIFT(200), photo("astronaut", 160, 200)
     frames, _, valid, descriptors = through_onnx(sift, torch.rand_like(image), image)

@@ -17,9 +17,10 @@ KERNELS = {
 }
 # What the smallest of these devices gives a program.
 SHARED_BYTES = 64 * 1024
+FURTHER = "cuda 75", "cuda 90", "cuda 120", "hip gfx942"
 
 
-@pytest.mark.parametrize("target", ["cuda 75", "cuda 80", "cuda 90", "cuda 120", "hip gfx942"])
+@pytest.mark.parametrize("target", ["cuda 80", *[pytest.param(own, marks=pytest.mark.exhaustive) for own in FURTHER]])
 def test_every_kernel_compiles_once_for_all_sizes(target):
     options = [*target.split(), *["--unusual"] * (target == "cuda 80")]
     report = json.loads(python("-m", "tests.gpu.compile_kernels", *options, TRITON_INTERPRET="0").stdout)
