@@ -436,6 +436,7 @@ void add_floats() {
     UNIFORM("cvt.rmi.f32", std::floor(a)), UNIFORM("cvt.rpi.f32", std::ceil(a));
     UNIFORM("cvt.rzi.f32", std::trunc(a)), UNIFORM("cvt.rni.f32", std::nearbyint(a));
     UNIFORM("div.full", approximate_quotient(a, b)), UNIFORM("rcp.approx", approximate(1.0 / a));
+    UNIFORM("div.approx", std::abs(b) > 0x1p126f ? a * 0 : approximate_quotient(a, b));
     UNIFORM("sqrt.approx", approximate(std::sqrt(double(a)))),
         UNIFORM("rsqrt.approx", approximate(1 / std::sqrt(double(a))));
     UNIFORM("ex2.approx", approximate(std::exp2(double(a)))), UNIFORM("lg2.approx", approximate(std::log2(double(a))));

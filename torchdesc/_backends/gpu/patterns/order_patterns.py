@@ -42,13 +42,15 @@ def _patterns(
     lows, highs = read_bounds(images_ptr + at, live, width + 2 * margin, STENCIL)
     POINTS: tl.constexpr = len(lows)
     order = tl.full((BLOCK,), 0, tl.int32)
-    is_untied = tl.full((BLOCK,), 1, tl.int1)
+    # A count, because Triton 3.4 would send a long chain of flags through memory.
+    untied_pairs = tl.full((BLOCK,), 0, tl.int32)
     for first in tl.static_range(POINTS - 1):
         order *= POINTS - first
         for second in tl.static_range(first + 1, POINTS):
             exceeds = lows[first] > highs[second]
             order += exceeds.to(tl.int32)
-            is_untied &= exceeds | (lows[second] > highs[first])
+            untied_pairs = tl.where(exceeds | (lows[second] > highs[first]), untied_pairs + 1, untied_pairs)
+    is_untied = untied_pairs == POINTS * (POINTS - 1) // 2
     labels = tl.where(is_untied | (drop_ties == 0), tl.load(table_ptr + order), bins)
     store_labels(labels, labelled, live, weights_ptr, results_ptr, bins, WEIGHTED, BINS)
 
