@@ -78,6 +78,7 @@ def test_a_shortened_run_shows_the_claim(name, tmp_path):
 
 @every_example
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_claim_fails_once_its_cause_is_broken(name, tmp_path):
     assert not claim_holds(name, tmp_path, EXAMPLES[name].breakage)
 

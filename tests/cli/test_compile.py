@@ -34,6 +34,7 @@ print("new:", sorted(compiled() - before), "of", len(before) > 30)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_nothing_is_left_to_compile_for_the_usual_calls():
     assert "new: [] of True" in python("-c", AFTER_COMPILING).stdout
 

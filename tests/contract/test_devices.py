@@ -74,6 +74,8 @@ def test_default_device_and_type_change_nothing(name, dtype):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @every_layer
 def test_operations_do_not_grow_with_the_batch(name):
     counts = [len(record(name, LAYERS[name]().to("meta"), batch(size).to("meta"))) for size in (2, 12)]

@@ -15,6 +15,7 @@ def traced(layer, example):
     return torch.jit.trace(layer, example, check_trace=False)
 
 
+@pytest.mark.exhaustive
 @every_layer
 def test_a_trace_of_a_blank_example_serves_photographs(name, run):
     layer, images = LAYERS[name](), batch().requires_grad_(name in DIFFERENTIABLE)
@@ -28,6 +29,7 @@ def test_a_trace_of_a_blank_example_serves_photographs(name, run):
         assert_same(*(torch.autograd.grad(weighted_sum(result), images)[0] for result in results), 1e-3)
 
 
+@pytest.mark.exhaustive
 @every_layer
 @pytest.mark.parametrize("kernels", [True, False])
 def test_a_trace_serves_another_shape_or_raises(name, kernels):

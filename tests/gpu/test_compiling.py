@@ -8,7 +8,7 @@ import pytest
 from tests.common import ROOT, python
 from tests.devices import needs_triton
 
-pytestmark = needs_triton
+pytestmark = [*needs_triton, pytest.mark.exhaustive]
 
 KERNELS = {
     ".".join([*path.relative_to(ROOT).with_suffix("").parts, name])
@@ -17,10 +17,9 @@ KERNELS = {
 }
 # What the smallest of these devices gives a program.
 SHARED_BYTES = 64 * 1024
-FURTHER = "cuda 75", "cuda 90", "cuda 120", "hip gfx942"
 
 
-@pytest.mark.parametrize("target", ["cuda 80", *[pytest.param(own, marks=pytest.mark.exhaustive) for own in FURTHER]])
+@pytest.mark.parametrize("target", ["cuda 75", "cuda 80", "cuda 90", "cuda 120", "hip gfx942"])
 def test_every_kernel_compiles_once_for_all_sizes(target):
     options = [*target.split(), *["--unusual"] * (target == "cuda 80")]
     report = json.loads(python("-m", "tests.gpu.compile_kernels", *options, TRITON_INTERPRET="0").stdout)

@@ -60,6 +60,7 @@ def test_launches_do_not_grow_with_the_batch_or_the_keypoints(machine):
     assert launches(2) == launches(5)
 
 
+@pytest.mark.exhaustive
 def test_triton_s_interpreter_runs_every_kernel():
     code = """
 import torch
