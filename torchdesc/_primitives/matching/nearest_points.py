@@ -10,7 +10,8 @@ from torchdesc._dispatch.chunks import map_keypoints
 from torchdesc._dispatch.primitive import primitive
 
 # A point that is described at many scales or angles would fill a list of nearby matches by itself.
-PER_PLACE = 1
+# Two stay, because detectors often give a point two angles, and either may be the right one.
+PER_PLACE = 2
 
 
 def _like(queries: Tensor, count: int, **_: Any) -> Tensor:
