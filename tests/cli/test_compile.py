@@ -1,5 +1,6 @@
 """``torchdesc compile``, and the notice that tells of it."""
 
+import gc
 import logging
 import sys
 from unittest import mock
@@ -73,3 +74,17 @@ def test_only_our_own_compilations_count(monkeypatch):
     own.__module__ = runtime.__name__
     runtime.numba.njit(own)(np.zeros(1))
     assert notice.seconds > 0 and notice.running == 0
+
+
+@pytest.mark.parametrize("was_collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(was_collecting):
+    def refused(values):
+        values[0] = object()
+
+    (gc.enable if was_collecting else gc.disable)()
+    try:
+        with pytest.raises(runtime.NumbaError):
+            runtime.kernel(refused)(np.zeros(1))
+        assert gc.isenabled() == was_collecting
+    finally:
+        gc.enable()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, pasted
 from torchdesc._base.numerics import TAU
 from torchdesc._primitives.keypoints.dominant_angles import (
     MAX_ORIENTATIONS,
@@ -13,7 +13,7 @@ from torchdesc._primitives.keypoints.dominant_angles import (
 )
 
 
-@helper
+@pasted
 def _smooth(ring: Array, spare: Array) -> None:
     """``ring`` has the last bin before the first, and the first after the last."""
     bins = len(spare)

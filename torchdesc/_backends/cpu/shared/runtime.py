@@ -6,7 +6,8 @@ by loops, which compile much faster than assignments to slices.
 """
 
 import contextlib
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
@@ -59,6 +60,18 @@ class _Timing(event.Listener):
 event.register("numba:compile", _Timing())
 
 
+@contextlib.contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Numba makes so many objects that the garbage collector would search all of PyTorch's again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _remember_failures(dispatcher: Any) -> None:
     """A signature that Numba refuses raises at once from then on, and not after seconds of trying again."""
     failures: dict[Any, Exception] = {}
@@ -66,7 +79,8 @@ def _remember_failures(dispatcher: Any) -> None:
     def compile_once(signature: Any) -> Any:
         if signature not in failures:
             try:
-                return type(dispatcher).compile(dispatcher, signature)
+                with _collecting_later():
+                    return type(dispatcher).compile(dispatcher, signature)
             except NumbaError as error:
                 raise_if_callers(error)
                 failures[signature] = error
@@ -88,6 +102,12 @@ def kernel(function: _Function) -> _Function:
 def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call. It is inlined, so that their loops vectorise."""
     compiled: Any = numba.jit(nopython=True, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return compiled
+
+
+def pasted(function: _Function) -> _Function:
+    """Like :func:`helper`, but never compiled on its own. That saves time where a kernel calls long loops once."""
+    compiled: Any = numba.jit(nopython=True, inline="always", **_OPTIONS)(function)
     return compiled
 
 
