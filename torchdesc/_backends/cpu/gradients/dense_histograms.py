@@ -116,12 +116,12 @@ def _pool_row(
         for direction in range(bins):
             for t in range(count):
                 starts[t] = ((top + j * cell + t) % span * bins + direction) * padded
-            weighted_rows(pooled, ZERO, flat_ring, starts, taps[j], count, padded)
+            weighted_rows(pooled, ZERO, flat_ring, starts, taps[j], count, padded, None)
             for i in range(cells):
                 for t in range(count):
                     starts[t] = i * cell + t
                 result = rows[(j * cells + i) * bins + direction]
-                weighted_rows(result, ZERO, pooled, starts, taps[i], count, len(result))
+                weighted_rows(result, ZERO, pooled, starts, taps[i], count, len(result), None)
                 if stride > 1:
                     for x in range((len(result) + stride - 1) // stride):
                         result[x] = result[x * stride]
@@ -200,7 +200,8 @@ def _unpool_rows(
                     else:
                         for x in range(width):
                             places[x * stride] = row[x]
-                weighted_rows(d_pooled[job, j, direction], ZERO, spaced, scratch.starts, flat_taps, taps.size, padded)
+                d_row = d_pooled[job, j, direction]
+                weighted_rows(d_row, ZERO, spaced, scratch.starts, flat_taps, taps.size, padded, None)
 
 
 @kernel

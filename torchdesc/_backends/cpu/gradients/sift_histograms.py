@@ -14,7 +14,7 @@ from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2, bin_tolerance, decay, split_at_bins
 from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, lane_sum, like, load, store, zeros
+from torchdesc._backends.cpu.shared.lanes import fma, if_greater, lane_sum, like, load, store, unzip, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, new_gradient
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.windows import LANES, Square
@@ -24,6 +24,7 @@ from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
 
 _COST = 4000
+_CORNER_LANES = 8 * LANES
 
 
 class _Frames(NamedTuple):
@@ -32,6 +33,13 @@ class _Frames(NamedTuple):
     centres: Array
     to_cells: Array
     turns: Array
+
+
+class _Boxes(NamedTuple):
+    """A thread's scratch: the eight corners of each box, and for each pixel of a batch where its box starts."""
+
+    corners: Array
+    of_pixels: Array
 
 
 @helper
@@ -48,7 +56,8 @@ def _square(frames: _Frames, job: int, cells: int) -> Square:
 
 
 @helper
-def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int) -> None:
+def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, boxes: _Boxes) -> None:
+    """Fills the rows of the votes, and finds each pixel's box."""
     x, y = frames.centres[job, 0], frames.centres[job, 1]
     (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
     bins = like(shape.directions, x)
@@ -67,14 +76,16 @@ def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int) -
         counts = inside & windows.is_finite(gx, gy)
         along, across = fma(a, gx, b * gy), fma(c, gx, d * gy)
         norm, lower, turn = windows.polar(along, across, atan2(across, along), counts, bins, zero)
+        window = decay(fma(u, u, v * v) * rate)
         scratch[rows.NORM + i] = norm
-        scratch[rows.WINDOW + i] = decay(fma(u, u, v * v) * rate)
+        scratch[rows.WINDOW + i] = window
+        scratch[rows.WEIGHT + i] = norm * window
         scratch[rows.TURN + i] = turn
         column, right = split_at_bins(u + reach if inside else zero)
         row, down = split_at_bins(v + reach if inside else zero)
-        scratch[rows.BIN + i] = fma(fma(row, side, column), bins, lower if lower < bins else zero)
         scratch[rows.RIGHT + i] = right
         scratch[rows.DOWN + i] = down
+        boxes.of_pixels[i] = 8 * np.int32(fma(fma(row, side, column), bins, lower if lower < bins else zero))
 
 
 @kernel
@@ -87,7 +98,7 @@ def _forward(
     places: Array,  # (length,8), from _places
     signs: Array,  # (48,) the slopes and offsets of the corners' shares
     out: Array,  # (jobs,length)
-    boxes: Array,  # (boxes·8,) scratch
+    boxes: _Boxes,
     scratch: Array,  # see scratch_rows.py
     chosen: Array,  # (some jobs,)
 ) -> None:
@@ -106,11 +117,11 @@ def _forward(
         windows.fetch_window(data, level_of(jobs, following), _square(frames, following, shape.cells))
         y, end = windows.window_rows(level, square, margin)
         x = ZERO
-        for index in range(len(boxes)):
-            boxes[index] = 0
+        for index in range(len(boxes.corners)):
+            boxes.corners[index] = 0
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
-            _weigh(frames, job, shape, scratch, count)
+            _weigh(frames, job, shape, scratch, count, boxes)
             windows.pad_rows(scratch, count)
             # Neighbours often vote for the same box, and would wait for each other. So four distant pixels take turns.
             quarter = (count + 3) // 4
@@ -120,39 +131,48 @@ def _forward(
                     shares = fma(down, like(scratch[np.uintp(rows.DOWN) + i], top), top)
                     shares = shares * fma(right, like(scratch[np.uintp(rows.RIGHT) + i], top), left)
                     shares = shares * fma(turn, like(scratch[np.uintp(rows.TURN) + i], top), before)
-                    weight = like(scratch[np.uintp(rows.NORM) + i] * scratch[np.uintp(rows.WINDOW) + i], top)
-                    box = 8 * np.int32(scratch[np.uintp(rows.BIN) + i])
-                    store(boxes, box, fma(shares, weight, load(boxes, box, 8)))
+                    weight = like(scratch[np.uintp(rows.WEIGHT) + i], top)
+                    box = boxes.of_pixels[i]
+                    store(boxes.corners, box, fma(shares, weight, load(boxes.corners, box, 8)))
         for index in range(len(places)):
-            total = boxes[places[index, 0]]
+            total = boxes.corners[places[index, 0]]
             for corner in range(1, 8):
-                total += boxes[places[index, corner]]
+                total += boxes.corners[places[index, corner]]
             out[job, index] = total
 
 
 @helper
-def _gather_slopes(boxes: Array, scratch: Array, count: int) -> None:
+def _by_cell(values: Any) -> tuple[Any, Any, Any, Any]:
+    """From four values for each pixel to a vector for each of its cells, in reading order."""
+    left, right = unzip(values)
+    upper_left, lower_left = unzip(left)
+    upper_right, lower_right = unzip(right)
+    return upper_left, upper_right, lower_left, lower_right
+
+
+@helper
+def _gather_slopes(boxes: _Boxes, scratch: Array, count: int) -> None:
     """For each pixel, the trilinear value of its box's eight corners, and the derivatives in the three fractions."""
     for i in range(count):
-        box = boxes[np.uintp(8 * np.int32(scratch[rows.BIN + i])) :]
-        down = scratch[rows.DOWN + i]
-        right = scratch[rows.RIGHT + i]
-        turn = scratch[rows.TURN + i]
-        # The four cells' values at the pixel's direction, and their slopes along it.
-        t0 = box[1] - box[0]
-        t1 = box[3] - box[2]
-        t2 = box[5] - box[4]
-        t3 = box[7] - box[6]
-        c0 = fma(t0, turn, box[0])
-        c1 = fma(t1, turn, box[2])
-        c2 = fma(t2, turn, box[4])
-        c3 = fma(t3, turn, box[6])
+        store(scratch, rows.CORNERS + 8 * i, load(boxes.corners, boxes.of_pixels[i], 8))
+    for i in range(0, count, LANES):
+        down = load(scratch, rows.DOWN + i, LANES)
+        right = load(scratch, rows.RIGHT + i, LANES)
+        turn = load(scratch, rows.TURN + i, LANES)
+        before, after = unzip(load(scratch, rows.CORNERS + 8 * i, _CORNER_LANES))
+        # The four cells' slopes along the direction, and their values at the pixel's own.
+        t0, t1, t2, t3 = _by_cell(after - before)
+        b0, b1, b2, b3 = _by_cell(before)
+        c0 = fma(t0, turn, b0)
+        c1 = fma(t1, turn, b1)
+        c2 = fma(t2, turn, b2)
+        c3 = fma(t3, turn, b3)
         upper, lower = fma(c1 - c0, right, c0), fma(c3 - c2, right, c2)
         t_upper, t_lower = fma(t1 - t0, right, t0), fma(t3 - t2, right, t2)
-        scratch[rows.VALUE + i] = fma(lower - upper, down, upper)
-        scratch[rows.BY_DOWN + i] = lower - upper
-        scratch[rows.BY_RIGHT + i] = fma((c3 - c2) - (c1 - c0), down, c1 - c0)
-        scratch[rows.BY_TURN + i] = fma(t_lower - t_upper, down, t_upper)
+        store(scratch, rows.VALUE + i, fma(lower - upper, down, upper))
+        store(scratch, rows.BY_DOWN + i, lower - upper)
+        store(scratch, rows.BY_RIGHT + i, fma((c3 - c2) - (c1 - c0), down, c1 - c0))
+        store(scratch, rows.BY_TURN + i, fma(t_lower - t_upper, down, t_upper))
 
 
 @helper
@@ -172,7 +192,7 @@ def _pull_on_places(frames: _Frames, job: int, shape: Bins, scratch: Array, coun
     for i in range(0, count, LANES):
         dx = _if_voting(scratch, rows.X, i) - like(frames.centres[job, 0], zero)
         dy = _if_voting(scratch, rows.Y, i) - like(frames.centres[job, 1], zero)
-        weight = load(scratch, rows.NORM + i, LANES) * load(scratch, rows.WINDOW + i, LANES)
+        weight = load(scratch, rows.WEIGHT + i, LANES)
         fading = rate * _if_voting(scratch, rows.VALUE, i)
         du = weight * (_if_voting(scratch, rows.BY_RIGHT, i) - fading * fma(like(ux, zero), dx, like(uy, zero) * dy))
         dv = weight * (_if_voting(scratch, rows.BY_DOWN, i) - fading * fma(like(vx, zero), dx, like(vy, zero) * dy))
@@ -226,7 +246,7 @@ def _backward(
     places: Array,  # (length,8), from _places
     d_data: Array,  # (B·C·N,)
     d_frames: _Frames,
-    boxes: Array,  # (boxes·8,) scratch
+    boxes: _Boxes,
     scratch: Array,  # see scratch_rows.py
     chosen: Array,  # (some jobs,)
 ) -> None:
@@ -241,10 +261,10 @@ def _backward(
         x = ZERO
         for index in range(len(places)):
             for corner in range(8):
-                boxes[places[index, corner]] = grad[job, index]
+                boxes.corners[places[index, corner]] = grad[job, index]
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
-            _weigh(frames, job, shape, scratch, count)
+            _weigh(frames, job, shape, scratch, count, boxes)
             windows.pad_rows(scratch, count)
             _gather_slopes(boxes, scratch, count)
             _pull_on_gradients(frames, job, shape, scratch, count, d_frames)
@@ -261,8 +281,9 @@ def _places(shape: Bins) -> Array:
     return (box * 8 + down * 4 + right * 2 + turn).reshape(-1, 8).astype(np.uint32)
 
 
-def _scratch(data: Array, bins: Bins) -> tuple[Array, Array]:
-    return aligned_zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype), rows.new_scratch(data)
+def _scratch(data: Array, bins: Bins) -> tuple[_Boxes, Array]:
+    corners = aligned_zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype)
+    return _Boxes(corners, aligned_zeros(rows.BATCH, np.int32)), rows.new_scratch(data)
 
 
 def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:

@@ -58,6 +58,7 @@ def _weigh(x: float, y: float, sigma: float, scratch: Array, count: int) -> None
         scratch[rows.BIN + i] = lower
         scratch[rows.TURN + i] = turn
         scratch[rows.WINDOW + i] = decay(squared * rate)
+        scratch[rows.WEIGHT + i] = norm * scratch[rows.WINDOW + i]
 
 
 @helper
@@ -71,17 +72,19 @@ def _forward(
     data: Array,  # (B·N,)
     jobs: Jobs,
     sigmas: Array,  # (jobs,)
-    out: Array,  # (jobs,BINS,2) zeros
+    out: Array,  # (jobs,BINS)
+    votes: Array,  # (2·BINS,) scratch: the votes for each bin, and then those from each for the next
     scratch: Array,  # see scratch_rows.py
     chosen: Array,  # (some jobs,)
 ) -> None:
-    """``out`` is ``(jobs, BINS, 2)``: the votes for each bin, and from it for the next."""
+    """A pixel at the distance ``r`` shares ``|gradient| exp(-r² / 2 (WINDOW_SIGMAS sigma)²)`` between two bins."""
     for position, job in enumerate(chosen):
         _fetch_next(data, jobs, sigmas, chosen, position)
         circle = jobs.x[job], jobs.y[job], sigmas[job]
         level = level_of(jobs, job)
         square = _square(*circle)
-        votes = out[job]
+        for index in range(2 * BINS):
+            votes[index] = 0
         y, end = windows.window_rows(level, square, ZERO)
         x = ZERO
         while y < end:
@@ -93,11 +96,13 @@ def _forward(
             for first in range(np.uintp(quarter)):
                 for part in range(4):
                     i = np.uintp(first + np.uintp(part * quarter))
-                    weight = scratch[np.uintp(rows.NORM) + i] * scratch[np.uintp(rows.WINDOW) + i]
+                    weight = scratch[np.uintp(rows.WEIGHT) + i]
                     lower = np.uintp(np.int32(scratch[np.uintp(rows.BIN) + i]))
                     upper = weight * scratch[np.uintp(rows.TURN) + i]
-                    votes[lower, 0] += weight - upper
-                    votes[lower, 1] += upper
+                    votes[lower] += weight - upper
+                    votes[lower + np.uintp(BINS)] += upper
+        for index in range(BINS):
+            out[job, index] = votes[index] + votes[BINS + (index - 1) % BINS]
 
 
 @helper
@@ -167,15 +172,15 @@ def _backward(
 @BACKEND.forward(definition.orientation_histograms)
 def forward(data: Array, levels: Array, centres: Array, sigmas: Array, layout: Layout, **_: Any) -> Array:
     jobs = list_jobs(data, levels, centres, layout)
-    votes = np.zeros((levels.size, BINS, 2), data.dtype)
+    out = np.zeros((levels.size, BINS), data.dtype)
     order = memory_order(jobs)
 
     def work(first: int, stop: int) -> None:
-        _forward(data.reshape(-1), jobs, sigmas.reshape(-1), votes, rows.new_scratch(data), order[first:stop])
+        votes = np.empty(2 * BINS, data.dtype)
+        _forward(data.reshape(-1), jobs, sigmas.reshape(-1), out, votes, rows.new_scratch(data), order[first:stop])
 
     in_parallel(work, len(order), _COST)
-    own, passed_on = votes.transpose(2, 0, 1)
-    return (own + np.roll(passed_on, 1, axis=1)).reshape(*levels.shape, BINS)
+    return out.reshape(*levels.shape, BINS)
 
 
 @BACKEND.backward(definition.orientation_histograms)

@@ -95,7 +95,7 @@ def _keep_best(tile: Array, row_norms: Array, image: int, job: int, top: int, le
         owner = if_greater(least, squared, like(row, owner), owner)
         least = if_greater(least, squared, squared, least)
         values = best.values[image, row]
-        nearer = np.int64(greater_bits(like(values[2], least), squared))
+        nearer = greater_bits(like(values[2], least), squared)
         while nearer:
             lane = lowest_bit(nearer)
             nearer &= nearer - 1

@@ -6,8 +6,11 @@ Taps are added in the definition's order with fused multiply-adds, so both paths
 from typing import NamedTuple
 
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.row_sums import PAIR_LANES, weighted_row_pair, weighted_rows
-from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.shared.row_sums import QUAD_LANES, weighted_row_quad, weighted_rows
+from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel, pasted
+
+# The rows that are blurred at once, where there are so many.
+QUAD = 4
 
 
 class Level(NamedTuple):
@@ -23,9 +26,9 @@ class Level(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's room, for the widest level and the longest filter."""
 
-    rows: Array  # (2·(width+taps),): two rows with their borders
-    starts: Array  # (taps+1,)
-    shifts: Array  # (taps+1,) counting from zero
+    rows: Array  # (QUAD·(width+taps),): rows with their borders
+    starts: Array  # (taps+QUAD,)
+    shifts: Array  # (taps,) counting from zero
     weights: Array  # (taps,)
 
 
@@ -34,22 +37,23 @@ def _start(level: Level, image: int, y: int) -> int:
     return image * level.length + level.offset + y * level.width
 
 
-@helper
+@pasted
 def blur_rows(source: Level, target: Level, taps: Array, scratch: Scratch, first: int, stop: int) -> None:
-    """Down the columns into the scratch, two rows at once where that is possible; and then along those rows."""
+    """Down the columns into the scratch, and then along those rows."""
     height, width = target.height, target.width
     radius = len(taps) // 2
-    pitch = len(scratch.rows) // 2
+    pitch = len(scratch.rows) // QUAD
     job = first
     while job < stop:
         image, y = job // height, job % height
-        count = 2 if width >= PAIR_LANES and y + 1 < height and job + 1 < stop else 1
-        for t in range(len(taps) + 1):
+        count = QUAD if width >= QUAD_LANES and y + QUAD <= height and job + QUAD <= stop else 1
+        for t in range(len(taps) + count - 1):
             scratch.starts[t] = _start(source, image, min(max(y + t - radius, 0), height - 1))
-        if count == 2:
-            weighted_row_pair(scratch.rows, radius, pitch, source.values, scratch.starts, taps, width)
+        coming = source.values[_start(source, image, y + count + radius) :]
+        if count == QUAD:
+            weighted_row_quad(scratch.rows, radius, pitch, source.values, scratch.starts, taps, width)
         else:
-            weighted_rows(scratch.rows, radius, source.values, scratch.starts, taps, len(taps), width)
+            weighted_rows(scratch.rows, radius, source.values, scratch.starts, taps, len(taps), width, coming)
         for index in range(count):
             row = scratch.rows[index * pitch :]
             left = row[radius]
@@ -58,32 +62,36 @@ def blur_rows(source: Level, target: Level, taps: Array, scratch: Scratch, first
             for t in range(radius):
                 row[t] = left
                 after[t] = right
-            weighted_rows(target.values, _start(target, image, y + index), row, scratch.shifts, taps, len(taps), width)
+            at = _start(target, image, y + index)
+            weighted_rows(target.values, at, row, scratch.shifts, taps, len(taps), width, coming[index * width :])
         job += count
 
 
-@helper
-def unblur_rows(grad: Level, out: Level, taps: Array, tails: Array, scratch: Scratch, job: int, stop: int) -> int:
-    """The blur's adjoint for the row ``job``, and for the next if that is possible. Returns how many it did.
+@pasted
+def unblur_rows(
+    grad: Level, out: Level, own: Level, taps: Array, tails: Array, scratch: Scratch, job: int, stop: int
+) -> int:
+    """The blur's adjoint for the row ``job``, and for the next ones if that is possible. Returns how many it did.
 
-    An edge pixel also gets the weight of all that was read beyond it, ``tails``.
+    An edge pixel also gets the weight of all that was read beyond it, ``tails``. The same rows of ``own`` are fetched.
     """
     height, width = out.height, out.width
     radius = len(taps) // 2
-    pitch = len(scratch.rows) // 2
+    pitch = len(scratch.rows) // QUAD
     image, y = job // height, job % height
     top = max(y - radius, 0)
     reached = min(y + radius + 1, height) - top
-    count = 2 if width >= PAIR_LANES and radius < y < height - radius - 2 and job + 1 < stop else 1
-    for t in range(reached + 1):
+    count = QUAD if width >= QUAD_LANES and radius < y < height - radius - QUAD and job + QUAD <= stop else 1
+    for t in range(reached + count - 1):
         scratch.starts[t] = _start(grad, image, top + t)
-    if count == 2:
-        weighted_row_pair(scratch.rows, radius, pitch, grad.values, scratch.starts, taps, width)
+    coming = own.values[_start(own, image, y) :]
+    if count == QUAD:
+        weighted_row_quad(scratch.rows, radius, pitch, grad.values, scratch.starts, taps, width)
     else:
         for t in range(reached):
             scratch.weights[t] = taps[top + t - y + radius]
             scratch.weights[t] += (tails[t] if y == 0 else 0) + (tails[reached - 1 - t] if y == height - 1 else 0)
-        weighted_rows(scratch.rows, radius, grad.values, scratch.starts, scratch.weights, reached, width)
+        weighted_rows(scratch.rows, radius, grad.values, scratch.starts, scratch.weights, reached, width, coming)
     for index in range(count):
         row = scratch.rows[index * pitch :]
         after = row[radius + width :]
@@ -91,14 +99,14 @@ def unblur_rows(grad: Level, out: Level, taps: Array, tails: Array, scratch: Scr
             row[t] = 0
             after[t] = 0
         at = _start(out, image, y + index)
-        weighted_rows(out.values, at, row, scratch.shifts, taps, len(taps), width)
+        weighted_rows(out.values, at, row, scratch.shifts, taps, len(taps), width, coming[index * width :])
         for x in range(min(radius, width)):
             out.values[at] += tails[x] * row[radius + x]
             out.values[at + width - 1] += tails[x] * row[radius + width - 1 - x]
     return count
 
 
-@helper
+@pasted
 def add_rows(source: Level, target: Level, first: int, stop: int) -> None:
     for job in range(first, stop):
         image, y = job // target.height, job % target.height
@@ -108,7 +116,7 @@ def add_rows(source: Level, target: Level, first: int, stop: int) -> None:
             row[x] += added[x]
 
 
-@helper
+@pasted
 def halve_rows(fine: Level, coarse: Level, first: int, stop: int) -> None:
     """Every second pixel of every second row. The jobs are the rows of ``coarse``."""
     for job in range(first, stop):
@@ -119,7 +127,7 @@ def halve_rows(fine: Level, coarse: Level, first: int, stop: int) -> None:
             row[x] = fine_row[2 * x]
 
 
-@helper
+@pasted
 def add_unhalved_rows(coarse: Level, fine: Level, first: int, stop: int) -> None:
     """Adds the halving's adjoint. The jobs are the rows of ``fine``."""
     for job in range(first, stop):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.scale_space.blur_rows import (
+    QUAD,
     Level,
     Scratch,
     add_rows,
@@ -62,8 +63,8 @@ def _plan(layout: Layout, first_blur: float, dtype: Any) -> _Plan:
 
 def _scratch(plan: _Plan) -> Scratch:
     longest = plan.taps.shape[1]
-    rows = np.empty(2 * (plan.widths[0] + longest), plan.taps.dtype)
-    return Scratch(rows, np.empty(longest + 1, np.int64), np.arange(longest + 1), np.empty_like(plan.taps[0]))
+    rows = np.empty(QUAD * (plan.widths[0] + longest), plan.taps.dtype)
+    return Scratch(rows, np.empty(longest + QUAD, np.int64), np.arange(longest), np.empty_like(plan.taps[0]))
 
 
 @helper
@@ -73,8 +74,7 @@ def _level(values: Array, length: int, plan: _Plan, index: int) -> Level:
 
 @helper
 def _claimed_rows(width: int) -> int:
-    """An even number, because rows are blurred in pairs."""
-    return 2 * (_CLAIMED_PIXELS // (2 * width) + 1)
+    return QUAD * (_CLAIMED_PIXELS // (QUAD * width) + 1)
 
 
 @kernel
@@ -133,15 +133,16 @@ def _unbuild(
         given = _level(grad, length, plan, index) if is_top else _total(totals, images, plan, index)
         source = plan.sources[index]
         out = _total(totals, images, plan, source)
+        own = out if source == _NONE else _level(grad, length, plan, source)
         taps = plan.taps[index, : 2 * plan.radii[index] + 1]
         jobs, most = images * out.height, _claimed_rows(out.width)
         first, stop = next_jobs(progress, index, jobs, most, ZERO)
         while first < stop:
             job = first
             while job < stop:
-                end = job + unblur_rows(given, out, taps, plan.tails[index], scratch, job, stop)
+                end = job + unblur_rows(given, out, own, taps, plan.tails[index], scratch, job, stop)
                 if source != _NONE:
-                    add_rows(_level(grad, length, plan, source), out, job, end)
+                    add_rows(own, out, job, end)
                 if source != _NONE and plan.halves[source] != _NONE:
                     add_unhalved_rows(_total(totals, images, plan, plan.halves[source]), out, job, end)
                 job = end

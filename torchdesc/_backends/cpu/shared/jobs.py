@@ -37,7 +37,7 @@ def list_jobs(data: Array, levels: Array, centres: Array, layout: Layout) -> Job
 def memory_order(jobs: Jobs) -> Array:
     """The jobs in use, level by level and top to bottom, so that overlapping windows are still in the cache."""
     used = np.flatnonzero(jobs.heights)
-    rows = np.nan_to_num(jobs.y[used]).clip(0, jobs.heights[used] - 1).astype(np.int64)
+    rows = np.minimum(np.fmax(jobs.y[used], 0), jobs.heights[used] - 1).astype(np.int64)  # NaN counts as zero.
     # The job's own number breaks ties, so that the fast, unstable sort has one result.
     return used[np.argsort((jobs.starts[used] + rows) * len(jobs.starts) + used)]
 

@@ -22,6 +22,8 @@ def _register_lanes() -> int:
 
 # The float32 values in one register, or in two where they are narrow and many. Longer vectors would spill.
 REGISTER = _register_lanes()
+# The float32 values in a cache line.
+LINE = 16
 
 
 class _Lanes(types.Type):
@@ -75,6 +77,20 @@ def lane_sum(typing: Any, lanes: Any) -> Any:
         return total
 
     return types.float64(lanes), generate
+
+
+@intrinsic
+def unzip(typing: Any, lanes: Any) -> Any:
+    """``lanes[0::2], lanes[1::2]``."""
+    half = _Lanes(lanes.dtype, lanes.count // 2)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(32), half.count)
+        places = [ir.Constant(kind, list(range(first, lanes.count, 2))) for first in (0, 1)]
+        halves = [builder.shuffle_vector(arguments[0], arguments[0], chosen) for chosen in places]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(half, 2)(lanes), generate
 
 
 @intrinsic
@@ -159,24 +175,20 @@ def if_nonzero(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
     return test(test, test, test), generate
 
 
-@intrinsic
-def greater_bits(typing: Any, left: Any, right: Any) -> Any:
-    """An integer with a bit for each lane where ``left > right``."""
+def _comparison(relation: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            bits = builder.bitcast(builder.fcmp_ordered(relation, *arguments), ir.IntType(left.count))
+            return builder.zext(bits, ir.IntType(64))
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(left.count))
+        return types.int64(left, left), generate
 
-    return getattr(types, f"uint{left.count}")(left, left), generate
+    return apply
 
 
-@intrinsic
-def at_least_bits(typing: Any, left: Any, right: Any) -> Any:
-    """Likewise where ``left >= right``."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.fcmp_ordered(">=", *arguments), ir.IntType(left.count))
-
-    return getattr(types, f"uint{left.count}")(left, left), generate
+# An integer with a bit for each lane where the left vector is greater than the right, or at least as great.
+greater_bits, at_least_bits = map(_comparison, (">", ">="))
 
 
 @intrinsic

@@ -4,20 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, load, store
+from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, fma, like, load, prefetch, store, zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
 # Eight independent sums hide the latency of each.
 _WIDE = 8 * REGISTER
-PAIR_LANES = 4 * REGISTER
+_MEDIUM = 4 * REGISTER
 _NARROW = 8
+QUAD_LANES = 2 * REGISTER
 
 
 def _in_vectors(lanes: int) -> Callable[..., None]:
     @helper
-    def sums(out: Array, at: int, source: Array, starts: Array, taps: Array, count: int, width: int) -> None:
+    def sums(
+        out: Array, at: int, source: Array, starts: Array, taps: Array, count: int, width: int, coming: Array | None
+    ) -> None:
         for block in range(0, width, lanes):
             x = min(block, width - lanes)
+            if coming is not None:
+                for line in range(0, lanes, LINE):
+                    prefetch(coming, x + line)
             total = load(source, starts[0] + x, lanes)
             total = total * like(taps[0], total)
             for t in range(np.uintp(1), np.uintp(count)):
@@ -28,7 +34,7 @@ def _in_vectors(lanes: int) -> Callable[..., None]:
 
 
 _wide = _in_vectors(_WIDE)
-_medium = _in_vectors(PAIR_LANES)
+_medium = _in_vectors(_MEDIUM)
 _narrow = _in_vectors(_NARROW)
 
 
@@ -41,14 +47,15 @@ def weighted_rows(
     taps: Array,  # (count,)
     count: int,
     width: int,
+    coming: Array | None,  # a row that the caller needs soon; it is fetched while the arithmetic runs
 ) -> None:
     """``out[at + x] = sum(taps[t] * source[starts[t] + x] for t in range(count))`` for ``x < width``."""
     if width >= _WIDE:
-        _wide(out, at, source, starts, taps, count, width)
-    elif width >= PAIR_LANES:
-        _medium(out, at, source, starts, taps, count, width)
+        _wide(out, at, source, starts, taps, count, width, coming)
+    elif width >= _MEDIUM:
+        _medium(out, at, source, starts, taps, count, width, coming)
     elif width >= _NARROW:
-        _narrow(out, at, source, starts, taps, count, width)
+        _narrow(out, at, source, starts, taps, count, width, coming)
     else:
         for x in range(width):
             total = source[starts[0] + x] * taps[0]
@@ -58,18 +65,25 @@ def weighted_rows(
 
 
 @helper
-def weighted_row_pair(out: Array, at: int, pitch: int, source: Array, starts: Array, taps: Array, width: int) -> None:
-    """``weighted_rows`` for ``starts`` and, ``pitch`` further in ``out``, for ``starts[1:]``: half the loads."""
-    later = starts[1:]
-    for block in range(0, width, PAIR_LANES):
-        x = min(block, width - PAIR_LANES)
-        row = load(source, starts[0] + x, PAIR_LANES)
-        upper = row * like(taps[0], row)
-        row = load(source, starts[1] + x, PAIR_LANES)
-        lower = row * like(taps[0], row)
-        for t in range(np.uintp(1), np.uintp(len(taps))):
-            upper = fma(row, like(taps[t], row), upper)
-            row = load(source, later[t] + x, PAIR_LANES)
-            lower = fma(row, like(taps[t], row), lower)
-        store(out, at + x, upper)
-        store(out, at + pitch + x, lower)
+def weighted_row_quad(out: Array, at: int, pitch: int, source: Array, starts: Array, taps: Array, width: int) -> None:
+    """``weighted_rows`` for ``starts[n:]`` with n from 0 to 3, ``pitch`` apart in ``out``: a quarter of the loads."""
+    later = starts[3:]
+    for block in range(0, width, QUAD_LANES):
+        x = min(block, width - QUAD_LANES)
+        row0 = load(source, starts[0] + x, QUAD_LANES)
+        row1 = load(source, starts[1] + x, QUAD_LANES)
+        row2 = load(source, starts[2] + x, QUAD_LANES)
+        sum0 = sum1 = sum2 = sum3 = zeros(source, QUAD_LANES)
+        for t in range(np.uintp(len(taps))):
+            tap = like(taps[t], row0)
+            sum0 = fma(row0, tap, sum0)
+            sum1 = fma(row1, tap, sum1)
+            sum2 = fma(row2, tap, sum2)
+            row0 = row1
+            row1 = row2
+            row2 = load(source, later[t] + x, QUAD_LANES)
+            sum3 = fma(row2, tap, sum3)
+        store(out, at + x, sum0)
+        store(out, at + pitch + x, sum1)
+        store(out, at + 2 * pitch + x, sum2)
+        store(out, at + 3 * pitch + x, sum3)

@@ -14,12 +14,15 @@ BATCH = 512
 _PITCH = BATCH + 2 * REGISTER
 # A pixel's place in its level, and its gradient.
 X, Y, GX, GY = range(0, 4 * _PITCH, _PITCH)
-# Its vote: the gradient's norm, the window's weight, the first bin, and the next bin's share along each axis.
-NORM, WINDOW, BIN, TURN, RIGHT, DOWN = range(4 * _PITCH, 10 * _PITCH, _PITCH)
+# Its vote: the gradient's norm, the window's weight, their product, the first bin, and the next bin's share along each
+# axis.
+NORM, WINDOW, WEIGHT, BIN, TURN, RIGHT, DOWN = range(4 * _PITCH, 11 * _PITCH, _PITCH)
 # Backward: the histogram's gradient at the pixel's place, its slopes there, and the gradients of GX and GY.
-VALUE, BY_TURN, BY_RIGHT, BY_DOWN, D_GX, D_GY = range(10 * _PITCH, 16 * _PITCH, _PITCH)
+VALUE, BY_TURN, BY_RIGHT, BY_DOWN, D_GX, D_GY = range(11 * _PITCH, 17 * _PITCH, _PITCH)
+# Eight values for each pixel: the histogram's gradient at the corners of its box.
+CORNERS = 17 * _PITCH
 # One vector that counts from zero.
-RAMP = 16 * _PITCH
+RAMP = 25 * _PITCH
 
 
 def new_scratch(like: Array) -> Array:

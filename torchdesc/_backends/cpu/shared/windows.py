@@ -6,11 +6,10 @@ A window's image rows are short and ragged. Laid end to end they make long loops
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared.elementary import largest, split_at_bins
 from torchdesc._backends.cpu.shared.lanes import (
+    LINE,
     REGISTER,
     fma,
     greater_bits,
@@ -27,8 +26,7 @@ from torchdesc._base.layout import Address
 from torchdesc._base.numerics import TAU
 
 LANES = REGISTER
-# The float32 values in a cache line, and the longest side of a window that is fetched ahead.
-_LINE = 16
+# The longest side of a window that is fetched ahead.
 _FETCHED = 128
 
 
@@ -70,7 +68,7 @@ def fetch_window(
     left = _clip(square.x - reach, 0, level.width)
     right = _clip(square.x + reach + 2, 0, level.width)
     for y in range(top - 1, min(stop + 1, top + _FETCHED)):
-        for x in range(left, min(right, left + _FETCHED) + _LINE, _LINE):
+        for x in range(left, min(right, left + _FETCHED) + LINE, LINE):
             prefetch(data, level.start + y * level.width + x)
 
 
@@ -184,7 +182,7 @@ def add_gradients(
         own_row = like(scratch[rows.Y + done], ramp)
         in_row = LANES
         while in_row == LANES:
-            later = np.intp(greater_bits(load(scratch, rows.Y + done + length, LANES), own_row)) | 1 << LANES
+            later = greater_bits(load(scratch, rows.Y + done + length, LANES), own_row) | 1 << LANES
             in_row = lowest_bit(later)
             length += in_row
         # Whole vectors add zeros past the end of the span. They must stay in this level, which no other thread has.
@@ -208,7 +206,7 @@ def add_gradients(
 @helper
 def pad_rows(scratch: Array, count: int) -> None:
     """Gives the pixels of a last, partial vector no norm, so that they vote for nothing."""
-    for row in (rows.NORM, rows.WINDOW, rows.BIN, rows.TURN, rows.RIGHT, rows.DOWN):
+    for row in (rows.NORM, rows.WINDOW, rows.WEIGHT, rows.BIN, rows.TURN, rows.RIGHT, rows.DOWN):
         store(scratch, row + count, zeros(scratch, LANES))
 
 
