@@ -1,12 +1,12 @@
 """Extrema of the difference of Gaussians, found and refined in one pass that never stores the differences."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdesc._backends.cpu.keypoints.quadratic import fit_cube, read_cube
-from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, lowest_bit
+from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, lowest_bit, prefetch
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout, address_array
 from torchdesc._dispatch.threads import in_parallel
@@ -21,6 +21,8 @@ _LANES = REGISTER
 # A job is one row of this many columns, which bounds the peaks that it can find.
 _STRIP = 4096
 _ROOM = 1 << 11
+# A bit for each place in a cube but its centre.
+_NEIGHBOURS = (1 << 27) - 1 - (1 << 13)
 
 # The pixel where a peak's fit settles, its refined position, and the index in the data of the candidate that led to it.
 _PEAK = np.dtype(
@@ -29,38 +31,50 @@ _PEAK = np.dtype(
 )
 
 
+class _Cross(NamedTuple):
+    """A vector of a level's pixels, and those of their four nearest neighbours."""
+
+    centre: Any
+    above: Any
+    below: Any
+    left: Any
+    right: Any
+
+
 @helper
 def _widen(bounds: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
     return if_greater(bounds[0], value, value, bounds[0]), if_greater(value, bounds[1], value, bounds[1])
 
 
 @helper
-def _difference(octave: Array, at: int, area: int) -> Any:
-    return load(octave, at + area, _LANES) - load(octave, at, _LANES)
+def _cross(octave: Array, at: int, width: int) -> _Cross:
+    above, below = load(octave, at - width, _LANES), load(octave, at + width, _LANES)
+    return _Cross(load(octave, at, _LANES), above, below, load(octave, at - 1, _LANES), load(octave, at + 1, _LANES))
 
 
 @helper
-def _column(octave: Array, at: int, area: int, width: int) -> tuple[Any, tuple[Any, Any]]:
-    """The differences at ``at``, and the bounds of those just above and below them."""
-    above = _difference(octave, at - width, area)
-    return _difference(octave, at, area), _widen((above, above), _difference(octave, at + width, area))
+def _differences(finer: _Cross, coarser: _Cross) -> tuple[Any, tuple[Any, Any]]:
+    """The difference at the centre, and the bounds of the four around it."""
+    above = coarser.above - finer.above
+    bounds = _widen(_widen((above, above), coarser.below - finer.below), coarser.left - finer.left)
+    return coarser.centre - finer.centre, _widen(bounds, coarser.right - finer.right)
 
 
 @helper
 def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
-    """For each level, a bit for each lane that beats ten of its 26 neighbours. Few pass, so the rest can be scalar."""
-    value, bounds = _column(octave, at, area, width)
+    """For each level, a bit for each lane that beats 14 of its 26 neighbours. Few pass, so the rest can be scalar."""
+    cross = _cross(octave, at + area, width)
+    value, bounds = _differences(_cross(octave, at, width), cross)
     finer = _widen(bounds, value)
     passed = 0
-    value, bounds = _column(octave, at + area, area, width)
-    for level in range(1, len(bits)):
-        here = at + level * area
-        following, around = _column(octave, here + area, area, width)
+    for level in range(len(bits)):  # The first level is its own finer one, so none of its lanes passes.
+        next_cross = _cross(octave, at + (level + 2) * area, width)
+        following, around = _differences(cross, next_cross)
         coarser = _widen(around, following)
-        rivals = _widen(_widen(bounds, _difference(octave, here - 1, area)), _difference(octave, here + 1, area))
-        low, high = _widen(_widen(_widen(_widen(rivals, finer[0]), finer[1]), coarser[0]), coarser[1])
+        low, high = _widen(_widen(_widen(_widen(bounds, finer[0]), finer[1]), coarser[0]), coarser[1])
         bits[level] = greater_bits(value, high) | greater_bits(low, value)
         finer = _widen(bounds, value)
+        cross = next_cross
         value = following
         bounds = around
         passed = passed | bits[level]
@@ -69,24 +83,23 @@ def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
 
 @helper
 def _is_candidate(octave: Array, at: int, area: int, width: int, floor: float) -> bool:
+    """Whether a difference is strong enough, and above or below all its 26 neighbours. They are read in threes."""
     centre = octave[np.uintp(at + area)] - octave[np.uintp(at)]
-    above = 0
-    below = 0
+    above = below = 0
     for s in range(-1, 2):
         for v in range(-1, 2):
-            for u in range(-1, 2):
-                index = at + s * area + v * width + u
-                other = octave[np.uintp(index + area)] - octave[np.uintp(index)]
-                above = above + (centre > other)
-                below = below + (centre < other)
-    return (above == 26 and centre >= floor) or (below == 26 and centre <= -floor)
+            index = at + s * area + v * width - 1
+            others = load(octave, index + area, 3) - load(octave, index, 3)
+            above = above << 3 | greater_bits(like(centre, others), others)
+            below = below << 3 | greater_bits(others, like(centre, others))
+    return (above == _NEIGHBOURS and centre >= floor) or (below == _NEIGHBOURS and centre <= -floor)
 
 
 @helper
 def _refine(
     octave: Array, shape: tuple[int, int, int], level: int, y: int, x: int, cube: Array, search: Search, peak: Any
 ) -> bool:
-    """Fill the record ``peak``, and tell whether it passes the tests."""
+    """Fill the place and the score of ``peak``, and tell whether it passes the tests."""
     depth, height, width = shape
     for attempt in range(MAX_FITS):
         at = (level * height + y) * width + x
@@ -99,7 +112,6 @@ def _refine(
         x, y = x + step_x, y + step_y
     near = (abs(dx) < MAX_OFFSET) & (abs(dy) < MAX_OFFSET) & (abs(ds) < MAX_OFFSET)
     inside = (0 <= x + dx <= width - 1) & (0 <= y + dy <= height - 1) & (0 <= level + ds <= depth - 1)
-    peak.level = level
     peak.row, peak.column = y, x
     peak.y, peak.x = y + dy, x + dx
     peak.score = abs(value)
@@ -113,6 +125,7 @@ def _refine(
 def _search_rows(
     data: Array,  # (B,N)
     offset: int,  # where the octave starts
+    first_level: int,  # its first level among all
     shape: tuple[int, int, int],  # its levels, rows and columns
     search: Search,
     scratch: tuple[Array, Array],  # (levels-2,) bits and a (3,3,3) cube
@@ -138,8 +151,11 @@ def _search_rows(
         left = job // (height - 2) % strips * _STRIP
         columns = min(_STRIP, width - 2 - left)
         octave = data[image, offset:]
-        for block in range(left + 1, left + 1 + columns, _LANES):
+        # Starting a column early puts the vectors of most images on whole cache lines.
+        for block in range(left, left + 1 + columns, _LANES):
             at = y * width + block
+            for level in range(depth):
+                prefetch(octave, at + level * area + 2 * width)
             if at + (depth - 1) * area + width + _LANES > len(octave):  # A vector would leave the data.
                 for level in range(len(screened)):
                     screened[level] = -1
@@ -147,6 +163,7 @@ def _search_rows(
                 continue
             for level in range(1, depth - 2):
                 bits = screened[level] & ((1 << min(left + 1 + columns - block, _LANES)) - 1)
+                bits &= ~int(block == left)
                 while bits:
                     lane = lowest_bit(bits)
                     bits &= bits - 1
@@ -154,6 +171,7 @@ def _search_rows(
                         continue
                     peak = found[count]
                     if _refine(octave, shape, level, y, block + lane, cube, search, peak):
+                        peak.level = first_level + level
                         peak.image, peak.candidate = image, offset + level * area + at + lane
                         count += 1
     return stop, count
@@ -164,19 +182,20 @@ def _joined(pieces: list[Array]) -> Array:
     return np.concatenate([np.empty(0, np.uint8), *(piece.view(np.uint8) for piece in pieces)]).view(_PEAK)
 
 
-def _search_octave(data: Array, layout: Layout, index: int, search: Search, start: float, end: float) -> Array:
+def _search_octave(data: Array, layout: Layout, index: int, search: Search, start: float, end: float) -> list[Array]:
     """The peaks in the part of an octave's jobs from the share ``start`` to the share ``end``."""
-    offset, height, width = address_array(layout)[index * layout.depth()].tolist()
+    first_level = index * layout.depth()
+    offset, height, width = address_array(layout)[first_level].tolist()
+    shape = layout.depth(), height, width
     jobs = len(data) * ((width - 3) // _STRIP + 1) * (height - 2) if min(height, width) >= 3 else 0
     first, stop = round(jobs * start), round(jobs * end)
     scratch = np.empty(layout.depth() - 2, np.int64), np.empty((3, 3, 3))
     pieces = []
     while first < stop:
         found = np.empty(_ROOM + layout.depth() * min(width, _STRIP), _PEAK)
-        first, count = _search_rows(data, offset, (layout.depth(), height, width), search, scratch, found, first, stop)
-        found["level"][:count] += index * layout.depth()
+        first, count = _search_rows(data, offset, first_level, shape, search, scratch, found, first, stop)
         pieces.append(found[:count])
-    return _joined(pieces)
+    return pieces
 
 
 def _search_octaves(data: Array, layout: Layout, search: Search) -> Array:
@@ -184,11 +203,12 @@ def _search_octaves(data: Array, layout: Layout, search: Search) -> Array:
     starts = [*address_array(layout)[: -1 : layout.depth(), 0].tolist(), data.shape[1]]
 
     def work(first: int, stop: int) -> list[Array]:
-        return [
-            _search_octave(data, layout, index, search, *[_share(place, start, end) for place in (first, stop)])
-            for index, (start, end) in enumerate(itertools.pairwise(starts))
-            if first < end and start < stop
-        ]
+        pieces = []
+        for index, (start, end) in enumerate(itertools.pairwise(starts)):
+            if first < end and start < stop:
+                shares = _share(first, start, end), _share(stop, start, end)
+                pieces += _search_octave(data, layout, index, search, *shares)
+        return pieces
 
     return _joined([piece for pieces in in_parallel(work, data.shape[1], len(data)) for piece in pieces])
 
