@@ -11,7 +11,10 @@ from torch import nn
 import torchdesc as td
 from tests.common import photo, without_ties
 from tests.contract.layers import LAYERS, batch
+from torchdesc._base.layout import UNUSED
 from torchdesc._dispatch.primitive import PRIMITIVES, Primitive
+from torchdesc._primitives.keypoints.duplicates import without_duplicates
+from torchdesc._primitives.keypoints.peak_fits import Peaks
 
 # Modules call these mostly from inside other primitives' definitions.
 INNER = ("matrix_product", "fit_peaks", "orientation_histograms", "nearest_neighbours")
@@ -176,6 +179,20 @@ def _frames_off_the_image(dtype):
     td.PatchExtractor(25)(keypoints)
 
 
+def _crowded_peaks(dtype):
+    """Photographs have few twins. Here most peaks have some, within an octave and across two."""
+    generator = torch.Generator().manual_seed(0)
+    for per_octave, count in ((3, 256), (1, 37)):
+        space = td.GaussianPyramid(2, per_octave, first_octave=0)(_photographs(dtype, 24, 30)[:2])
+        octaves, levels, rows, columns = [
+            torch.randint(size, (2, count), generator=generator) for size in (2, per_octave, 24, 30)
+        ]
+        peaks = Peaks(octaves * space.layout.depth() + levels + 1, rows >> octaves, columns >> octaves)
+        for field, unused in zip(peaks, (UNUSED, 0, 0)):
+            field[1, count // 2 :] = unused
+        without_duplicates(space.data[:, 0], peaks, space.layout)
+
+
 SITUATIONS = {
     work.__name__[1:]: work
     for work in (
@@ -187,6 +204,7 @@ SITUATIONS = {
         _flat_and_bad_pixels,
         _ties,
         _frames_off_the_image,
+        _crowded_peaks,
     )
 }
 
