@@ -14,6 +14,7 @@ from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator, LocalBinaryPattern
 from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
 from torchdesc._description.support import least_on_rings
+from torchdesc._dispatch.chunks import join
 from torchdesc._primitives.shared.products import matrix_product
 
 
@@ -95,7 +96,7 @@ class LBPHistogram(PatternHistogram):
         for operator in self._operators:
             histograms = self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms)
             scales.append((_fourier_magnitudes(histograms, operator.points) if self.fourier else histograms).flatten(1))
-        return self._output(torch.cat(scales, dim=1), images)
+        return self._output(join(scales, dim=1), images)
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pixel's patterns read."""

@@ -1,7 +1,7 @@
 """The histogram of ``riu2`` patterns without a label for any pixel.
 
 Each sample's comparisons are packed into a plane of bits, one for each pixel. Counting arcs and ones is then logic on
-whole planes, 256 pixels in an instruction, and a bin is the number of set bits in a plane.
+whole planes, hundreds of pixels in an instruction, and a bin is the number of set bits in a plane.
 """
 
 import functools
@@ -14,7 +14,8 @@ from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_diff
 from torchdesc._backends.cpu.shared.lanes import at_least_bits, fma, like, load, magnitude, popcount
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
-_WORD = 8
+# The pixels that are compared at once, whose bits fill a word of a plane.
+_WORD = 32
 # After the binary digits of each pixel's number of ones come these rows of the scratch.
 _DIGITS = 6
 _HAS_ARC, _IS_UNIFORM, _CARRY, _ROWS = range(_DIGITS, _DIGITS + 4)
@@ -36,13 +37,13 @@ class Planes(NamedTuple):
 def _labelled_plane(bands: Bands) -> Array:
     is_counted = np.zeros(-(-bands.rows * bands.width // 64) * 64, bool)
     is_counted[: bands.rows * bands.width].reshape(bands.rows, -1)[:, : bands.width - 2 * bands.margin] = True
-    return np.packbits(is_counted, bitorder="little")
+    return np.packbits(is_counted, bitorder="little").view(np.uint32)
 
 
 def new_planes(bands: Bands, points: int) -> Planes:
     counted = _labelled_plane(bands)
-    spare = np.empty((_ROWS, len(counted)), np.uint8)
-    return Planes(np.empty((points, len(counted)), np.uint8), counted, spare, spare[_CARRY].view(np.uint64))
+    spare = np.empty((_ROWS, len(counted)), np.uint32)
+    return Planes(np.empty((points, len(counted)), np.uint32), counted, spare, spare[_CARRY].view(np.uint64))
 
 
 @kernel
@@ -151,7 +152,7 @@ def count_uniform(
                 chosen[i] = is_uniform[i]
             for digit in range(digits):
                 digit_row = spare[digit]
-                flip = np.uint8(0 if ones >> digit & 1 else 0xFF)
+                flip = np.uint32(0 if ones >> digit & 1 else 0xFFFFFFFF)
                 for i in range(words):
                     chosen[i] &= digit_row[i] ^ flip
             for i in range(words, len(chosen)):
