@@ -4,10 +4,12 @@ import contextlib
 import functools
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
 import torchdesc as td
+from tests.common import photo
 from tests.devices import TRITON_DEVICE, needs_machine, needs_triton, triton_machine
 from tests.primitives.calls import calls_by_name
 from torchdesc._backends.self_check import relative_error, some_gradients
@@ -64,6 +66,14 @@ def test_a_kernel_equals_its_definition_in_value_and_gradient(backend, name, dty
             for key in expected:
                 ours, theirs = finite_images(primitive, arguments, [found[key], expected[key]])
                 assert relative_error([ours], [theirs]) <= 10 * tolerance, (situation, index, key)
+
+
+def test_an_overflowing_gradient_passes_through_without_numpys_complaints():
+    images = photo("camera", 64).clone().requires_grad_()
+    with np.errstate(all="raise"), td.use_kernels("numba"):
+        features = td.SIFT(20)(images)
+        (torch.inf * (features.descriptors.sum() + features.frames.sum())).backward()
+    assert features.valid.any() and not images.grad.isfinite().all()
 
 
 @needs_machine

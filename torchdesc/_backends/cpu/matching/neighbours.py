@@ -227,7 +227,6 @@ def _settle_columns(best: _Screened, margins: Array, valid: Array, decide: Calla
 
 # A column keeps its nearest row as a float, which is exact up to 2²⁴.
 @BACKEND.forward(nearest_neighbours, accepts=lambda first, **_: first.shape[1] < 2**24)
-@np.errstate(invalid="ignore", over="ignore")
 def forward(first: Array, second: Array, first_valid: Array, second_valid: Array) -> tuple[Array, Array, Array]:
     rows = _padded(first, first_valid, _ROWS)
     columns = _padded(second, second_valid, _COLUMNS)

@@ -29,7 +29,20 @@ if numba.config.DISABLE_JIT:
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-BACKEND = Backend(
+
+class _WithNumPy(Backend):
+    """Values that are not finite pass through NumPy's arithmetic without a warning, as they do through PyTorch's."""
+
+    def call_forward(self, *call: Any) -> list[torch.Tensor]:
+        with np.errstate(all="ignore"):
+            return super().call_forward(*call)
+
+    def call_backward(self, *call: Any) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            return super().call_backward(*call)
+
+
+BACKEND = _WithNumPy(
     "numba", devices=("cpu",), dtypes=(torch.float32, torch.float64), unwrap=torch.Tensor.numpy, wrap=torch.from_numpy
 )
 
