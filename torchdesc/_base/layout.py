@@ -140,13 +140,13 @@ class Layout(NamedTuple):
     def addresses(self, levels: Tensor) -> Addresses:
         return Addresses(*self.address_table(levels)[levels].unbind(-1))
 
-    def pixel_size_table(self, like: Tensor) -> Tensor:
+    def pixel_sides(self) -> tuple[float, ...]:
         """The side of each level's pixels, in image pixels."""
-        count = self.num_octaves * self.depth()
-        return constant(tuple([2.0 ** (self.first_octave + level // self.depth()) for level in range(count)]), like)
+        octaves = range(self.first_octave, self.first_octave + self.num_octaves)
+        return tuple([2.0**octave for octave in octaves for _ in range(self.depth())])
 
     def pixel_sizes(self, levels: Tensor, like: Tensor) -> Tensor:
-        return self.pixel_size_table(like)[levels]
+        return constant(self.pixel_sides(), like)[levels]
 
     def scale_steps(self, sigma: Tensor) -> Tensor:
         """How many levels a scale, in image pixels, lies above the finest one."""

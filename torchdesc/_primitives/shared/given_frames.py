@@ -26,7 +26,7 @@ def in_sizes(frames: Tensor, valid: Tensor, sizes: tuple[float, ...]) -> tuple[T
     return resized, valid[..., None].expand(-1, -1, len(sizes)).flatten(1)
 
 
-def _detection_steps(layout: Layout) -> tuple[float, ...]:
+def detection_steps(layout: Layout) -> tuple[float, ...]:
     """For each level its :meth:`Layout.scale_steps`; infinite for the outer ones, on which nothing is detected."""
     per_octave = layout.levels_per_octave
     return tuple(
@@ -44,7 +44,7 @@ def levels_for(sigmas: Tensor, valid: Tensor, own_levels: Tensor | None, layout:
     if own_levels is None:
         return torch.where(valid, nearest, UNUSED)
     own = own_levels.long()
-    steps = constant(_detection_steps(layout), sigmas)[own.clamp(0, layout.num_octaves * layout.depth() - 1)]
+    steps = constant(detection_steps(layout), sigmas)[own.clamp(0, layout.num_octaves * layout.depth() - 1)]
     fits = (layout.scale_steps(sigmas) - steps).abs() < OWN_RANGE
     return torch.where(valid, torch.where(fits, own, nearest), UNUSED)
 
