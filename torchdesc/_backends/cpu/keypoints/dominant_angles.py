@@ -5,12 +5,15 @@ import numpy as np
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, pasted
 from torchdesc._base.numerics import TAU
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints.dominant_angles import (
     MAX_ORIENTATIONS,
     PEAK_SHARE,
     SMOOTHING_PASSES,
     dominant_angles,
 )
+
+_COST = 120
 
 
 @pasted
@@ -119,15 +122,24 @@ def _scratch(histograms: Array) -> tuple[Array, Array]:
 @BACKEND.forward(dominant_angles)
 def forward(histograms: Array, count: int) -> tuple[Array, Array]:
     *slots, bins = histograms.shape
-    angles, exists = np.zeros((*slots, count), histograms.dtype), np.zeros((*slots, count), bool)
-    _forward(histograms.reshape(-1, bins), *_scratch(histograms), angles.reshape(-1, count), exists.reshape(-1, count))
-    return angles, exists
+    flat = histograms.reshape(-1, bins)
+    angles, exists = np.zeros((len(flat), count), flat.dtype), np.zeros((len(flat), count), bool)
+
+    def work(first: int, stop: int) -> None:
+        _forward(flat[first:stop], *_scratch(flat), angles[first:stop], exists[first:stop])
+
+    in_parallel(work, len(flat), _COST)
+    return angles.reshape(*slots, count), exists.reshape(*slots, count)
 
 
 @BACKEND.backward(dominant_angles)
 def backward(grad: Array, histograms: Array, count: int) -> dict[str, Array]:
     flat = histograms.reshape(-1, histograms.shape[-1])
-    ring, heights = _scratch(histograms)
-    d_histograms = np.empty_like(flat)
-    _backward(grad.reshape(-1, count), flat, ring, heights, np.empty_like(ring), d_histograms)
-    return {"histograms": d_histograms.reshape(histograms.shape)}
+    d_angles, d_flat = grad.reshape(-1, count), np.empty_like(flat)
+
+    def work(first: int, stop: int) -> None:
+        ring, heights = _scratch(flat)
+        _backward(d_angles[first:stop], flat[first:stop], ring, heights, np.empty_like(ring), d_flat[first:stop])
+
+    in_parallel(work, len(flat), _COST)
+    return {"histograms": d_flat.reshape(histograms.shape)}

@@ -6,10 +6,27 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.keypoints.quadratic import add_cube, fit_cube, read_cube, unfit_cube
+from torchdesc._backends.cpu.shared.lanes import prefetch
 from torchdesc._backends.cpu.shared.memory import new_gradient
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.layout import Layout, address_array
+from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints.peak_fits import fit_peaks
+
+_COST = 120
+_AHEAD = 2
+
+
+@helper
+def _fetch_ahead(data: Array, table: Array, peaks: Any, image: int, slot: int) -> None:
+    """Peaks lie far apart, so waiting for the twelve rows around one would take longer than its fit."""
+    slot = min(slot + _AHEAD, peaks.levels.shape[1] - 1)
+    level = max(peaks.levels[image, slot], 0)
+    height, width = table[level, 1], table[level, 2]
+    at = table[level, 0] + peaks.rows[image, slot] * width + peaks.columns[image, slot]
+    for s in range(-1, 3):
+        for v in range(-1, 2):
+            prefetch(data[image, 0], at + (s * height + v) * width)
 
 
 @kernel
@@ -21,10 +38,13 @@ def _fit(
     centres: Array,  # (B,K,2)
     steps: Array,  # (B,K) offsets in levels
     scores: Array,  # (B,K)
+    first: int,  # of the K slots
+    stop: int,
 ) -> None:
     """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
     for image in range(len(data)):
-        for slot in range(scores.shape[1]):
+        for slot in range(first, stop):
+            _fetch_ahead(data, table, peaks, image, slot)
             level = peaks.levels[image, slot]
             y = peaks.rows[image, slot]
             x = peaks.columns[image, slot]
@@ -59,6 +79,8 @@ def _unfit(
     """Adds the adjoint of :func:`_fit` to the 27 differences around each peak."""
     for image in range(len(data)):
         for slot in range(d_scores.shape[1]):
+            _fetch_ahead(data, table, peaks, image, slot)
+            _fetch_ahead(d_data, table, peaks, image, slot)
             level = peaks.levels[image, slot]
             y = peaks.rows[image, slot]
             x = peaks.columns[image, slot]
@@ -80,7 +102,11 @@ def forward(data: Array, peaks: Any, layout: Layout) -> tuple[Array, Array, Arra
     centres = np.empty((*slots, 2), data.dtype)
     steps = np.empty(slots)
     scores = np.empty(slots, data.dtype)
-    _fit(data, address_array(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores)
+
+    def work(first: int, stop: int) -> None:
+        _fit(data, address_array(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores, first, stop)
+
+    in_parallel(work, slots[1], _COST * len(data))
     index = np.maximum(peaks.levels, 0) % layout.depth()
     sigmas = layout.base_sigma * np.exp2((index + steps) / layout.levels_per_octave)
     return centres, sigmas.astype(data.dtype), scores

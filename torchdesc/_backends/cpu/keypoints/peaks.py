@@ -231,12 +231,12 @@ def forward(data: Array, mask: Array | None, layout: Layout, search: Search) -> 
         row = np.minimum((found["y"] * pixel + 0.5).astype(np.int64), layout.height - 1)
         column = np.minimum((found["x"] * pixel + 0.5).astype(np.int64), layout.width - 1)
         found = found[mask[found["image"], row, column]]
-    strengths = (
-        found["score"].astype(data.dtype) * np.array(layout.blurs(search.scale_power), data.dtype)[found["level"]]
-    )
+    weights = np.array(layout.blurs(search.scale_power), data.dtype)
+    strengths = found["score"].astype(data.dtype) * weights.take(found["level"])
     if search.slots != ALL and len(found) > len(data) * search.slots:  # Sorting all would take milliseconds.
-        strong = np.flatnonzero(strengths >= _least_strengths(strengths, found["image"], search.slots)[found["image"]])
-        found, strengths = found[strong], strengths[strong]
+        images = found["image"].copy()
+        strong = np.flatnonzero(strengths >= _least_strengths(strengths, images, search.slots).take(images))
+        found, strengths = found.take(strong), strengths.take(strong)
     order = np.lexsort((found["candidate"], -strengths, found["image"]))
     images = found["image"][order]
     rank = np.arange(len(found)) - np.searchsorted(images, images)

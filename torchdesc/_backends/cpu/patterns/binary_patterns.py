@@ -154,10 +154,9 @@ def _uniform_histograms(images: Array, ring: Ring) -> Array:
     def work(sums: Array, first: int, stop: int) -> None:
         count_uniform(*inputs, new_planes(bands, ring.points()), sums, first, stop)
 
-    # A pixel costs so little here that each thread should get a single task.
-    return rings.sum_bands(
-        work, len(images), per_image, ring.points() + 2, bands.rows * bands.width * ring.points() // 16
-    )
+    # The work is so short that a thread wakes late for it. Several tasks let the others take its share.
+    cost = bands.rows * bands.width * ring.points() // 4
+    return rings.sum_bands(work, len(images), per_image, ring.points() + 2, cost)
 
 
 @BACKEND.forward(binary_histograms)

@@ -28,7 +28,7 @@ def level_of(jobs: Jobs, job: int) -> Address:
 def list_jobs(data: Array, levels: Array, centres: Array, layout: Layout) -> Jobs:
     """For ``(B,C,N)`` data and ``(B,K)`` keypoints."""
     images, channels, length = data.shape
-    start, height, width = address_array(layout)[levels].transpose(2, 0, 1)
+    start, height, width = address_array(layout).T.take(levels, axis=1)
     starts = start[..., None] + np.arange(images * channels).reshape(images, 1, channels) * length
     x, y = centres.transpose(2, 0, 1)
     return Jobs(starts.ravel(), *(values.repeat(channels) for values in (height, width, x, y)))
