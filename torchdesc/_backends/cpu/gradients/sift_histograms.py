@@ -56,11 +56,10 @@ def _square(frames: _Frames, job: int, cells: int) -> Square:
 
 
 @helper
-def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, boxes: _Boxes) -> None:
-    """Fills the rows of the votes, and finds each pixel's box."""
+def _place(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int) -> None:
+    """Fills ``WINDOW``, ``RIGHT`` and ``DOWN``, and ``BIN`` with the cell, which is negative outside the grid."""
     x, y = frames.centres[job, 0], frames.centres[job, 1]
-    (ux, uy, vx, vy), (a, b, c, d) = _entries(frames.to_cells[job]), _entries(frames.turns[job])
-    bins = like(shape.directions, x)
+    ux, uy, vx, vy = _entries(frames.to_cells[job])
     rate = like(0.5 / shape.window**2, x)
     side = like(shape.cells + 1, x)
     reach = like((shape.cells + 1) / 2, x)
@@ -69,23 +68,35 @@ def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, b
     for i in range(count):
         dx = scratch[rows.X + i] - x
         dy = scratch[rows.Y + i] - y
-        gx = scratch[rows.GX + i]
-        gy = scratch[rows.GY + i]
         u, v = fma(ux, dx, uy * dy), fma(vx, dx, vy * dy)
         inside = (abs(u) < limit) & (abs(v) < limit)
-        counts = inside & windows.is_finite(gx, gy)
-        along, across = fma(a, gx, b * gy), fma(c, gx, d * gy)
-        norm, lower, turn = windows.polar(along, across, atan2(across, along), counts, bins, zero)
-        window = decay(fma(u, u, v * v) * rate)
-        scratch[rows.NORM + i] = norm
-        scratch[rows.WINDOW + i] = window
-        scratch[rows.WEIGHT + i] = norm * window
-        scratch[rows.TURN + i] = turn
         column, right = split_at_bins(u + reach if inside else zero)
         row, down = split_at_bins(v + reach if inside else zero)
         scratch[rows.RIGHT + i] = right
         scratch[rows.DOWN + i] = down
-        boxes.of_pixels[i] = 8 * np.int32(fma(fma(row, side, column), bins, lower if lower < bins else zero))
+        scratch[rows.BIN + i] = fma(row, side, column) if inside else -side
+        scratch[rows.WINDOW + i] = decay(fma(u, u, v * v) * rate)
+
+
+@helper
+def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, boxes: _Boxes) -> None:
+    """Fills the rows of the votes, and finds each pixel's box. Three short loops overlap better than a long one."""
+    count = -(-count // LANES) * LANES  # Whole vectors are quicker, and the pixels past the end are not used.
+    _place(frames, job, shape, scratch, count)
+    a, b, c, d = _entries(frames.turns[job])
+    bins, zero = like(shape.directions, a), like(0, a)
+    for i in range(count):
+        gx, gy = scratch[rows.GX + i], scratch[rows.GY + i]
+        scratch[rows.TURN + i] = atan2(fma(c, gx, d * gy), fma(a, gx, b * gy))
+    for i in range(count):
+        gx, gy = scratch[rows.GX + i], scratch[rows.GY + i]
+        angle, cell = scratch[rows.TURN + i], scratch[rows.BIN + i]
+        counts = (cell >= zero) & windows.is_finite(gx, gy)
+        norm, lower, turn = windows.polar(fma(a, gx, b * gy), fma(c, gx, d * gy), angle, counts, bins, zero)
+        scratch[rows.NORM + i] = norm
+        scratch[rows.WEIGHT + i] = norm * scratch[rows.WINDOW + i]
+        scratch[rows.TURN + i] = turn
+        boxes.of_pixels[i] = 8 * np.int32(fma(cell if cell > zero else zero, bins, lower if lower < bins else zero))
 
 
 @kernel
