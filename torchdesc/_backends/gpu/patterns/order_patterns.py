@@ -42,14 +42,15 @@ def _patterns(
     lows, highs = read_bounds(images_ptr + at, live, width + 2 * margin, STENCIL)
     POINTS: tl.constexpr = len(lows)
     order = tl.full((BLOCK,), 0, tl.int32)
-    # A count, because Triton 3.4 would send a long chain of flags through memory.
-    untied_pairs = tl.full((BLOCK,), 0, tl.int32)
+    # A count of floats, because Triton 3.4 would send a long chain of flags or of integers through memory.
+    untied_pairs = tl.full((BLOCK,), 0, tl.float32)
     for first in tl.static_range(POINTS - 1):
-        order *= POINTS - first
+        digit = tl.full((BLOCK,), 0, tl.float32)
         for second in tl.static_range(first + 1, POINTS):
-            exceeds = lows[first] > highs[second]
-            order += exceeds.to(tl.int32)
-            untied_pairs = tl.where(exceeds | (lows[second] > highs[first]), untied_pairs + 1, untied_pairs)
+            digit += (lows[first] > highs[second]).to(tl.float32)
+            untied_pairs += (lows[second] > highs[first]).to(tl.float32)
+        order = order * (POINTS - first) + digit.to(tl.int32)
+        untied_pairs += digit
     is_untied = untied_pairs == POINTS * (POINTS - 1) // 2
     labels = tl.where(is_untied | (drop_ties == 0), tl.load(table_ptr + order), bins)
     store_labels(labels, labelled, live, weights_ptr, results_ptr, bins, WEIGHTED, BINS)
