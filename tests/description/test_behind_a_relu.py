@@ -20,6 +20,8 @@ def test_only_straight_through_keeps_its_accuracy_when_switched_to_hard(binning,
     backbone = nn.Sequential(nn.Conv2d(1, 4, 3), nn.BatchNorm2d(4), nn.ReLU())
     model = nn.Sequential(backbone, head, nn.BatchNorm1d(4 * head.length), nn.Linear(4 * head.length, 3))
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    # At a constant rate the last steps are noisy, and the accuracy depends on rounding.
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 100)
     for step in range(100):
         if binning == "soft":
             head.temperature = max(0.2 * 0.95**step, 0.01)
@@ -27,6 +29,7 @@ def test_only_straight_through_keeps_its_accuracy_when_switched_to_hard(binning,
         optimizer.zero_grad()
         F.cross_entropy(model(images), labels).backward()
         optimizer.step()
+        schedule.step()
 
     @torch.no_grad()
     def accuracy():
