@@ -6,11 +6,9 @@ import os
 import platform
 import shutil
 import subprocess
-from typing import cast
 
 import torch
 
-from torchdesc._backends.backend import Backend
 from torchdesc._base.version import __version__
 from torchdesc._cli.doctor_kernels import report_kernels
 from torchdesc._cli.doctor_pipelines import report_pipelines
@@ -68,7 +66,7 @@ def run(options: argparse.Namespace) -> int:
     else:
         faults = report_kernels(choice.load_backend(name), Examples(*_TIMED[device.type]), device)
     if device.type == "cpu" and choice.obstacle("triton", "cpu") is None:
-        faults += report_kernels(cast(Backend, choice.load_backend("triton")), None, device)
+        faults += report_kernels(choice.load_backend("triton"), None, device)
     print(f"\n{failed_checks} of the pipelines' checks fail")
     print(f"{faults} of the kernels fail or differ from their definitions")
     return 1 if faults or failed_checks else 0

@@ -77,7 +77,7 @@ def _most_similar(images: list[Image], read: Callable[[Image], Features], count:
 
 def choose_pairs(choice: Choice, images: list[Image], read: Callable[[Image], Features]) -> tuple[Iterable[Pair], int]:
     """The pairs, each once, and their number. All pairs are never held at once."""
-    if choice.kind == "all" or len(images) < 2:
+    if choice.kind == "all":
         return _all_pairs(len(images)), len(images) * (len(images) - 1) // 2
     pairs: Iterable[Pair]
     if choice.kind == "similar":

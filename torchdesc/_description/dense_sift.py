@@ -12,7 +12,7 @@ from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
 from torchdesc._description.pooling import PADDINGS
 from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
-from torchdesc._description.support import KnowsItsSupport, least_in_windows
+from torchdesc._description.support import KnowsItsSupport, least_under_gradients
 from torchdesc._primitives.gradients.dense_histograms import dense_descriptors, grid_length
 from torchdesc._primitives.shared.filters import blur, gaussian_taps, repeat_edges
 
@@ -106,17 +106,11 @@ class DenseSIFT(GradientDescriptor, KnowsItsSupport):
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each descriptor reads."""
-        rows, columns = self._grid(*tensors.image_size(mask))
+        grid = self._grid(*tensors.image_size(mask))
         first_cell = self._padding.skipped * self.stride - self._padding.before
         # An outer cell pools the pixels that are less than a cell from its centre, and the blur reads further.
         reach = self.bin_size - 1 + len(gaussian_taps(self._blur)) // 2
-
-        def along(mask: Tensor, dim: int, reach: int) -> Tensor:
-            count = rows if dim == 2 else columns
-            return least_in_windows(mask, dim, first_cell - reach, self._span + 1 + 2 * reach, self.stride, count)
-
-        # A gradient reads one more pixel along either axis, but none diagonally.
-        return torch.minimum(along(along(mask, 2, reach + 1), 3, reach), along(along(mask, 2, reach), 3, reach + 1))
+        return least_under_gradients(mask, first_cell - reach, self._span + 1 + 2 * reach, self.stride, grid)
 
     def _at_places(self, mask: Tensor) -> Tensor:
         """A ``(B,1,H,W)`` mask at each descriptor: its mean over the tile, or else its value at the centre."""

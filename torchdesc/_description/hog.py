@@ -2,14 +2,13 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
-from torchdesc._description.support import KnowsItsSupport, least_in_windows
+from torchdesc._description.support import KnowsItsSupport, least_under_gradients
 from torchdesc._primitives.gradients.hog_blocks import BLOCK_NORMS, hog_blocks
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
 
@@ -80,14 +79,8 @@ class HOG(Binned, KnowsItsSupport):
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each block reads."""
-        rows, columns = self._grid(*tensors.image_size(mask))
-
-        def along(mask: Tensor, dim: int, reach: int) -> Tensor:
-            length = self.block_size * self.cell_size + 2 * reach
-            return least_in_windows(mask, dim, -reach, length, self.cell_size, rows if dim == 2 else columns)
-
-        # A gradient reads one more pixel along either axis, but none diagonally.
-        return torch.minimum(along(along(mask, 2, 1), 3, 0), along(along(mask, 2, 0), 3, 1))
+        grid = self._grid(*tensors.image_size(mask))
+        return least_under_gradients(mask, 0, self.block_size * self.cell_size, self.cell_size, grid)
 
     def _at_places(self, mask: Tensor) -> Tensor:
         """A ``(B,1,H,W)`` mask at each block's centre."""

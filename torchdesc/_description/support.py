@@ -33,7 +33,20 @@ def least_on_rings(mask: Tensor, rings: Sequence[Ring], padding: str) -> Tensor:
     return functools.reduce(torch.minimum, shifted)
 
 
-def least_in_windows(mask: Tensor, dim: int, start: int, length: int, stride: int, count: int) -> Tensor:
+def least_under_gradients(mask: Tensor, start: int, side: int, stride: int, grid: Sequence[int]) -> Tensor:
+    """The least of ``mask`` over the pixels that the gradients in each square of a grid are computed from.
+
+    The first square begins at the pixel ``(start, start)``. Beyond the image, its edge pixels repeat.
+    """
+
+    def along(mask: Tensor, dim: int, reach: int) -> Tensor:
+        return _least_in_windows(mask, dim, start - reach, side + 2 * reach, stride, count=grid[dim - 2])
+
+    # A gradient reads one more pixel along either axis, but none diagonally.
+    return torch.minimum(along(along(mask, 2, 1), 3, 0), along(along(mask, 2, 0), 3, 1))
+
+
+def _least_in_windows(mask: Tensor, dim: int, start: int, length: int, stride: int, count: int) -> Tensor:
     """Along one axis, over ``count`` windows of which the first begins at ``start``. Edge pixels repeat."""
     pixels = torch.arange(start, start + (count - 1) * stride + length, device=mask.device)
     covered = mask.index_select(dim, pixels.clamp(0, mask.shape[dim] - 1))

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import is_usable, mean_scale, to_affine
+from torchdesc._base.frames import mean_scale, to_affine
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared.given_frames import made_harmless
 
 # The root mean square distance of an image's keypoints from their mean, in units.
 SPREAD = 320.0
@@ -42,9 +43,8 @@ def _unit(points: Tensor, valid: Tensor) -> Tensor:
 
 def _in_units(frames: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Unused slots get a harmless frame."""
-    valid = valid & is_usable(frames)
-    harmless = torch.eye(2, 3, dtype=frames.dtype, device=frames.device)
-    frames = torch.where(valid[..., None, None], to_affine(frames), harmless)
+    frames, valid = made_harmless(frames, valid)
+    frames = to_affine(frames)
     return frames / _unit(frames[..., 2], valid)[..., None], valid
 
 
