@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdesc._base.torch_internals import fake_mode, has_dispatch_mode, is_dynamo_exporting, is_transformed
 
-# PyTorch 2.6 cannot say this.
+# PyTorch 2.6 has no such function, so there an export is recognised by other signs.
 _KNOWS_EXPORTING = hasattr(torch.compiler, "is_exporting")
 
 
@@ -60,7 +60,8 @@ def is_symbolic(*sizes: int) -> bool:
 
     if hasattr(symbolic_shapes, "has_static_value"):
         return not all([not isinstance(size, Tensor) and symbolic_shapes.has_static_value(size) for size in sizes])
-    # Without that function, Dynamo shows every size as an int. A wrong yes only takes the work in one piece.
+    # Without that function, Dynamo shows every size as an int, so all count as symbolic.
+    # The only harm is that the work is then done in one piece, and not in chunks.
     return torch.compiler.is_dynamo_compiling() or not all([isinstance(size, int) for size in sizes])
 
 

@@ -102,7 +102,7 @@ def output_dtype(value: Tensor) -> torch.dtype:
     return value.dtype if value.is_floating_point() else torch.float32
 
 
-def levels(value: Tensor) -> float:
+def integer_range(value: Tensor) -> float:
     """What :func:`to_float` divides integers by, or zero for floats."""
     return _INTEGER_RANGES.get(value.dtype, 0.0)
 
@@ -134,6 +134,9 @@ def precise_dtype(value: Tensor) -> torch.dtype:
 
 
 def are_unit_floats(descriptors: Tensor) -> bool:
-    """Whether float descriptors are too small to hold byte values, as those of unit length are. This waits."""
+    """Whether float descriptors are too small to hold byte values, as those of unit length are.
+
+    The answer is read on the host, so this waits for the device.
+    """
     sizes = descriptors.detach().nan_to_num(0, 0, 0).abs()
     return bool(sizes.any() & ~(sizes > LARGEST_UNIT_VALUE).any())

@@ -16,12 +16,12 @@ from torchdesc._cli.outputs import file_digest
 from torchdesc.io import load_features
 from torchdesc.io._text_files import read_colmap
 
-# So many images' features stay in memory.
+# The number of images whose features stay in memory.
 KEPT_IMAGES = 64
 
 
 class Image(NamedTuple):
-    """An image's name as COLMAP knows it, its feature file, and what changes when that file does."""
+    """An image's name as COLMAP knows it, its feature file, and that file's size and time of change."""
 
     name: str
     path: Path
@@ -86,7 +86,10 @@ def _recorded_descriptor(path: Path) -> str | None:
 
 
 def checked(image: Image, kinds: dict[str, tuple[str, Image]]) -> Image:
-    """With its stamp. ``kinds`` keeps what the earlier files had, and a file that differs from them is refused."""
+    """Reads the image's features to check them, and returns the image with its file's size and time as ``stamp``.
+
+    ``kinds`` collects the descriptor's name and form from the first file that has them. A file that differs is refused.
+    """
     status = image.path.stat()
     features, descriptor = _read(image.path)
     if descriptor == WHOLE_IMAGE:
@@ -101,5 +104,5 @@ def checked(image: Image, kinds: dict[str, tuple[str, Image]]) -> Image:
 
 
 def reader() -> Callable[[Image], Features]:
-    """It remembers the images that were used last."""
+    """A function that reads an image's features, and keeps those of the ``KEPT_IMAGES`` most recently used."""
     return functools.lru_cache(KEPT_IMAGES)(lambda image: _read(image.path).features)

@@ -25,7 +25,7 @@ from torchdesc._cli.pairs import Pair, choose_pairs, parse_choice
 from torchdesc._cli.ranks import announce_share, finishing_together, rank_and_count
 from torchdesc.io._atomic import atomic_file
 
-# A part has at least so many pairs, and there are at most about so many parts.
+# A part has `_PART_PAIRS` pairs, or more where that would make more than about `_MOST_PARTS` files.
 _PART_PAIRS, _MOST_PARTS = 16, 8192
 _BATCH_PAIRS = 8
 

@@ -16,7 +16,7 @@ from torchdesc.io._text_files import decode
 Pair = tuple[int, int]
 # Pairs come block by block, so that the features of two blocks of images stay in memory.
 _BLOCK = KEPT_IMAGES // 2
-# VLAD's words are fitted to at most so many descriptors from each of so many images.
+# VLAD's words are fitted to a sample: the first descriptors of a few images from all over the list.
 _WORDS, _FITTED_IMAGES, _FITTED_DESCRIPTORS = 32, 64, 1024
 
 

@@ -25,7 +25,10 @@ def rank_and_count() -> tuple[int, int]:
 
 
 def announce_share(rank: int, count: int, share: str) -> str:
-    """Returns this rank's label. Even a quiet run says so, since the variables may be left from a cluster job."""
+    """Prints which share of the work this rank takes, and returns the rank's label for later messages.
+
+    Even a quiet run prints it, because ``RANK`` and ``WORLD_SIZE`` may be left over from a cluster job.
+    """
     if count == 1:
         return ""
     print(f"torchdesc: RANK={rank} and WORLD_SIZE={count}, so this run takes only {share}", file=sys.stderr)

@@ -65,7 +65,7 @@ class HOG(Binned, KnowsItsSupport):
         tensors.elements("the blocks", math.prod(images.shape[:-3]) * groups * self.length * rows * columns)
         values = tensors.to_float(images)
         values = values.reshape(-1, images.shape[-3] if self.strongest_channel else 1, *images.shape[-2:])
-        cells = Cells(self.cell_size, self.orientations, tensors.levels(images))
+        cells = Cells(self.cell_size, self.orientations, tensors.integer_range(images))
 
         def hard(values: Tensor) -> Tensor:
             return hog_blocks(hog_cells(values, cells), self.block_size, self.block_norm)

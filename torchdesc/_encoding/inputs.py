@@ -53,7 +53,10 @@ def check_one_unit(sets: Sequence[Descriptors]) -> None:
 
 
 def unit_of_centres(centres: Tensor) -> str:
-    """``"unit floats"``, ``"bytes"`` or ``"other"``. The values tell, so the state need not. This waits."""
+    """``"unit floats"``, ``"bytes"`` or ``"other"``.
+
+    It is judged from the values, so that a ``state_dict`` needs no entry for it. This waits for the device.
+    """
     centres = tensors.to_float(centres.detach())
     if tensors.are_unit_floats(centres):
         return "unit floats"

@@ -50,7 +50,8 @@ class CensusLoss(Configured):
             mask: weights, ``(B,1,H,W)``, ``(B,H,W)`` or ``(H,W)``. Each pixel's distance is multiplied by its weight,
                 and ``"mean"`` divides by the sum of the weights inside the border. Default: ``None``.
         """
-        # The primitive hides pixels as it reads them, so no copy with those replaced is asked for.
+        # Always "centre" here: "support" would copy both images with their hidden pixels set to zero, and the
+        # primitive already does that as it reads them.
         pair = compared_images(images, targets, mask, mask_by="centre")
         self._check_shapes(images, targets)
         inner = torch.promote_types(pair.images.dtype, pair.targets.dtype)

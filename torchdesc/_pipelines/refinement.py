@@ -28,13 +28,14 @@ from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._primitives.shared.given_frames import made_harmless
 
 _BLUR = 1.0
-# A patch has this many samples a side. Its radius is so many sigmas of the first frame, within these pixels.
+# A patch has this many samples a side. Its radius is `_SIGMAS` times the first frame's scale, held between two
+# bounds in pixels.
 _SIDE = 15
 _SIGMAS, _LEAST_RADIUS, _MOST_RADIUS = 3.0, 8.0, 16.0
 # The deviation of the samples' Gaussian weights, in radii.
 _WINDOW = 0.5
 _STEPS = 5
-# Of the system's mean diagonal. It keeps a patch that is only an edge from sliding along it.
+# This share of the patch's squared gradients is added to the system's diagonal, so that an edge does not slide.
 _DAMPING = 1e-3
 _LEAST_CORRELATION, _MOST_PIXELS = 0.6, 5.0
 

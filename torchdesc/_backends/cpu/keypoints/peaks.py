@@ -199,7 +199,7 @@ def _search_octave(data: Array, layout: Layout, index: int, search: Search, star
 
 
 def _search_octaves(data: Array, layout: Layout, search: Search) -> Array:
-    """All in one trip to the threads, each of which takes ranges of the scale space."""
+    """Searches all octaves in one parallel call. A task is a range of the scale space, and may span octaves."""
     starts = [*address_array(layout)[: -1 : layout.depth(), 0].tolist(), data.shape[1]]
 
     def work(first: int, stop: int) -> list[Array]:

@@ -154,7 +154,7 @@ def _uniform_histograms(images: Array, ring: Ring) -> Array:
     def work(sums: Array, first: int, stop: int) -> None:
         count_uniform(*inputs, new_planes(bands, ring.points()), sums, first, stop)
 
-    # The work is so short that a thread wakes late for it. Several tasks let the others take its share.
+    # This cost is high enough to give each thread several tasks. If a thread wakes late, the others take its tasks.
     cost = bands.rows * bands.width * ring.points() // 4
     return rings.sum_bands(work, len(images), per_image, ring.points() + 2, cost)
 

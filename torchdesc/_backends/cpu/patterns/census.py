@@ -141,7 +141,7 @@ def _write_gradient(
     sums: Array,  # scratch
     d_plane: Array,  # (H·W,)
 ) -> None:
-    """A hidden pixel that read as zero gets zero if all are hidden, and else NaN, which shows the divergence."""
+    """Under ``hides_all`` a hidden pixel's gradient is zero. Otherwise it is NaN if the pixel is not finite."""
     first = span.origin + span.start
     own = sums[span.start :]
     result = d_plane[first:]

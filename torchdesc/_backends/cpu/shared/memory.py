@@ -11,7 +11,7 @@ import numpy as np
 from torchdesc._backends.cpu.shared.runtime import Array
 from torchdesc._dispatch.threads import in_parallel
 
-_LINE = 64
+_LINE_BYTES = 64
 # At most four buffers of these sizes wait for their next use.
 _LEAST_BYTES, _MOST_BYTES = 2**20, 2**27
 _idle: collections.deque[Array] = collections.deque(maxlen=4)
@@ -19,8 +19,8 @@ _idle: collections.deque[Array] = collections.deque(maxlen=4)
 
 def aligned_empty(size: int, dtype: Any) -> Array:
     """A flat array that starts on a cache line, so that its vectors do not straddle two."""
-    buffer = np.empty(size + _LINE, dtype)
-    return buffer[-buffer.ctypes.data % _LINE // buffer.itemsize :][:size]
+    buffer = np.empty(size + _LINE_BYTES, dtype)
+    return buffer[-buffer.ctypes.data % _LINE_BYTES // buffer.itemsize :][:size]
 
 
 def aligned_zeros(size: int, dtype: Any) -> Array:

@@ -181,10 +181,10 @@ def _shortlist(
     drop = tl.full((), _TYPICAL_DROP, tl.int64)
     while (reached > most) & (beyond - least > 1):
         tried = beyond - tl.minimum(drop, (beyond - least) >> 1)
-        higher = _count_from(tried, listed_ptr, count, BLOCK)
-        least = tl.where(higher >= wanted, tried, least)
-        reached = tl.where(higher >= wanted, higher, reached)
-        beyond = tl.where(higher >= wanted, beyond, tried)
+        reaching = _count_from(tried, listed_ptr, count, BLOCK)
+        least = tl.where(reaching >= wanted, tried, least)
+        reached = tl.where(reaching >= wanted, reaching, reached)
+        beyond = tl.where(reaching >= wanted, beyond, tried)
         drop = tl.minimum(drop, 2**61) * 2
     done = zero_like(count)
     for first in range(0, count, BLOCK):

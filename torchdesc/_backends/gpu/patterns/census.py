@@ -77,7 +77,7 @@ def _forward(
 
 @helper
 def _if_hidden(d_value: Tile, ptr: Pointer, mask_ptr: Pointer, live: Tile, hides_all: Int) -> Tile:
-    """A hidden pixel that read as zero gets zero if all are hidden, and else NaN, which shows the divergence."""
+    """Under ``hides_all`` a hidden pixel's gradient is zero. Otherwise it is NaN if the pixel is not finite."""
     shown = d_value + tl.load(ptr, mask=live, other=0.0) * 0
     return tl.where(tl.load(mask_ptr, mask=live, other=0.0) != 0, d_value, tl.where(hides_all > 0, 0.0, shown))
 
