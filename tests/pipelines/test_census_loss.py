@@ -74,6 +74,23 @@ def test_by_support_a_hidden_pixel_changes_nothing(run):
     assert_close(outcome(0.3), outcome(torch.nan), rtol=0, atol=0)
 
 
+@pytest.mark.simulated_too
+@pytest.mark.parametrize("scale", [1e20, 1e37])
+def test_an_exploded_prediction_is_no_better_than_the_formula_says(scale, run):
+    """The squares of these differences overflow float32."""
+    images, targets = pair(torch.float32)
+    exploded = (scale * images).detach().requires_grad_()
+    actual, expected = run(td.CensusLoss(), exploded, targets), formula(exploded.double(), targets.double()).mean()
+    assert_close(actual, expected.float())
+    assert_close(*[torch.autograd.grad(loss, (exploded, targets)) for loss in (actual, expected)], atol=1e-6, rtol=1e-3)
+
+
+@pytest.mark.parametrize("loss", [td.CensusLoss(), td.DescriptorLoss(td.DenseSIFT())], ids=["census", "descriptor"])
+def test_a_learned_mask_that_hides_everything_gets_no_gradient(loss):
+    mask = torch.zeros(30, 41, requires_grad=True)
+    assert not torch.autograd.grad(loss(*pair(torch.float32), mask), mask)[0].any()
+
+
 def test_types_single_images_and_an_empty_mask(run):
     images, targets = [(255 * side.detach()[0]).round().to(torch.uint8) for side in pair()]
     expected = run(td.CensusLoss(), images / 255, targets / 255)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdesc._base import checks, tensors
 from torchdesc._base.help import documented
 from torchdesc._base.module import Configured
-from torchdesc._base.numerics import smallest
+from torchdesc._base.numerics import safe_divide
 from torchdesc._pipelines.image_loss import LOSS_ARGUMENTS, MASKINGS, REDUCTIONS, compared_images
 from torchdesc._primitives.patterns.census import Census, census_distances
 
@@ -67,7 +67,7 @@ class CensusLoss(Configured):
         total = losses.sum()
         if self.reduction == "mean":
             inside = (losses if weights is None else weights)[:, self.radius : -self.radius, self.radius : -self.radius]
-            total = total / (inside.numel() if weights is None else inside.sum().clamp(min=smallest(inner)))
+            total = total / inside.numel() if weights is None else safe_divide(total, inside.sum())
         return total.to(pair.dtype)
 
     def _check_shapes(self, images: Tensor, targets: Tensor) -> None:

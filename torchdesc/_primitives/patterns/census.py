@@ -19,6 +19,8 @@ from torchdesc._dispatch.chunks import recomputed
 from torchdesc._dispatch.primitive import primitive
 
 SATURATION = 0.1
+# A finite difference is cut to this size. Its sign is one by then, and an overflowing square would make it zero.
+LARGEST_DIFFERENCE = 1e18
 
 
 class Census(NamedTuple):
@@ -44,6 +46,9 @@ def _row_of_terms(images: Tensor, targets: Tensor, row: int, radius: int, temper
 
     def sign(side: Tensor, column: int) -> Tensor:
         difference = side[..., row : row + height, column : column + width] - side[..., radius:-radius, radius:-radius]
+        difference = torch.where(
+            difference.isinf(), difference, difference.clamp(-LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
+        )
         return difference / (difference * difference + temperature**2).sqrt()
 
     total = images.new_zeros(())

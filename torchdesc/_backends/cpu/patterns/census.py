@@ -14,7 +14,13 @@ from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances, have_one_size
+from torchdesc._primitives.patterns.census import (
+    LARGEST_DIFFERENCE,
+    SATURATION,
+    Census,
+    census_distances,
+    have_one_size,
+)
 
 # A span and its scratch stay in the second cache. It is longer where the reach would be too much of it.
 _SPAN = 2**14
@@ -82,7 +88,9 @@ def _read(
 
 @helper
 def _sign(difference: float, squared_temperature: float) -> tuple[float, float]:
-    """The soft sign, and its derivative."""
+    """The soft sign, and its derivative. Adding zero times the difference makes both NaN if that is not finite."""
+    limit = like(LARGEST_DIFFERENCE, difference)
+    difference = fma(difference, like(0, limit), min(max(difference, -limit), limit))
     inverse = like(1, difference) / math.sqrt(fma(difference, difference, squared_temperature))
     return difference * inverse, squared_temperature * inverse * inverse * inverse
 

@@ -13,10 +13,17 @@ from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
-from torchdesc._primitives.patterns.census import SATURATION, Census, census_distances, have_one_size
+from torchdesc._primitives.patterns.census import (
+    LARGEST_DIFFERENCE,
+    SATURATION,
+    Census,
+    census_distances,
+    have_one_size,
+)
 
 _BLOCK = widened(256)
 _SATURATION = fixed(SATURATION)
+_LARGEST_DIFFERENCE = fixed(LARGEST_DIFFERENCE)
 
 
 @helper
@@ -36,7 +43,8 @@ def _read(ptr: Pointer, mask_ptr: Pointer, live: Tile, hides_all: Int, MASKED: t
 
 @helper
 def _sign(difference: Tile, softness: Float) -> tuple[Tile, Tile]:
-    """The soft sign, and its derivative."""
+    """The soft sign, and its derivative. Adding zero times the difference makes both NaN if that is not finite."""
+    difference = difference * 0 + tl.minimum(tl.maximum(difference, -_LARGEST_DIFFERENCE), _LARGEST_DIFFERENCE)
     inverse = tl.rsqrt(tl.fma(difference, difference, softness))
     return difference * inverse, softness * inverse * inverse * inverse
 
