@@ -51,6 +51,24 @@ def test_small_crops_and_templates_in_either_order_lose_nothing(one, other):
     assert guided >= 0.97 * plain > 50
 
 
+@pytest.mark.parametrize(("model", "side"), [(td.SIFT(8), 300), (td.SIFT(), 32), (td.DSPSIFT(), 48)])
+def test_a_handful_of_keypoints_loses_nothing(model, side):
+    guided, plain = guided_and_plain(model, (side,), (side, 15, 0.9))
+    assert guided >= plain > 10
+
+
+@pytest.mark.simulated_too
+@pytest.mark.parametrize("order", [1, -1])
+def test_plain_matches_stand_in_only_for_the_images_with_few_keypoints(order, run):
+    """The places are shuffled, so no geometry bears a match out."""
+    query, other = map(td.SIFT(150), views("astronaut"))
+    other = other._replace(frames=other.frames[torch.randperm(150, generator=torch.Generator().manual_seed(0))])
+    gallery = td.Features.stack([other._replace(valid=torch.arange(150) < count) for count in (99, 100)])
+    guided, plain = run(td.GuidedMatcher(), *[query, gallery][::order]), td.match(*[query, gallery][::order])
+    assert plain.valid.sum(1).min() > 10
+    assert torch.equal(guided.indices[0], plain.indices[0]) and not guided.valid[1].any()
+
+
 @pytest.mark.parametrize("lost", ["scale", "angle", "both", "both in one image"])
 @pytest.mark.parametrize(("degrees", "zoom"), [(0, 2.0), (100, 0.6)])
 def test_frames_without_a_scale_or_an_angle_follow_a_zoom_and_a_turn(lost, degrees, zoom):

@@ -5,6 +5,8 @@
    Its partner is the nearest descriptor among the keypoints at that place.
 3. The second step runs again from the matches that it found.
 
+If that gives nothing and the keypoints are few, the plain matches stand in.
+
 Lengths are in the units of :func:`comparable_frames`: about pixels of an image that is 1,000 across.
 """
 
@@ -92,7 +94,8 @@ def _match_images(first: _Side, second: _Side, ratio: float, tolerance: float) -
         nearby = nearest_points(maps, support >= _LEAST_SUPPORT, frames.theirs, frames.their_valid, _CANDIDATES)
         guidance = Guidance(ours, frames.theirs, maps, nearby, tolerance)
         partners = best_partners(first.descriptors, second.descriptors, guidance, seeds)
-    return partners
+    has_found_some = partners.amax(1, keepdim=True) >= 0
+    return torch.where(has_found_some, partners, seeds.fallback)
 
 
 def _match_in_groups(first: _Side, second: _Side, ratio: float, tolerance: float) -> Tensor:
@@ -128,7 +131,8 @@ def match_guided(first: Features, second: Features, ratio: float = 0.9, toleranc
     in patches. Where all frames have one scale or one angle, neighbouring seeds supply the zoom or the turn.
 
     Where fewer than eight seeds agree with their neighbours, as between unrelated images, there is no match at all.
-    Use :func:`match` for a few dozen features. Distances are differentiable, and memory is bounded.
+    But if either image has fewer than 100 keypoints, that proves nothing, and the result is then that of :func:`match`.
+    Distances are differentiable, and memory is bounded.
 
     Args:
         first: the features of one image or a batch, with frames ``(B,K,4)`` or ``(B,K,2,3)``.

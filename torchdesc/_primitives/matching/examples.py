@@ -92,5 +92,5 @@ def for_best_partners(given: Examples) -> Arguments:
     first, second = given.random(2, *slots.shape, given.length)
     maps = torch.cat([torch.eye(2, dtype=torch.float32).expand(*slots.shape, 2, 2), frames[..., 2:] + 1], -1)
     guidance = Guidance(frames, frames, maps, nearby=torch.stack([slots, slots ^ 1], -1), tolerance=4.0)
-    seeds = Seeds(slots, slots.flip(1), typical_distance=first.new_full((1, 1), given.length**0.5))
+    seeds = Seeds(slots, slots.flip(1), typical_distance=first.new_full((1, 1), given.length**0.5), fallback=slots)
     return dict(first=first, second=second, guidance=guidance, seeds=seeds)

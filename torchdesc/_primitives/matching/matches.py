@@ -15,6 +15,11 @@ from torchdesc._dispatch.chunks import chunk_length, join
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.matching.neighbours import Neighbours, nearest_neighbours
 
+# Fewer keypoints than this may lie too far apart to bear each other out.
+FEW_KEYPOINTS = 100
+# The default of `match`.
+PLAIN_RATIO = 0.8
+
 
 class DescriptorSet(NamedTuple):
     """``(B or 1,K,D)`` descriptors, with at least one slot; and ``(B or 1,K)``, which may match, or None for all."""
@@ -154,20 +159,21 @@ class Seeds(NamedTuple):
         partners: ``(B,K)``, each slot's partner, or -1.
         nearest: ``(B,K)``, its nearest descriptor, whether or not that passes the tests.
         typical_distance: ``(B,1)``, the mean distance to a second nearest descriptor.
+        fallback: ``(B,K)``, the partners that also pass ``PLAIN_RATIO``. All are -1 unless one of the two sets has
+            fewer than ``FEW_KEYPOINTS``.
     """
 
     partners: Tensor
     nearest: Tensor
     typical_distance: Tensor
+    fallback: Tensor
 
 
 def _seeds_like(first: Tensor, second: Tensor, **_: Any) -> Seeds:
     partners = _like(first, second)
-    return Seeds(partners, torch.empty_like(partners), first.new_empty(partners.shape[0], 1))
-
-
-def typical_distance(runner_up: Tensor, distances: Tensor) -> Tensor:
-    return distances.sum(1, keepdim=True) / (runner_up >= 0).sum(1, keepdim=True).clamp(min=1)
+    return Seeds(
+        partners, torch.empty_like(partners), first.new_empty(partners.shape[0], 1), torch.empty_like(partners)
+    )
 
 
 @primitive(_seeds_like)
@@ -179,4 +185,7 @@ def find_seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid:
     found = nearest_neighbours(ours.descriptors / unit, theirs.descriptors / unit, valid[0], valid[1])
     nearest, runner_up = [pair_distances(first, second, index) for index in (found.nearest, found.runner_up)]
     partners = torch.where(_is_mutual(found) & (nearest < ratio * runner_up), found.nearest, -1)
-    return Seeds(partners, found.nearest, typical_distance(found.runner_up, runner_up))
+    typical_distance = runner_up.sum(1, keepdim=True) / (found.runner_up >= 0).sum(1, keepdim=True).clamp(min=1)
+    are_few = torch.minimum(valid[0].sum(1), valid[1].sum(1)) < FEW_KEYPOINTS
+    fallback = torch.where(are_few[:, None] & (nearest < PLAIN_RATIO * runner_up), partners, -1)
+    return Seeds(partners, found.nearest, typical_distance, fallback)

@@ -1,6 +1,6 @@
 """What matching does before and after the search. A program takes a few slots, with a row of a tile for each."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton.language as tl
@@ -10,7 +10,7 @@ from torchdesc._backends.gpu.matching import distances
 from torchdesc._backends.gpu.matching.distances import TILING, distance_of, gaps_of, launch_on_pairs, pair_of
 from torchdesc._backends.gpu.matching.neighbours import search
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.matching import matches as definition
@@ -18,6 +18,7 @@ from torchdesc._primitives.matching.matches import DescriptorSet, Seeds, find_ma
 from torchdesc._primitives.matching.neighbours import Neighbours
 
 _SUMMED_SLOTS = 2048
+_FEW_KEYPOINTS = fixed(definition.FEW_KEYPOINTS)
 
 
 @kernel
@@ -107,6 +108,40 @@ def _decide(
     tl.store(indices_ptr + at, tl.where(is_match, partner, -1), mask=slot < rows)
 
 
+@helper
+def _total(values_ptr: Pointer, count: Int, BLOCK: tl.constexpr) -> Tile:
+    sums = tl.full((BLOCK,), 0, tl.float32)
+    for first in range(0, count, BLOCK):
+        index = first + tl.arange(0, BLOCK)
+        sums += tl.load(values_ptr + index, mask=index < count, other=0).to(tl.float32)
+    return tl.sum(sums)
+
+
+@kernel
+def _sum_up(
+    distances_ptr: Pointer,  # (B,rows) to the second nearest, or zero
+    our_usable_ptr: Pointer,  # (B or 1,rows)
+    their_usable_ptr: Pointer,  # (B or 1,columns)
+    typical_ptr: Pointer,  # (B,)
+    fallback_ptr: Pointer,  # (B,rows)
+    rows: Int,
+    columns: Int,
+    first_step: Int,  # zero for a single set
+    second_step: Int,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A program finds one image's mean distance, and clears its fallback if both sets have enough keypoints."""
+    image = tl.program_id(0).to(tl.int64)
+    our_count = _total(our_usable_ptr + image * first_step * rows, rows, BLOCK)
+    their_count = _total(their_usable_ptr + image * second_step * columns, columns, BLOCK)
+    total = _total(distances_ptr + image * rows, rows, BLOCK)
+    tl.store(typical_ptr + image, tl.div_rn(total, tl.maximum(our_count, 1.0)))
+    if tl.minimum(our_count, their_count) >= _FEW_KEYPOINTS:
+        for first in range(0, rows, BLOCK):
+            slot = first + tl.arange(0, BLOCK)
+            tl.store(fallback_ptr + image * rows + slot, -1, mask=slot < rows)
+
+
 @kernel
 def _distances_forward(
     first_ptr: Pointer,  # (B or 1,rows,length)
@@ -187,14 +222,20 @@ def _accepts(second: Tensor, **_: Any) -> bool:
     return len(second) > 0
 
 
-def _match(
-    first: Tensor,
-    second: Tensor,
-    first_valid: Tensor | None,
-    second_valid: Tensor | None,
-    ratio: float | None,
-    mutual: bool,
-) -> tuple[Tensor, Neighbours]:
+class _Searched(NamedTuple):
+    ours: DescriptorSet
+    theirs: DescriptorSet
+    found: Neighbours
+
+    def partners(self, ratio: float | None, mutual: bool) -> Tensor:
+        indices = torch.empty_like(self.found.nearest)
+        sets = self.ours.descriptors, self.theirs.descriptors
+        tests = dict(ratio=ratio or 0.0, mutual=int(mutual))
+        launch_on_pairs(_decide, *sets, **pointers_to(self.found), indices_ptr=indices, **tests)
+        return indices
+
+
+def _search(first: Tensor, second: Tensor, first_valid: Tensor | None, second_valid: Tensor | None) -> _Searched:
     ours, our_exponents = _measured(first, first_valid)
     theirs, their_exponents = _measured(second, second_valid)
     # A single set is packed once for the whole batch, so it alone decides the unit.
@@ -203,24 +244,34 @@ def _match(
     columns = second.shape[1] if len(second) == len(units) else 0
     pointers = dict(ours_ptr=our_exponents, theirs_ptr=their_exponents, units_ptr=units)
     launch(_find_units, len(units), **pointers, rows=rows, columns=columns, BLOCK=_SUMMED_SLOTS)
-    found = search(ours, theirs, units)
-    indices = torch.empty_like(found.nearest)
-    launch_on_pairs(
-        _decide, first, second, **pointers_to(found), indices_ptr=indices, ratio=ratio or 0.0, mutual=int(mutual)
-    )
-    return indices, found
+    return _Searched(ours, theirs, search(ours, theirs, units))
 
 
 @BACKEND.forward(find_matches, _accepts)
-def matches(**arguments: Any) -> Tensor:
-    return _match(**arguments)[0]
+def matches(ratio: float | None, mutual: bool, **sets: Any) -> Tensor:
+    return _search(**sets).partners(ratio, mutual)
 
 
 @BACKEND.forward(find_seeds, _accepts)
 def seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Tensor, ratio: float) -> Seeds:
-    partners, found = _match(first, second, first_valid, second_valid, ratio, mutual=True)
-    typical = definition.typical_distance(found.runner_up, distances_forward(first, second, found.runner_up))
-    return Seeds(partners, found.nearest, typical)
+    searched = _search(first, second, first_valid, second_valid)
+    fallback = searched.partners(min(ratio, definition.PLAIN_RATIO), mutual=True)
+    typical = first.new_empty(len(fallback), 1)
+    launch(
+        _sum_up,
+        len(fallback),
+        distances_ptr=distances_forward(first, second, searched.found.runner_up),
+        our_usable_ptr=searched.ours.valid,
+        their_usable_ptr=searched.theirs.valid,
+        typical_ptr=typical,
+        fallback_ptr=fallback,
+        rows=first.shape[1],
+        columns=second.shape[1],
+        first_step=int(len(first) > 1),
+        second_step=int(len(second) > 1),
+        BLOCK=_SUMMED_SLOTS,
+    )
+    return Seeds(searched.partners(ratio, mutual=True), searched.found.nearest, typical, fallback)
 
 
 @BACKEND.forward(definition.usable_slots)
