@@ -127,3 +127,18 @@ def test_a_change_of_focus_moves_no_point():
     matches = td.match(features, features)
     here, there = td.refine_matches(matches, features, features, image, blurred)
     assert (there - here)[matches.valid].norm(dim=-1).median() < 0.1
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_bad_pixel_gets_a_nan_gradient_even_if_no_patch_reads_it(side):
+    images = [image.clone() for image in views()]
+    given = matched(images, 5)
+    images[side][..., 0, 0] = torch.nan
+    _, there = td.refine_matches(*given, *[image.requires_grad_() for image in images])
+    assert there.isfinite().all() and torch.autograd.grad(there.sum(), images[side])[0][..., 0, 0].isnan()
+
+
+def test_images_that_were_shrunk_after_extraction_bring_a_warning():
+    images = views()
+    with pytest.warns(UserWarning, match="second_images must be the images that the features came from, got 80×80"):
+        td.refine_matches(*matched(images), images[0], images[1][..., ::2, ::2])

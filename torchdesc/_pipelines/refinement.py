@@ -8,6 +8,7 @@ out.
 
 import contextlib
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import tensors
+from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.frames import mean_scale, pad_slots, take_slots, to_affine
 from torchdesc._base.help import documented
 from torchdesc._base.layout import UNUSED, Layout
@@ -57,7 +59,7 @@ class _Blurred(NamedTuple):
 def _blurred_grey(name: str, images: Any, dtype: torch.dtype) -> Tensor:
     """``(B,H,W)``."""
     check_images(name, images)
-    values = tensors.to_float(images)
+    values = showing_divergence(tensors.to_float(images))
     grey = (to_grey(values) if images.shape[-3] == 3 else values).flatten(0, -3)
     grey, height, width = tensors.with_fixed_size(grey.to(dtype))
     return gaussian_pyramid(grey, Layout.of_image(height, width), _BLUR).unflatten(1, (height, width))
@@ -78,6 +80,17 @@ def _blurred(name: str, images: Any, features: Features, dtype: torch.dtype) -> 
             f"got {grey.shape[0]} on {grey.device}"
         )
     return _Blurred(grey.flatten(1)[:, None], Layout.of_image(*grey.shape[1:]))
+
+
+def _warn_if_outside(name: str, points: Tensor, layout: Layout) -> None:
+    """``points`` are the ``(N,2)`` matched ones. In a shrunk or cropped image, nothing would align."""
+    outside = int((points > points.new_tensor([layout.width, layout.height])).any(-1).sum())
+    if 4 * outside > len(points):
+        warnings.warn(
+            f"{name} must be the images that the features came from, got {layout.height}×{layout.width} pixels, "
+            f"beyond which {outside} of the {len(points)} matches lie",
+            stacklevel=3,
+        )
 
 
 def _centred(patches: Tensor, weights: Tensor) -> Tensor:
@@ -183,6 +196,9 @@ def refine_matches(
     )
     if matches.valid.numel() == 0:
         return here, there
+    if may_inspect(here) and may_inspect(there):
+        _warn_if_outside("first_images", here[matches.valid], sides[0].layout)
+        _warn_if_outside("second_images", there[matches.valid], sides[1].layout)
     valid = matches.valid.reshape(-1, matches.valid.shape[-1])
     # The matches come first. Where they can be counted without waiting, the other slots get no work.
     slots = stable_argsort(valid.int(), descending=True)
