@@ -11,7 +11,7 @@ the sum relative to that. A tile is flat, so that one loop serves every axis; wh
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,13 +31,15 @@ _PITCH = _COLUMNS + 2 * _HALO
 _FAINTEST = 80.0
 # Two registers at a time hide the latency of an exponential.
 _LANES = 2 * REGISTER
+# The neighbourhoods of a pixel. Each joins three of the one before: along x, along y, and along the levels.
+_PIXEL, _LINE, _SQUARE, _CUBE = _NEIGHBOURHOODS = range(4)
 
 
 class _Planes(NamedTuple):
     """A thread's scratch. Each array holds a tile with its halo, level after level, and has one meaning."""
 
-    tops: Array  # Four rows: the differences, and the largest of them along x, then also y, then also the levels.
-    sums: Array  # Four rows: ``Σ exp(difference - top)`` over the same neighbourhoods.
+    tops: Array  # For each neighbourhood, its largest difference. At ``_PIXEL`` those are the differences themselves.
+    sums: Array  # For each neighbourhood, ``Σ exp(difference - top)``.
     tests: Array  # These four are the formula's.
     peaks: Array
     found: Array
@@ -50,6 +52,13 @@ class _Planes(NamedTuple):
     d_xx: Array
     d_yy: Array
     d_xy: Array
+
+
+class _Part(NamedTuple):
+    """A vector of one neighbourhood's ``tops``, and one of its ``sums``."""
+
+    top: Any
+    total: Any
 
 
 class _Tile(NamedTuple):
@@ -108,26 +117,32 @@ def _load(
     return _Tile(image, top, left, rows, min(_COLUMNS, width - left), plane)
 
 
+@helper
+def _in_order(one: _Part, other: _Part) -> tuple[_Part, _Part]:
+    """Lane by lane, the part with the higher top, and the other."""
+    left, right = one.top, other.top
+    higher = _Part(if_greater(left, right, left, right), if_greater(left, right, one.total, other.total))
+    lower = _Part(if_greater(left, right, right, left), if_greater(left, right, other.total, one.total))
+    return higher, lower
+
+
 @kernel
 def _sum_neighbours(work: _Planes, plane: int, length: int) -> None:
-    """Fills the later rows of ``tops`` and ``sums``. A value that is not finite makes the sums around it NaN."""
-    for axis, step in enumerate((1, _PITCH, plane)):
-        tops, sums = work.tops[axis], work.sums[axis]
-        new_tops, new_sums = work.tops[axis + 1], work.sums[axis + 1]
+    """Fills ``tops`` and ``sums`` up to ``_CUBE``. A value that is not finite makes the sums around it NaN."""
+    for whole, step in ((_LINE, 1), (_SQUARE, _PITCH), (_CUBE, plane)):
+        tops, sums = work.tops[whole - 1], work.sums[whole - 1]
+        new_tops, new_sums = work.tops[whole], work.sums[whole]
         for i in range(step, length - step, _LANES):
-            a = load(tops, i - step, _LANES)
-            b = load(tops, i, _LANES)
-            c = load(tops, i + step, _LANES)
-            p = load(sums, i - step, _LANES)
-            q = load(sums, i, _LANES)
-            r = load(sums, i + step, _LANES)
+            before = _Part(load(tops, i - step, _LANES), load(sums, i - step, _LANES))
+            own = _Part(load(tops, i, _LANES), load(sums, i, _LANES))
+            after = _Part(load(tops, i + step, _LANES), load(sums, i + step, _LANES))
             # Of the three, the highest needs no exponential.
-            high, high_sum = if_greater(a, b, a, b), if_greater(a, b, p, q)
-            top, other = if_greater(high, c, high, c), if_greater(high, c, c, high)
-            total = fma(if_greater(a, b, q, p), decay(top - if_greater(a, b, b, a)), if_greater(high, c, high_sum, r))
-            total = fma(if_greater(high, c, r, high_sum), decay(top - other), total)
-            store(new_tops, i, top)
-            store(new_sums, i, fma(a + b + c, like(0, top), total))
+            higher, lower = _in_order(before, own)
+            highest, other = _in_order(higher, after)
+            total = fma(lower.total, decay(highest.top - lower.top), highest.total)
+            total = fma(other.total, decay(highest.top - other.top), total)
+            store(new_tops, i, highest.top)
+            store(new_sums, i, fma(before.top + own.top + after.top, like(0, total), total))
 
 
 @helper
@@ -152,7 +167,7 @@ def _margin(xx: float, yy: float, xy: float, factor: float) -> tuple[float, floa
 @kernel
 def _test_edges(work: _Planes, plane: int, count: int, edge_factor: float) -> None:
     """Fills ``edges``, with ones if there is no edge test."""
-    dog = work.tops[0, plane - _PITCH - 1 :]
+    dog = work.tops[_PIXEL, plane - _PITCH - 1 :]
     edges = work.edges[plane:]
     factor = like(edge_factor, work.found[0])
     for i in range(count):
@@ -163,9 +178,9 @@ def _test_edges(work: _Planes, plane: int, count: int, edge_factor: float) -> No
 @kernel
 def _add_peaks(work: _Planes, plane: int, count: int, floor: float) -> None:
     """Adds each pixel's share of its softmax, times the peak test, and keeps both for the adjoint."""
-    dog = work.tops[0, plane:]
-    tops = work.tops[3, plane:]
-    sums = work.sums[3, plane:]
+    dog = work.tops[_PIXEL, plane:]
+    tops = work.tops[_CUBE, plane:]
+    sums = work.sums[_CUBE, plane:]
     found = work.found[plane:]
     peaks = work.peaks[plane:]
     tests = work.tests[plane:]
@@ -200,13 +215,13 @@ def _forward(
     """A job is one tile. Pixels on the image's border get zero."""
     _, levels, height, width = out.shape
     for job in range(first, stop):
-        image, top, left, rows, columns, plane = _load(octave, job, settings.temperature, work.tops[0])
+        image, top, left, rows, columns, plane = _load(octave, job, settings.temperature, work.tops[_PIXEL])
         _test_edges(work, plane, levels * plane, settings.edge_factor)
         _clear(work.found, (levels + 2) * plane)
         for _ in range(2):  # The maxima, and then the minima as maxima of the negated differences.
             _sum_neighbours(work, plane, (levels + 2) * plane)
             _add_peaks(work, plane, levels * plane, settings.floor)
-            _scale(work.tops[0], -1.0, (levels + 2) * plane)
+            _scale(work.tops[_PIXEL], -1.0, (levels + 2) * plane)
         for level in range(levels):
             for y in range(rows):
                 at = (level + 1) * plane + (y + _HALO) * _PITCH + _HALO
@@ -231,7 +246,7 @@ def _pull_peaks(work: _Planes, length: int) -> None:
     edges = work.edges
     peaks = work.peaks
     tests = work.tests
-    sums = work.sums[3]
+    sums = work.sums[_CUBE]
     d_sums = work.d_sums[0]
     d_floor = work.d_floor
     d_dog = work.d_dog
@@ -250,9 +265,9 @@ def _pull_peaks(work: _Planes, length: int) -> None:
 def _pull_neighbours(work: _Planes, plane: int, length: int) -> None:
     """The adjoint of :func:`_sum_neighbours`: each sum passes its gradient to its three parts, by their shares."""
     d_whole, d_parts = work.d_sums[0], work.d_sums[1]
-    for axis, step in ((2, plane), (1, _PITCH), (0, 1)):
-        tops = work.tops[axis + 1]
-        own = work.tops[axis]
+    for whole, step in ((_CUBE, plane), (_SQUARE, _PITCH), (_LINE, 1)):
+        tops = work.tops[whole]
+        own = work.tops[whole - 1]
         _clear(d_parts, length + _LANES)
         for shift in (-step, 0, step):
             for i in range(step, length - step, _LANES):
@@ -267,7 +282,7 @@ def _pull_neighbours(work: _Planes, plane: int, length: int) -> None:
 @kernel
 def _pull_edges(work: _Planes, plane: int, count: int, edge_factor: float) -> None:
     """The adjoint of :func:`_test_edges`, which is added to ``d_dog``."""
-    dog = work.tops[0, plane - _PITCH - 1 :]
+    dog = work.tops[_PIXEL, plane - _PITCH - 1 :]
     factor = like(edge_factor, work.found[0])
     grad = work.grad[plane:]
     found = work.found[plane:]
@@ -312,7 +327,7 @@ def _backward(
     """``d_logs`` gets each tile's part of the gradient in the temperature's logarithm."""
     _, levels, height, width = grad.shape
     for job in range(first, stop):
-        image, top, left, rows, columns, plane = _load(octave, job, settings.temperature, work.tops[0])
+        image, top, left, rows, columns, plane = _load(octave, job, settings.temperature, work.tops[_PIXEL])
         length = (levels + 2) * plane
         begin = max(left - 1, 1)
         end = min(left + columns + 1, width - 1)
@@ -330,7 +345,7 @@ def _backward(
             _add_peaks(work, plane, levels * plane, settings.floor)
             _pull_peaks(work, length)
             _pull_neighbours(work, plane, length)
-            _scale(work.tops[0], -1.0, length)
+            _scale(work.tops[_PIXEL], -1.0, length)
             _scale(work.d_dog, -1.0, length)
             if settings.floor:
                 for level in range(levels):
@@ -351,7 +366,7 @@ def _backward(
                 finer = work.d_dog[at - plane if level else at + length :]
                 for x in range(columns):
                     row[x] = (finer[x] - own[x]) * inverse
-                dog = work.tops[0, at:]
+                dog = work.tops[_PIXEL, at:]
                 if level < levels + 2:
                     for x in range(columns):
                         d_log[x] -= own[x] * dog[x]
@@ -367,9 +382,9 @@ def _plan(octave: Array, temperature: Array, tests: PeakTests) -> tuple[_Setting
 
 
 def _scratch(length: int, like: Array) -> _Planes:
-    rows = {"tops": (4,), "sums": (4,), "d_sums": (2,)}
+    rows = {"tops": (len(_NEIGHBOURHOODS),), "sums": (len(_NEIGHBOURHOODS),), "d_sums": (2,)}
     work = _Planes(*[np.zeros((*rows.get(name, ()), length), like.dtype) for name in _Planes._fields])
-    work.sums[0] = 1
+    work.sums[_PIXEL] = 1
     return work
 
 
