@@ -19,6 +19,7 @@ from benchmarks import (
     layers,
     matchers,
     matching,
+    overhead,
     protocols,
     resources,
     speed,
@@ -31,6 +32,7 @@ SECTIONS = {
     "layers": layers.run,
     "census-and-hog": census_and_hog.run,
     "stages": speed.run_stages,
+    "overhead": overhead.run,
     "startup": resources.run_startup,
     "memory": resources.run_memory,
     "growth": resources.run_growth,
@@ -47,7 +49,7 @@ SECTIONS = {
 
 # Fresh pages are dear, and we keep our large buffers between calls. With these, glibc keeps every peer's as well.
 _KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "1000000000", "MALLOC_TRIM_THRESHOLD_": "2000000000"}
-_TIMED = ("speed", "layers", "census-and-hog", "stages", "matching", "matcher-speed")
+_TIMED = ("speed", "layers", "census-and-hog", "stages", "overhead", "matching", "matcher-speed")
 
 
 def _run_keeping_memory(section: str, arguments: argparse.Namespace) -> int:
