@@ -101,6 +101,8 @@ class Layout(NamedTuple):
 
     def blurs(self, power: float) -> tuple[float, ...]:
         """Each level's blur in image pixels, to a power."""
+        if power == 0:
+            return (1.0,) * (self.num_octaves * self.depth())
         octaves = range(self.first_octave, self.first_octave + self.num_octaves)
         steps = [octave + index / self.levels_per_octave for octave in octaves for index in range(self.depth())]
         return tuple([(self.base_sigma * 2**step) ** power for step in steps])

@@ -54,6 +54,8 @@ class LBPHistogram(PatternHistogram):
     54
     """
 
+    _counts_every_pixel = True
+
     def __init__(
         self,
         points: int | Sequence[int] = 8,

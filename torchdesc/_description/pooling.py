@@ -56,6 +56,8 @@ class PatternHistogram(Binned, PatchDescriptor):
     """Histograms over a grid of cells. ``length`` is the descriptor's length for one channel."""
 
     length: int
+    # Whether each pixel has a bin, so that a hard histogram without a mask sums to its cell's area.
+    _counts_every_pixel = False
 
     def __init__(
         self,
@@ -91,9 +93,16 @@ class PatternHistogram(Binned, PatchDescriptor):
             weights = tensors.mask("mask", mask, images.shape, images.device).to(channels.dtype)
             top = margin if self.padding == "valid" else 0
             weights = weights.expand(images.shape)[..., top : top + height, top : top + width].flatten(0, -3)
+
+        def exact(channels: Tensor) -> Tensor:
+            counts = hard(channels, weights, grid)
+            if self._counts_every_pixel and weights is None and grid.cells() == 1 and self.normalize == "l1":
+                return counts / (height * width)  # Finding that sum would take a tenth of the whole call.
+            return self._normalized(counts, height, width)
+
         return self._bin(
             channels,
-            lambda channels: self._normalized(hard(channels, weights, grid), height, width),
+            exact,
             lambda channels: self._normalized(soft(channels / self.temperature, weights, grid), height, width),
         )
 

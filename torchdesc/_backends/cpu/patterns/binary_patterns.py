@@ -8,8 +8,9 @@ from torchdesc._backends.cpu.patterns import cells, hard_labels, rings
 from torchdesc._backends.cpu.patterns.bit_planes import count_uniform, new_planes
 from torchdesc._backends.cpu.patterns.hard_labels import WHOLE_VECTORS, Outlet, Run, emit
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
-from torchdesc._backends.cpu.shared.lanes import fma, like, popcount
+from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, popcount
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import MAPPINGS, arc_label
 from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
@@ -149,14 +150,15 @@ def labels(images: Array, ring: Ring, labelling: Labelling) -> Array:
 
 def _uniform_histograms(images: Array, ring: Ring) -> Array:
     bands, per_image = rings.plan_bands(images, ring.margin, _PLANE_PIXELS)
-    inputs = images.reshape(-1), bands, rings.flat_ring(images, ring)
+    inputs = images.reshape(-1), bands, len(images) * per_image, rings.flat_ring(images, ring)
+    counts = np.zeros((len(images), ring.points() + 2), np.int64)
 
-    def work(sums: Array, first: int, stop: int) -> None:
-        count_uniform(*inputs, new_planes(bands, ring.points()), sums, first, stop)
+    def work(progress: Progress) -> None:
+        count_uniform(*inputs, new_planes(bands, ring.points()), counts, progress)
 
-    # This cost is high enough to give each thread several tasks. If a thread wakes late, the others take its tasks.
-    cost = bands.rows * bands.width * ring.points() // 4
-    return rings.sum_bands(work, len(images), per_image, ring.points() + 2, cost)
+    # A sample of a whole vector of pixels is so cheap that waking a thread can take longer than an image does.
+    as_a_team(work, steps=1, cost=images.size * ring.points() // (2 * REGISTER))
+    return counts
 
 
 @BACKEND.forward(binary_histograms)

@@ -12,7 +12,8 @@ import numpy as np
 from torchdesc._backends.cpu.patterns import rings
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
 from torchdesc._backends.cpu.shared.lanes import at_least_bits, fma, like, load, magnitude, popcount
-from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import ZERO, Array, helper, kernel, pasted
+from torchdesc._backends.cpu.shared.teamwork import Progress, atomic_add, next_jobs
 
 # The pixels that are compared at once, whose bits fill a word of a plane.
 _WORD = 32
@@ -115,51 +116,58 @@ def _count_ones_and_arcs(planes: Planes, words: int, digits: int) -> None:
                 row[i], carry[i] = row[i] ^ carry[i], row[i] & carry[i]
 
 
-@kernel
-def count_uniform(
-    data: Array,  # (N·H·W,)
-    bands: Bands,
-    ring: FlatRing,
-    planes: Planes,
-    sums: Array,  # (images,P+2)
-    first: int,
-    stop: int,
-) -> None:
-    """Adds the histograms of some bands to the rows of their images, of which the first band's is the first."""
+@pasted
+def _count_band(data: Array, bands: Bands, job: int, ring: FlatRing, planes: Planes, counts: Array) -> None:
+    """Adds a band's histogram to its image's row of ``counts``, which other threads add to as well."""
     points = len(ring.offsets)
-    origin = locate_band(bands, first).image
     spare = planes.spare
     digits = 1
     while 1 << digits <= points:
         digits += 1
-    for job in range(first, stop):
-        image, _, rows, start, length = locate_band(bands, job)
-        words = (length + _WORD - 1) // _WORD
-        doubt = rings.rounding_doubt(data, start, length, ring)
-        for point in range(points):
-            _compare(data, start, length, ring.offsets[point], ring.weights[point], ring.eps, doubt, planes.bits[point])
-        for row in range(_ROWS):
-            for i in range(words):
-                spare[row, i] = planes.counted[i] if row == _IS_UNIFORM else 0
-        spare[_IS_UNIFORM, words - 1] &= (1 << (length - (words - 1) * _WORD)) - 1
-        _count_ones_and_arcs(planes, words, digits)
+    image, _, rows, start, length = locate_band(bands, job)
+    words = (length + _WORD - 1) // _WORD
+    doubt = rings.rounding_doubt(data, start, length, ring)
+    for point in range(points):
+        _compare(data, start, length, ring.offsets[point], ring.weights[point], ring.eps, doubt, planes.bits[point])
+    for row in range(_ROWS):
+        for i in range(words):
+            spare[row, i] = planes.counted[i] if row == _IS_UNIFORM else 0
+    spare[_IS_UNIFORM, words - 1] &= (1 << (length - (words - 1) * _WORD)) - 1
+    _count_ones_and_arcs(planes, words, digits)
 
-        rest = rows * (bands.width - 2 * bands.margin)
-        chosen = spare[_CARRY]
-        is_uniform = spare[_IS_UNIFORM]
-        for ones in range(points + 1):
+    rest = rows * (bands.width - 2 * bands.margin)
+    chosen = spare[_CARRY]
+    is_uniform = spare[_IS_UNIFORM]
+    for ones in range(points + 1):
+        for i in range(words):
+            chosen[i] = is_uniform[i]
+        for digit in range(digits):
+            digit_row = spare[digit]
+            flip = np.uint32(0 if ones >> digit & 1 else 0xFFFFFFFF)
             for i in range(words):
-                chosen[i] = is_uniform[i]
-            for digit in range(digits):
-                digit_row = spare[digit]
-                flip = np.uint32(0 if ones >> digit & 1 else 0xFFFFFFFF)
-                for i in range(words):
-                    chosen[i] &= digit_row[i] ^ flip
-            for i in range(words, len(chosen)):
-                chosen[i] = 0
-            total = 0
-            for i in range(len(planes.chosen)):
-                total += int(np.int64(popcount(planes.chosen[i])))
-            sums[image - origin, ones] += total
-            rest -= total
-        sums[image - origin, points + 1] += rest
+                chosen[i] &= digit_row[i] ^ flip
+        for i in range(words, len(chosen)):
+            chosen[i] = 0
+        total = 0
+        for i in range(len(planes.chosen)):
+            total += int(np.int64(popcount(planes.chosen[i])))
+        atomic_add(counts[image], ones, total)
+        rest -= total
+    atomic_add(counts[image], points + 1, rest)
+
+
+@kernel
+def count_uniform(
+    data: Array,  # (N·H·W,)
+    bands: Bands,
+    jobs: int,
+    ring: FlatRing,
+    planes: Planes,
+    counts: Array,  # (N,P+2) zeros in int64
+    progress: Progress,
+) -> None:
+    """A job is a band. The whole work is so short that the threads claim their jobs here, and not from Python."""
+    job, stop = next_jobs(progress, ZERO, jobs, 1, ZERO)
+    while job < stop:
+        _count_band(data, bands, job, ring, planes, counts)
+        job, stop = next_jobs(progress, ZERO, jobs, 1, stop - job)

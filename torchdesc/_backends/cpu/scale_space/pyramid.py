@@ -17,9 +17,9 @@ from torchdesc._backends.cpu.scale_space.blur_rows import (
     unblur_rows,
     undouble_rows,
 )
-from torchdesc._backends.cpu.scale_space.teamwork import Progress, as_a_team, next_jobs
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team, next_jobs
 from torchdesc._base.layout import PLANS, Layout
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid

@@ -229,9 +229,15 @@ class _Searched(NamedTuple):
 
     def partners(self, ratio: float | None, mutual: bool) -> Tensor:
         indices = torch.empty_like(self.found.nearest)
-        sets = self.ours.descriptors, self.theirs.descriptors
-        tests = dict(ratio=ratio or 0.0, mutual=int(mutual))
-        launch_on_pairs(_decide, *sets, **pointers_to(self.found), indices_ptr=indices, **tests)
+        launch_on_pairs(
+            _decide,
+            self.ours.descriptors,
+            self.theirs.descriptors,
+            **pointers_to(self.found),
+            indices_ptr=indices,
+            ratio=ratio or 0.0,
+            mutual=int(mutual),
+        )
         return indices
 
 

@@ -28,7 +28,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def _add(typing: Any, counts: Any, index: Any, amount: Any) -> Any:
+def atomic_add(typing: Any, counts: Any, index: Any, amount: Any) -> Any:
     """Adds atomically, and gives the count before. Whoever reads the sum also sees what this thread wrote earlier."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -48,8 +48,8 @@ def _read(typing: Any, counts: Any, index: Any) -> Any:
 @helper
 def next_jobs(progress: Progress, step: int, jobs: int, most: int, done: int) -> tuple[int, int]:
     """Reports ``done`` jobs finished, and gives the range to do next. It is empty once the whole step is finished."""
-    _add(progress.finished, step, done)
-    first = _add(progress.claimed, step, most)
+    atomic_add(progress.finished, step, done)
+    first = atomic_add(progress.claimed, step, most)
     while first >= jobs and _read(progress.finished, step) < jobs:
         pass
     return min(first, jobs), min(first + most, jobs)
