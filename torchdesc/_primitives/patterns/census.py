@@ -46,9 +46,9 @@ def _row_of_terms(images: Tensor, targets: Tensor, row: int, radius: int, temper
 
     def sign(side: Tensor, column: int) -> Tensor:
         difference = side[..., row : row + height, column : column + width] - side[..., radius:-radius, radius:-radius]
-        difference = torch.where(
-            difference.isinf(), difference, difference.clamp(-LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
-        )
+        # Clamping would hide an infinity, and would give a NaN the gradient zero.
+        clamped = difference.clamp(-LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
+        difference = torch.where(difference.isfinite(), clamped, difference)
         return difference / (difference * difference + temperature**2).sqrt()
 
     total = images.new_zeros(())
