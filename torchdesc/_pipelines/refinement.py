@@ -29,7 +29,7 @@ from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._primitives.shared.given_frames import made_harmless
 
-_BLUR = 1.0
+_BLUR = 0.8
 # A patch has this many samples a side. Its radius is `_SIGMAS` times the first frame's scale, held between two
 # bounds in pixels.
 _SIDE = 15
