@@ -8,7 +8,7 @@ from torchdesc._backends.cpu.patterns import cells, hard_labels, rings
 from torchdesc._backends.cpu.patterns.bit_planes import count_uniform, new_planes
 from torchdesc._backends.cpu.patterns.hard_labels import WHOLE_VECTORS, Outlet, Run, emit
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
-from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, popcount
+from torchdesc._backends.cpu.shared.lanes import fma, like, popcount
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team
 from torchdesc._patterns.circle import Ring
@@ -156,8 +156,8 @@ def _uniform_histograms(images: Array, ring: Ring) -> Array:
     def work(progress: Progress) -> None:
         count_uniform(*inputs, new_planes(bands, ring.points()), counts, progress)
 
-    # A sample of a whole vector of pixels is so cheap that waking a thread can take longer than an image does.
-    as_a_team(work, steps=1, cost=images.size * ring.points() // (2 * REGISTER))
+    # Eight samples take about as long as reading and writing one value.
+    as_a_team(work, steps=1, cost=images.size * ring.points() // 8)
     return counts
 
 
