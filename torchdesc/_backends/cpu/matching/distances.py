@@ -1,7 +1,14 @@
-"""Squared distances between descriptors, and short lists of the least."""
+"""Distances between descriptors, and short lists of the least."""
+
+import math
+
+import numpy as np
 
 from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, lane_sum, load, zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper
+
+# Outside these, squares may have vanished or overflowed in float32.
+_LEAST_SQUARE, _MOST_SQUARE = 1e-24, 1e30
 
 
 @helper
@@ -12,6 +19,20 @@ def squared_in_vectors(one: Array, other: Array, length: int) -> float:
         gaps = load(one, i, REGISTER) - load(other, i, REGISTER)
         sums = fma(gaps, gaps, sums)
     return lane_sum(sums)
+
+
+@helper
+def distance_between(one: Array, other: Array) -> float:
+    """Values whose squares leave the range take a slow, safe way."""
+    squared = squared_in_vectors(one, other, len(one))
+    for i in range(len(one) - len(one) % REGISTER, len(one)):
+        squared += (np.float64(one[i]) - other[i]) ** 2
+    if _LEAST_SQUARE < squared < _MOST_SQUARE:
+        return math.sqrt(squared)
+    distance = 0.0
+    for i in range(len(one)):
+        distance = math.hypot(distance, np.float64(one[i]) - other[i])
+    return distance
 
 
 @helper

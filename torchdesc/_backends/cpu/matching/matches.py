@@ -1,24 +1,10 @@
 """The distances between pairs of descriptors, in one pass over each."""
 
-import math
-
 import numpy as np
 
-from torchdesc._backends.cpu.matching.distances import squared_in_vectors
-from torchdesc._backends.cpu.shared.lanes import REGISTER
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.matching.distances import distance_between
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
 from torchdesc._primitives.matching.matches import pair_distances
-
-# Outside these, squares may have vanished or overflowed in float32.
-_LEAST_SQUARE, _MOST_SQUARE = 1e-24, 1e30
-
-
-@helper
-def _squared(ours: Array, theirs: Array) -> float:
-    total = squared_in_vectors(ours, theirs, len(ours))
-    for i in range(len(ours) - len(ours) % REGISTER, len(ours)):
-        total += (np.float64(ours[i]) - theirs[i]) ** 2
-    return total
 
 
 @kernel
@@ -28,20 +14,13 @@ def _measure(
     indices: Array,  # (B,K)
     distances: Array,  # (B,K)
 ) -> None:
-    """``|first[slot] - second[partner]|``. Values whose squares leave the range take a slow, safe way."""
+    """``|first[slot] - second[partner]|``, or zero where there is no partner."""
     for image in range(len(indices)):
+        ours = first[image % len(first)]
+        theirs = second[image % len(second)]
         for slot in range(indices.shape[1]):
-            distance = 0.0
-            if indices[image, slot] >= 0:
-                ours = first[image % len(first), slot]
-                theirs = second[image % len(second), indices[image, slot]]
-                squared = _squared(ours, theirs)
-                if _LEAST_SQUARE < squared < _MOST_SQUARE:
-                    distance = math.sqrt(squared)
-                else:
-                    for i in range(len(ours)):
-                        distance = math.hypot(distance, np.float64(ours[i]) - theirs[i])
-            distances[image, slot] = distance
+            partner = indices[image, slot]
+            distances[image, slot] = distance_between(ours[slot], theirs[partner]) if partner >= 0 else 0.0
 
 
 @BACKEND.forward(pair_distances)
