@@ -39,7 +39,7 @@ def _claim(
     nearest_ptr: Pointer,  # (B,rows)
     typical_ptr: Pointer,  # (B,)
     partners_ptr: Pointer,  # (B,rows)
-    claims_ptr: Pointer,  # (B,columns) keys, all NOBODY at first
+    claims_ptr: Pointer,  # (B,columns) keys, all LAST_KEY at first
     rows: Int,
     columns: Int,
     length: Int,
