@@ -4,7 +4,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.matching.frames import load_frame, store_frame
+from torchdesc._backends.gpu.matching.frames import load_frame, minus, store_frame
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
@@ -72,8 +72,8 @@ def _vote(
         near_target, _their_shape = load_frame(
             theirs_ptr, image * columns + tl.maximum(tl.load(seeds_ptr + voter_at), 0)
         )
-        dx, dy = near[0] - place[0], near[1] - place[1]
-        x, y = _divided((near_target[0] - target[0], near_target[1] - target[1]), (dx, dy))
+        dx, dy = minus(near, place)
+        x, y = _divided(minus(near_target, target), (dx, dy))
         observed = _consensus(x, y, (voter >= 0) & (dx * dx + dy * dy > 1))
         missed_x, missed_y = _divided(observed, _divided(_zoom_and_turn(their_shape), _zoom_and_turn(shape)))
         zoom = tl.sqrt(missed_x * missed_x + missed_y * missed_y)
@@ -105,8 +105,9 @@ def _correct(
     source_ptr = corrections_ptr + 2 * (image * slots + tl.maximum(source, 0))
     correction = tl.load(source_ptr), tl.load(source_ptr + 1)
     place, shape = load_frame(frames_ptr, image * slots + own)
-    xx, yx = _divided((shape[0], shape[2]), correction)
-    xy, yy = _divided((shape[1], shape[3]), correction)
+    xx, xy, yx, yy = shape
+    xx, yx = _divided((xx, yx), correction)
+    xy, yy = _divided((xy, yy), correction)
     store_frame(results_ptr, image * slots + own, place, (xx, xy, yx, yy), slot < slots)
 
 

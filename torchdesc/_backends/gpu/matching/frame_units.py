@@ -5,7 +5,7 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.matching.frames import load_frame, store_frame
+from torchdesc._backends.gpu.matching.frames import load_frame, minus, store_frame
 from torchdesc._backends.gpu.shared.elementary import INF, TAU, cos_and_sin, turns_of
 from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
@@ -23,12 +23,16 @@ _LEAST_UNIT, _LEAST_PIXEL_SPREAD = fixed(definition.LEAST_UNIT), fixed(definitio
 
 @helper
 def _scale_of(shape: Tiles) -> Tile:
-    return tl.sqrt_rn(tl.abs(shape[0] * shape[3] - shape[1] * shape[2]))
+    xx, xy, yx, yy = shape
+    return tl.sqrt_rn(tl.abs(xx * yy - xy * yx))
 
 
 @helper
 def _read(side: Tiles, slot: Tile) -> tuple[Tile, Tiles, Tiles]:
-    """Whether a frame can be used, its place and its shape; those of a unit circle if it cannot."""
+    """Whether a frame can be used, its place and its shape; those of a unit circle if it cannot.
+
+    ``side`` holds one image's arguments, which travel together.
+    """
     frames_ptr, valid_ptr, slots, is_affine = side
     at = tl.minimum(slot, slots - 1)
     if is_affine:
@@ -59,10 +63,12 @@ def _survey(side: Tiles, slots: Int, BLOCK: tl.constexpr) -> Tiles:
     high_scale, high_angle = repeated(tl.full((BLOCK,), -INF, tl.float32), 2)
     for first in range(0, slots, BLOCK):
         used, place, shape = _read(side, first + tl.arange(0, BLOCK))
+        x, y = place
+        _xx, xy, _yx, yy = shape
         counts += used.to(tl.float32)
-        sum_x += place[0]
-        sum_y += place[1]
-        along, across, _norm = direction(shape[3], shape[1])
+        sum_x += x
+        sum_y += y
+        along, across, _norm = direction(yy, xy)
         scale = tl.log(_scale_of(shape))
         angle = turns_of(along, across) * TAU
         low_scale = tl.minimum(low_scale, tl.where(used, scale, INF))
@@ -70,10 +76,10 @@ def _survey(side: Tiles, slots: Int, BLOCK: tl.constexpr) -> Tiles:
         low_angle = tl.minimum(low_angle, tl.where(used, angle, INF))
         high_angle = tl.maximum(high_angle, tl.where(used, angle, -INF))
     count = tl.maximum(tl.sum(counts), 1.0)
-    mean_x, mean_y = tl.sum(sum_x) / count, tl.sum(sum_y) / count
+    mean = tl.sum(sum_x) / count, tl.sum(sum_y) / count
     for first in range(0, slots, BLOCK):
         used, place, shape = _read(side, first + tl.arange(0, BLOCK))
-        dx, dy = place[0] - mean_x, place[1] - mean_y
+        dx, dy = minus(place, mean)
         squares += tl.where(used, dx * dx + dy * dy, 0.0)
     spread = tl.maximum(tl.sqrt(tl.sum(squares) / count), 1e-3)
     unit = tl.where(spread > _LEAST_PIXEL_SPREAD, tl.maximum(spread, _LEAST_UNIT * _SPREAD), spread) / _SPREAD
@@ -100,7 +106,8 @@ def _write(
         for entry in tl.static_range(4):
             of_a_circle = scale if entry % 3 == 0 else 0.0
             matrix += (tl.where(loses_angle, of_a_circle, shape[entry]) / divisor,)
-        store_frame(frames_ptr, slot, (place[0] / unit, place[1] / unit), matrix, slot < slots)
+        x, y = place
+        store_frame(frames_ptr, slot, (x / unit, y / unit), matrix, slot < slots)
         tl.store(valid_ptr + slot, used, mask=slot < slots)
 
 

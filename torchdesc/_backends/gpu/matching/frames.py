@@ -15,19 +15,34 @@ def load_frame(frames_ptr: Pointer, slot: Tile) -> tuple[Tiles, Tiles]:
 
 
 @helper
+def entries_of(place: Tiles, matrix: Tiles) -> Tiles:
+    """In the order in which they lie in memory."""
+    x, y = place
+    xx, xy, yx, yy = matrix
+    return xx, xy, x, yx, yy, y
+
+
+@helper
 def store_frame(frames_ptr: Pointer, slot: Tile, place: Tiles, matrix: Tiles, live: Tile) -> None:
-    entries = matrix[0], matrix[1], place[0], matrix[2], matrix[3], place[1]
+    entries = entries_of(place, matrix)
     for entry in tl.static_range(6):
         tl.store(frames_ptr + 6 * slot + entry, entries[entry], mask=live)
+
+
+@helper
+def minus(point: Tiles, other: Tiles) -> tuple[Tile, Tile]:
+    x, y = point
+    other_x, other_y = other
+    return x - other_x, y - other_y
 
 
 @helper
 def times_inverse(matrix: Tiles, divisor: Tiles) -> Tiles:
     xx, xy, yx, yy = divisor
     factor = 1 / (xx * yy - xy * yx)
-    left = times(matrix, yy * factor, -yx * factor)
-    right = times(matrix, -xy * factor, xx * factor)
-    return left[0], right[0], left[1], right[1]
+    new_xx, new_yx = times(matrix, yy * factor, -yx * factor)
+    new_xy, new_yy = times(matrix, -xy * factor, xx * factor)
+    return new_xx, new_xy, new_yx, new_yy
 
 
 @helper
@@ -39,5 +54,6 @@ def _squared_norm(xx: Tile, xy: Tile, yx: Tile, yy: Tile) -> Tile:
 def is_like(matrix: Tiles, other: Tiles, share: Float) -> Tile:
     """Whether the other differs by less than a share of the matrix's norm."""
     xx, xy, yx, yy = matrix
-    difference = _squared_norm(xx - other[0], xy - other[1], yx - other[2], yy - other[3])
+    other_xx, other_xy, other_yx, other_yy = other
+    difference = _squared_norm(xx - other_xx, xy - other_xy, yx - other_yx, yy - other_yy)
     return difference < share * share * _squared_norm(xx, xy, yx, yy)

@@ -7,7 +7,7 @@ Points are tuples ``(x, y)`` and matrices ``(xx, xy, yx, yy)``. The formulas are
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.matching.frames import is_like, load_frame, times_inverse
+from torchdesc._backends.gpu.matching.frames import entries_of, is_like, load_frame, minus, times_inverse
 from torchdesc._backends.gpu.shared.matrices import times
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import WARP
@@ -24,13 +24,21 @@ _SHARE_OF_THE_WAY, _SLACK = fixed(local_maps.SHARE_OF_THE_WAY), fixed(local_maps
 
 
 @helper
-def _minus(point: Tiles, other: Tiles) -> Tiles:
-    return point[0] - other[0], point[1] - other[1]
+def _squared(point: Tiles) -> Tile:
+    x, y = point
+    return x * x + y * y
 
 
 @helper
-def _squared(x: Tile, y: Tile) -> Tile:
-    return x * x + y * y
+def _mapped(matrix: Tiles, point: Tiles) -> Tiles:
+    x, y = point
+    return times(matrix, x, y)
+
+
+@helper
+def _mean(shares: Tile, points: Tiles) -> Tiles:
+    x, y = points
+    return tl.sum(shares * x), tl.sum(shares * y)
 
 
 @helper
@@ -43,18 +51,19 @@ def _match(ours_ptr: Pointer, theirs_ptr: Pointer, partners_ptr: Pointer, slot: 
 
 @helper
 def _squared_miss(place: Tiles, matrix: Tiles, offset: Tiles, target: Tiles) -> Tile:
-    step_x, step_y = times(matrix, offset[0], offset[1])
-    return _squared(place[0] + step_x - target[0], place[1] + step_y - target[1])
+    x, y = place
+    step_x, step_y = _mapped(matrix, offset)
+    return _squared(minus((x + step_x, y + step_y), target))
 
 
 @helper
 def _fit(offset: Tiles, target: Tiles, weight: Tile, prior: Tiles) -> tuple[Tiles, Tiles]:
     """``matrix = (Σ w·t·oᵀ + pull·prior) (Σ w·o·oᵀ + pull·I)⁻¹`` about the weighted means, and its place."""
     share = weight / tl.maximum(tl.sum(weight), 1e-12)
-    mean_offset = tl.sum(share * offset[0]), tl.sum(share * offset[1])
-    mean_target = tl.sum(share * target[0]), tl.sum(share * target[1])
-    x, y = _minus(offset, mean_offset)
-    target_x, target_y = _minus(target, mean_target)
+    mean_offset = _mean(share, offset)
+    mean_target = _mean(share, target)
+    x, y = minus(offset, mean_offset)
+    target_x, target_y = minus(target, mean_target)
     weighted_x, weighted_y = weight * x, weight * y
     mixed = tl.sum(weighted_x * y)
     xx, xy, yx, yy = prior
@@ -65,15 +74,14 @@ def _fit(offset: Tiles, target: Tiles, weight: Tile, prior: Tiles) -> tuple[Tile
         tl.sum(target_y * weighted_y) + _PULL * yy,
     )
     matrix = times_inverse(moments, (tl.sum(weighted_x * x) + _PULL, mixed, mixed, tl.sum(weighted_y * y) + _PULL))
-    return _minus(mean_target, times(matrix, mean_offset[0], mean_offset[1])), matrix
+    return minus(mean_target, _mapped(matrix, mean_offset)), matrix
 
 
 @helper
 def _supports(own_target: Tiles, own: Tiles, offset: Tiles, target: Tiles, implied: Tiles) -> Tile:
     """Whether a seed's own map puts a neighbour in its place, and is like the neighbour's map."""
-    step_x, step_y = times(own, offset[0], offset[1])
     miss = tl.sqrt(_squared_miss(own_target, own, offset, target))
-    is_placed = miss < _SHARE_OF_THE_WAY * tl.sqrt(_squared(step_x, step_y)) + _SLACK
+    is_placed = miss < _SHARE_OF_THE_WAY * tl.sqrt(_squared(_mapped(own, offset))) + _SLACK
     return is_placed & is_like(own, implied, _LIKENESS)
 
 
@@ -111,8 +119,8 @@ def _fit_maps(
     neighbour = tl.load(neighbours_ptr + keypoint * count + lane, mask=lane < count, other=-1)
     own_place, own_target, own_map = _match(ours_ptr, theirs_ptr, partners_ptr, keypoint % slots)
     near_place, target, implied = _match(ours_ptr, theirs_ptr, partners_ptr, tl.maximum(neighbour, 0))
-    offset = _minus(near_place, own_place)
-    squared = _squared(offset[0], offset[1])
+    offset = minus(near_place, own_place)
+    squared = _squared(offset)
     eligible = (neighbour >= 0) & (squared > 1)
     if FROM_OWN_MATCH:
         eligible = eligible & _supports(own_target, own_map, offset, target, implied)
@@ -128,9 +136,8 @@ def _fit_maps(
     place, matrix = _fit(offset, target, tl.where(agrees, weight, 0.0), prior)
     agreeing = tl.sum(agrees.to(tl.int32))
     if FROM_OWN_MATCH:
-        miss_x, miss_y = _minus(place, own_target)
-        agreeing = tl.where(_squared(miss_x, miss_y) < _SEED_RESIDUAL * _SEED_RESIDUAL, agreeing, 0)
-    entries = matrix[0], matrix[1], place[0], matrix[2], matrix[3], place[1]
+        agreeing = tl.where(_squared(minus(place, own_target)) < _SEED_RESIDUAL * _SEED_RESIDUAL, agreeing, 0)
+    entries = entries_of(place, matrix)
     for entry in tl.static_range(6):
         tl.store(maps_ptr + 6 * keypoint + entry, tl.where(agreeing >= 3, entries[entry], 0.0))
     tl.store(support_ptr + keypoint, agreeing)

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.matching.distances import distance_of, launch_on_pairs, pair_of
-from torchdesc._backends.gpu.matching.frames import is_like, load_frame, times_inverse
+from torchdesc._backends.gpu.matching.frames import is_like, load_frame, minus, times_inverse
 from torchdesc._backends.gpu.matching.keys import LAST_KEY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
@@ -25,7 +25,9 @@ _AT_PLACE, _AT_EDGE = fixed(definition.FURTHEST_AT_PLACE), fixed(definition.FURT
 @helper
 def _shares_place(place: Tiles, frames_ptr: Pointer, slot: Tile) -> Tile:
     other, _shape = load_frame(frames_ptr, tl.maximum(slot, 0))
-    return (slot >= 0) & (place[0] == other[0]) & (place[1] == other[1])
+    x, y = place
+    other_x, other_y = other
+    return (slot >= 0) & (x == other_x) & (y == other_y)
 
 
 @kernel
@@ -65,7 +67,7 @@ def _claim(
         candidate = tl.load(nearby_ptr + at * count + tl.minimum(rank, count - 1))
         candidate = tl.where(rank < count, candidate, tl.load(nearest_ptr + at))
         place, their_shape = load_frame(theirs_ptr, tl.maximum(candidate, 0))
-        dx, dy = place[0] - predicted[0], place[1] - predicted[1]
+        dx, dy = minus(place, predicted)
         miss = tl.div_rn(tl.sqrt_rn(dx * dx + dy * dy), tolerance)
         fits = _shares_place(place, theirs_ptr, closest) | _shares_place(place, theirs_ptr, next_closest)
         fits &= (slot < rows) & (candidate >= 0) & (miss < 1)
