@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from unittest import mock
 
 import numpy as np
@@ -66,6 +67,26 @@ def test_a_kernel_equals_its_definition_in_value_and_gradient(backend, name, dty
             for key in expected:
                 ours, theirs = finite_images(primitive, arguments, [found[key], expected[key]])
                 assert relative_error([ours], [theirs]) <= 10 * tolerance, (situation, index, key)
+
+
+@pytest.mark.parametrize("flushes", [False, True])
+def test_kernels_that_flush_subnormals_leave_the_callers_mode_as_it_was(flushes):
+    images = photo("camera", 64)[..., :41, :41].clone().requires_grad_()
+    soft = {"binning": "soft"}
+    layers = td.LIOPDescriptor(**soft), td.LBPHistogram(**soft), td.LBPLabelMap(), td.OrderPatternMap(4, 1)
+    smallest_normal = sys.float_info.min
+    for layer in layers:
+        layer(images).sum().backward()  # Compiles first, because NumPy complains if it starts up while flushing.
+        if not torch.set_flush_denormal(flushes):
+            pytest.skip("this processor has no such mode")
+        try:
+            result = layer(images)
+            after_forward = smallest_normal / 2 == 0
+            result.sum().backward()
+            after_backward = smallest_normal / 2 == 0
+        finally:
+            torch.set_flush_denormal(False)
+        assert after_forward == after_backward == flushes
 
 
 def test_an_overflowing_gradient_passes_through_without_numpys_complaints():

@@ -9,6 +9,7 @@ from torchdesc._backends.cpu.liop.patch_lanes import LANES, add, from_lanes, get
 from torchdesc._backends.cpu.shared.elementary import decay, sigmoid
 from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, magnitude
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
 from torchdesc._primitives.shared.orders import MAX_LOG_ODDS
@@ -108,6 +109,7 @@ def _forward(
 ) -> None:
     """Each pooled pixel adds ``weight * membership[region] * probability[leaf]``."""
     leaves = len(tables.parents) - tables.first_leaf
+    mode = start_flushing()
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
         for i in range(len(tables.pixels)):
@@ -117,6 +119,7 @@ def _forward(
                 vote = weight * get(pixel.memberships, region)
                 for leaf in range(leaves):
                     add(sums, region * leaves + leaf, vote * get(pixel.probabilities, tables.first_leaf + leaf))
+    set_mode(mode)
 
 
 @helper
@@ -199,6 +202,7 @@ def _backward(
 ) -> None:
     """Each pixel's vote is made again, and its gradient goes back to the settings and to the pixels it read."""
     padded, pixel, slopes = scratch
+    mode = start_flushing()
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
         for i in range(len(tables.pixels)):
@@ -220,6 +224,7 @@ def _backward(
                 add(out, corner + 1, (slope - lower) * right)
                 add(out, corner + tables.pitch, lower - lower * right)
                 add(out, corner + tables.pitch + 1, lower * right)
+    set_mode(mode)
 
 
 def _prepare(

@@ -11,6 +11,7 @@ from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work,
 from torchdesc._backends.cpu.shared.elementary import sigmoid
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel, with_divergence_shown
+from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._patterns import codes
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import UNIFORM_MAPPINGS
@@ -57,9 +58,11 @@ def _forward(
     stop: int,
 ) -> None:
     """A job is a piece of pixels. A code's chance is the product of its bits' chances."""
+    mode = start_flushing()
     for job in range(first, stop):
         _find_factors(pixels, weights, job, work)
         emit(tree, pixels, job, first, stop, work, factors, out, sums)
+    set_mode(mode)
 
 
 @kernel
@@ -78,6 +81,7 @@ def _backward(
     stop: int,
 ) -> None:
     """``d log(one) = zero * d difference``, and ``d log(zero) = -one * d difference``."""
+    mode = start_flushing()
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
         _find_factors(pixels, weights, job, work)
@@ -91,6 +95,7 @@ def _backward(
             for i in range(count):
                 d_differences[i] = zeros[i] * d_log_ones[i] - ones[i] * d_log_zeros[i]
         spread_differences(pixels, job, work.samples, d_data, origin)
+    set_mode(mode)
 
 
 @functools.lru_cache(16)

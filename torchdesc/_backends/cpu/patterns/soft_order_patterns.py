@@ -15,6 +15,7 @@ from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work,
 from torchdesc._backends.cpu.shared.elementary import decay, tanh
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, with_divergence_shown
+from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.patterns.cells import Grid
@@ -98,9 +99,11 @@ def _forward(
     stop: int,
 ) -> None:
     """A job is a piece of pixels. An order's chance is the product of its draws' chances."""
+    mode = start_flushing()
     for job in range(first, stop):
         _find_factors(*settings, pixels, weights, job, work)
         emit(tree, pixels, job, first, stop, work, factors, out, sums)
+    set_mode(mode)
 
 
 @helper
@@ -154,6 +157,7 @@ def _backward(
 ) -> None:
     """From the draws' gradients to the gaps', and so to the samples. One that is not finite gets none."""
     drawing, rows = settings
+    mode = start_flushing()
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
         _find_factors(drawing, rows, pixels, weights, job, work)
@@ -167,6 +171,7 @@ def _backward(
             for i in range(count):
                 d_samples[i] = d_samples[i] if abs(given[i]) < np.inf else like(0, given[i])
         spread_differences(pixels, job, rows.d_samples, d_data, origin)
+    set_mode(mode)
 
 
 @functools.lru_cache(16)

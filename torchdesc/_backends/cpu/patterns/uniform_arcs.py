@@ -18,6 +18,7 @@ from torchdesc._backends.cpu.shared.elementary import sigmoid
 from torchdesc._backends.cpu.shared.lanes import fma, like, load, store, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._patterns.circle import Ring
 from torchdesc._patterns.codes import arc_label
 from torchdesc._primitives.patterns.binary_patterns import Labelling
@@ -83,6 +84,7 @@ def _forward(
     """The last of ``sums`` gets the whole weight, and the one before it what ``labels`` sends nowhere."""
     points = len(labels)
     total = (sums.shape[1] - 1) * LANES
+    mode = start_flushing()
     for job in range(first, stop):
         _, _, count = locate(pixels, job)
         _prepare(pixels, weights, job, scratch)
@@ -96,6 +98,7 @@ def _forward(
                     tail = load(scratch.tails, k * LANES, LANES)
                     store(partial, at, fma(head, tail, load(partial, at, LANES)))
         pieces.flush_sums(pixels, job, first, stop, partial, sums)
+    set_mode(mode)
 
 
 @helper
@@ -130,6 +133,7 @@ def _backward(
 ) -> None:
     """A bit's gradient is that of its probability, times the sigmoid's slope."""
     points = len(d_ones)
+    mode = start_flushing()
     for job in range(first, stop):
         image, _, count = locate(pixels, job)
         _prepare(pixels, weights, job, scratch)
@@ -144,6 +148,7 @@ def _backward(
             for i in range(count):
                 slopes[i] *= ones[i] - ones[i] * ones[i]
         pieces.spread_differences(pixels, job, d_ones, d_data, origin)
+    set_mode(mode)
 
 
 def _labels(points: int) -> Array:
