@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import skimage.data
+import skimage.transform
 import torch
 from skimage.feature import hog
 from torch.testing import assert_close
@@ -45,6 +46,27 @@ def test_bytes_keep_their_gradients_exactly_on_the_edges_of_bins(picture, run):
     actual = run(td.HOG(8, block_norm="L2", strongest_channel=True), as_images(picture))
     # Dividing by a power of two rounds nothing, and leaves epsilon about as large.
     assert_close(vector(actual), reference(picture / 256, 8, norm="L2").float(), rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize("orientations", [9, 8, 6])
+def test_float64_equals_scikit_image_on_a_resized_drawing(orientations, run):
+    picture = skimage.transform.resize(skimage.data.checkerboard(), (128, 128))
+    actual = run(td.HOG(orientations), as_images(picture))
+    assert_close(vector(actual), reference(picture, orientations), rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "across", "down", "bins"),
+    [(torch.float64, 1, -1e-17, []), (torch.float32, 1, -1e-17, [8]), (torch.float64, 1e-10, 0, [])],
+    ids=["rounded to 180 degrees", "exact angle", "too faint"],
+)
+def test_which_bin_a_doubtful_gradient_votes_for(dtype, across, down, bins, run):
+    image = torch.zeros(1, 1, 4, 4, dtype=dtype)
+    image[..., 1, 2] = across
+    image[..., 2, 1] = down
+    # In the first cell, only the pixel (1, 1) has a gradient, as the border's differences are zero.
+    first_cell = run(td.HOG(cell_size=2, block_size=1), image)[0, :, 0, 0]
+    assert first_cell.nonzero().flatten().tolist() == bins
 
 
 def test_channels_are_described_independently_by_default(run):

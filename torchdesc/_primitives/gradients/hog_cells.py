@@ -91,7 +91,8 @@ def _hard_bins(gx: Tensor, gy: Tensor, orientations: int) -> Tensor:
     """How many edges lie at or before each gradient, not counting the first."""
     if gx.dtype == torch.float64:  # There the rounding of scikit-image's angle decides at 45°.
         degrees = _atan2_as_in_numpy(gy, gx).rad2deg() % 180
-        edges = constant(tuple([180 * index / orientations for index in range(orientations)]), gx)
+        # An angle just below zero rounds to 180°. That lies beyond the last bin, so it votes for none.
+        edges = constant(tuple([180 * index / orientations for index in range(orientations + 1)]), gx)
         return (degrees[..., None] >= edges).sum(-1) - 1
     sign = torch.where((gy < 0) | ((gy == 0) & (gx < 0)), -1, 1)
     x, y = gx * sign, gy * sign

@@ -100,7 +100,7 @@ def _vote_hard(
         for x in range(len(gx)):
             degrees = math.degrees(math.atan2(gy[x], gx[x])) % 180
             bins[x] = 0
-            for index in range(1, len(edges)):
+            for index in range(1, len(edges) + 1):  # As in the definition, 180° lies beyond the last bin.
                 bins[x] += degrees >= 180 * index / len(edges)
     else:
         for x in range(len(gx)):
