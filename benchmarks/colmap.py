@@ -28,12 +28,14 @@ class Model(NamedTuple):
     matching_seconds: float
 
 
-_OURS = ["--descriptor=dsp-sift", "--max-keypoints=4096"]
+_OURS = ["--descriptor=dsp-sift"]
+_HALF_AS_MANY = [*_OURS, "--max-keypoints=4096"]
 METHODS = {
     "COLMAP": Method(None, None),
     "COLMAP, guided": Method(None, None, is_guided=True),
-    "Ours": Method(_OURS, []),
     "Ours, guided": Method(_OURS, ["--guided"]),
+    "Ours, 4,096": Method(_HALF_AS_MANY, []),
+    "Ours, 4,096, guided": Method(_HALF_AS_MANY, ["--guided"]),
 }
 
 

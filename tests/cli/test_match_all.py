@@ -217,4 +217,4 @@ def test_the_manual_leads_from_photographs_to_a_model(tmp_path, monkeypatch, com
     monkeypatch.chdir(tmp_path)
     run_the_manual_s_commands(command, 5)
     model = pycolmap.Reconstruction("0")
-    assert model.num_reg_images() == 10 and model.num_points3D() > 2000
+    assert model.num_reg_images() == 10 and model.num_points3D() > 4000
