@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
-from torchdesc._base.frames import check_frames, to_affine, to_similarity
+from torchdesc._base.frames import check_frames, rescaled, to_affine, to_similarity
 from torchdesc._base.help import documented
 from torchdesc._base.numerics import wrap_angle
 from torchdesc._base.results import Features, one_image
@@ -75,10 +75,6 @@ def from_opencv(keypoints: Sequence[Any], descriptors: np.ndarray | None = None,
     return Features(frames, scores, torch.ones(count, dtype=torch.bool), ours)
 
 
-def _rescaled(affine: Tensor, factor: float) -> Tensor:
-    return torch.cat([affine[..., :2] * factor, affine[..., 2:]], dim=-1)
-
-
 @documented(_ARGUMENTS)
 def to_kornia(frames: Tensor, radius: float = 6.0) -> Tensor:
     """Frames as kornia's local affine frames, ``(B,K,2,3)``. The conversion is differentiable.
@@ -91,7 +87,7 @@ def to_kornia(frames: Tensor, radius: float = 6.0) -> Tensor:
               [ 0., 12., 20.]]]])
     """
     check_frames("frames", frames)
-    return _rescaled(to_affine(frames), checks.number("radius", radius, positive=True))
+    return rescaled(to_affine(frames), checks.number("radius", radius, positive=True))
 
 
 @documented(_ARGUMENTS)
@@ -103,7 +99,7 @@ def from_kornia(lafs: Tensor, radius: float = 6.0) -> Tensor:
     """
     if tensors.tensor("lafs", lafs).shape[-2:] != (2, 3):
         raise ValueError(f"lafs must have shape (B, K, 2, 3), got {tuple(lafs.shape)}")
-    return _rescaled(lafs, 1 / checks.number("radius", radius, positive=True))
+    return rescaled(lafs, 1 / checks.number("radius", radius, positive=True))
 
 
 @documented(_ARGUMENTS)

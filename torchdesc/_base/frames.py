@@ -34,6 +34,11 @@ def to_affine(frames: Tensor) -> Tensor:
     return torch.stack([cos, -sin, x, sin, cos, y], dim=-1).unflatten(-1, (2, 3))
 
 
+def rescaled(affine: Tensor, factor: Tensor | float) -> Tensor:
+    """``[factor · A | centre]``: the frames grow, and stay in their places."""
+    return torch.cat([affine[..., :2] * factor, affine[..., 2:]], dim=-1)
+
+
 def turned(affine: Tensor, angles: Tensor) -> Tensor:
     """``[A R | centre]``, where ``R`` turns by an angle in the frame's own coordinates."""
     first, second, centre = affine.unbind(-1)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchdesc._base import tensors
 from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.frames import mean_scale, pad_slots, take_slots, to_affine
+from torchdesc._base.frames import mean_scale, pad_slots, rescaled, take_slots, to_affine
 from torchdesc._base.help import documented
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import safe_divide, stable_argsort
@@ -154,10 +154,6 @@ def _frames(features: Features, images: int, dtype: torch.dtype) -> Tensor:
     return frames.expand(images, *frames.shape[1:])
 
 
-def _to_samples(affine: Tensor, sigmas_apart: Tensor) -> Tensor:
-    return torch.cat([affine[..., :2] * sigmas_apart[..., None, None], affine[..., 2:]], -1)
-
-
 @documented()
 def refine_matches(
     matches: Matches,
@@ -208,9 +204,10 @@ def refine_matches(
     theirs, usable = made_harmless(take_slots(_frames(second, valid.shape[0], dtype), partners), usable)
     ours, theirs = to_affine(ours), to_affine(theirs)
 
-    sigmas = mean_scale(ours)
-    sigmas_apart = (_SIGMAS * sigmas).clamp(_LEAST_RADIUS, _MOST_RADIUS) / (sigmas * (_SIDE // 2))
+    sigmas = mean_scale(ours)[..., None, None]
+    # The distance between a patch's samples, in sigmas. Both patches of a match get that of the first.
+    spacing = (_SIGMAS * sigmas).clamp(_LEAST_RADIUS, _MOST_RADIUS) / (sigmas * (_SIDE // 2))
     with torch.autocast(there.device.type, enabled=False) if tensors.is_autocast(there) else contextlib.nullcontext():
-        shifts = _shifts(*sides, _to_samples(ours, sigmas_apart), _to_samples(theirs, sigmas_apart), usable)
+        shifts = _shifts(*sides, rescaled(ours, spacing), rescaled(theirs, spacing), usable)
     shifts = shifts.new_zeros(*valid.shape, 2).scatter(1, slots[..., None].expand_as(shifts), shifts)
     return here, there + shifts.reshape(there.shape).to(there.dtype)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdesc._base.frames import rescaled
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._dispatch.chunks import map_keypoints
 from torchdesc._dispatch.primitive import primitive
@@ -65,8 +66,5 @@ def cut_patches(
 ) -> Tensor:
     """Patches of frames ``(B,K,2,3)``, sampled every ``spacing`` sigmas, from the levels nearest to ``blurs``."""
     levels = layout.nearest_levels(blurs, outer_levels=True)
-    affine = (
-        torch.cat([affine[..., :2] * spacing, affine[..., 2:]], dim=-1)
-        / layout.pixel_sizes(levels, data)[..., None, None]
-    )
+    affine = rescaled(affine, spacing) / layout.pixel_sizes(levels, data)[..., None, None]
     return sample_patches(data, torch.where(valid, levels, UNUSED), affine, layout, size)
