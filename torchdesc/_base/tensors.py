@@ -60,6 +60,14 @@ def channels_last_hint(width: int) -> str:
     return "; if that is channels last, use .movedim(-1, -3) or .permute(0, 3, 1, 2)" if width <= 4 else ""
 
 
+def sides_at_least(least: int, height: int, width: int, settings: str) -> None:
+    """Refuses a smaller image. ``settings`` names those that need this size, as in ``"radius=3"``."""
+    if height < least or width < least:
+        raise ValueError(
+            f"images must be at least {least}×{least} for {settings}, got {height}×{width}{channels_last_hint(width)}"
+        )
+
+
 def elements(what: str, count: int) -> None:
     # In a graph that serves every batch size, the comparison would become a limit on that size.
     if not is_symbolic(count) and count > MAX_ELEMENTS:

@@ -147,15 +147,10 @@ class DenseSIFT(GradientDescriptor, KnowsItsSupport):
         return self._span / 2 - self._padding.before + self._padding.skipped * self.stride
 
     def _grid(self, height: int, width: int) -> list[int]:
-        added = self._padding.before + self._padding.after
-        least = self.stride if self.padding == "tiles" else self._span + 1 - added
-        if height < least or width < least:
-            cause = f"bin_size={self.bin_size} and spatial_bins={self.spatial_bins}"
-            cause = f"tiles of stride={self.stride}" if self.padding == "tiles" else cause
-            raise ValueError(
-                f"images must be at least {least}×{least} for {cause}, "
-                f"got {height}×{width}{tensors.channels_last_hint(width)}"
-            )
         if self.padding == "tiles":
+            tensors.sides_at_least(self.stride, height, width, f"tiles of stride={self.stride}")
             return [height // self.stride, width // self.stride]
+        added = self._padding.before + self._padding.after
+        settings = f"bin_size={self.bin_size} and spatial_bins={self.spatial_bins}"
+        tensors.sides_at_least(self._span + 1 - added, height, width, settings)
         return [grid_length(side + added, self.bin_size, self.spatial_bins, self.stride) for side in (height, width)]

@@ -94,10 +94,6 @@ class HOG(Binned, KnowsItsSupport):
         return 1 / (4 * width * math.sin(width) * self._temperature_like(like))
 
     def _grid(self, height: int, width: int) -> tuple[int, int]:
-        least = self.block_size * self.cell_size
-        if height < least or width < least:
-            raise ValueError(
-                f"images must be at least {least}×{least} for cell_size={self.cell_size} and "
-                f"block_size={self.block_size}, got {height}×{width}{tensors.channels_last_hint(width)}"
-            )
+        settings = f"cell_size={self.cell_size} and block_size={self.block_size}"
+        tensors.sides_at_least(self.block_size * self.cell_size, height, width, settings)
         return height // self.cell_size - self.block_size + 1, width // self.cell_size - self.block_size + 1

@@ -76,13 +76,7 @@ class CensusLoss(Configured):
                 f"targets must have the images' shape and device, {tuple(images.shape)} on {images.device}, "
                 f"got {tuple(targets.shape)} on {targets.device}"
             )
-        height, width = tensors.image_size(images)
-        side = 2 * self.radius + 1
-        if height < side or width < side:
-            raise ValueError(
-                f"images must be at least {side}×{side} for radius={self.radius}, "
-                f"got {height}×{width}{tensors.channels_last_hint(width)}"
-            )
+        tensors.sides_at_least(2 * self.radius + 1, *tensors.image_size(images), f"radius={self.radius}")
 
 
 def _least_in_squares(mask: Tensor, radius: int) -> Tensor:
