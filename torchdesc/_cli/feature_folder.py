@@ -1,7 +1,6 @@
 """The feature files in a folder that ``extract`` wrote, in either format."""
 
 import functools
-import json
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ from torchdesc._base.results import Features
 from torchdesc._cli.extractor import WHOLE_IMAGE
 from torchdesc._cli.inputs import IMAGE_SUFFIXES
 from torchdesc._cli.options import UsageError
-from torchdesc._cli.outputs import file_digest
+from torchdesc._cli.outputs import read_record, record_path
 from torchdesc.io import load_features
 from torchdesc.io._text_files import read_colmap
 
@@ -36,7 +35,7 @@ class _Stored(NamedTuple):
 def _holds_features(path: Path) -> bool:
     """A list of pairs or of matches may lie in the same folder."""
     if path.suffix == ".txt":
-        return Path(path.stem).suffix.lower() in IMAGE_SUFFIXES or Path(f"{path}.json").exists()
+        return Path(path.stem).suffix.lower() in IMAGE_SUFFIXES or record_path(path).exists()
     return path.suffix == ".npz"
 
 
@@ -76,11 +75,11 @@ def _read(path: Path) -> _Stored:
 
 def _recorded_descriptor(path: Path) -> str | None:
     try:
-        record = json.loads(Path(f"{path}.json").read_bytes())
-        descriptor, digest = record["settings"]["descriptor"], record["sha256"]
+        record, is_unchanged = read_record(path)
+        descriptor = record["settings"]["descriptor"]
     except (KeyError, OSError, TypeError, ValueError):
         return None
-    if digest != file_digest(path):
+    if not is_unchanged:
         raise ValueError(f"{path} must be as extract wrote it, but has changed since")
     return descriptor
 
@@ -96,9 +95,12 @@ def checked(image: Image, kinds: dict[str, tuple[str, Image]]) -> Image:
         raise UsageError(f"FEATURES must hold keypoints, got one {WHOLE_IMAGE} for the whole image in {image.path}")
     unit = "floats" if features.descriptors.is_floating_point() else "bytes"
     for aspect, kind in (("name", descriptor), ("form", f"{features.descriptors.shape[-1]} {unit}")):
-        if kind is not None and (first := kinds.setdefault(aspect, (kind, image)))[0] != kind:
+        if kind is None:
+            continue
+        first_kind, first = kinds.setdefault(aspect, (kind, image))
+        if kind != first_kind:
             raise UsageError(
-                f"FEATURES must all have one descriptor, got {first[0]} in {first[1].path} and {kind} in {image.path}"
+                f"FEATURES must all have one descriptor, got {first_kind} in {first.path} and {kind} in {image.path}"
             )
     return image._replace(stamp=(status.st_size, status.st_mtime_ns))
 

@@ -57,13 +57,14 @@ def _matched(
     pairs: list[Pair], images: list[Image], read: Callable[[Image], Features], options: argparse.Namespace
 ) -> Iterator[bytes]:
     """Each pair's text. One image meets a batch of others. A pair without a match has no text."""
+    matcher = chosen_matcher(options)
     for first, own in itertools.groupby(pairs, key=lambda pair: pair[0]):
+        query = read(images[first]).to(options.device)  # type: ignore[attr-defined]
         for batch in _groups(own, _BATCH_PAIRS):
             others = [images[second] for _, second in batch]
-            sides = read(images[first]), Features.stack([read(image) for image in others])
+            gallery = Features.stack([read(image) for image in others]).to(options.device)  # type: ignore[attr-defined]
             with torch.inference_mode():
-                moved = [Features(*[field.to(options.device) for field in side]) for side in sides]
-                partners = chosen_matcher(options)(*moved).indices.cpu()
+                partners = matcher(query, gallery).indices.cpu()
             for other, indices in zip(others, partners.tolist()):
                 lines = "".join(f"{ours} {theirs}\n" for ours, theirs in enumerate(indices) if theirs >= 0)
                 yield os.fsencode(f"{images[first].name} {other.name}\n{lines}\n") if lines else b""

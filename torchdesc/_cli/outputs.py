@@ -25,6 +25,17 @@ def file_digest(path: Path) -> str:
     return digest.hexdigest()
 
 
+def record_path(text_file: Path) -> Path:
+    """COLMAP's text has no room for the settings and the source, so a JSON file beside it holds them."""
+    return Path(f"{text_file}.json")
+
+
+def read_record(text_file: Path) -> tuple[Record, bool]:
+    """What ``extract`` recorded of a text file, and whether that file is still as it was written."""
+    record = json.loads(record_path(text_file).read_bytes())
+    return record, record["sha256"] == file_digest(text_file)
+
+
 def describe_source(path: Path, mask: Path | None, camera_mask: Path | None) -> Record:
     source: Record = {"path": os.path.realpath(path), "sha256": file_digest(path)}
     masks = {"mask_sha256": mask, "camera_mask_sha256": camera_mask}
@@ -32,7 +43,7 @@ def describe_source(path: Path, mask: Path | None, camera_mask: Path | None) -> 
 
 
 class Outputs:
-    """COLMAP's text has no room for the settings and the source, so a JSON file beside it holds them."""
+    """The feature files of one run of ``extract``."""
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._folder, self.for_colmap = options.output, options.format == "colmap"
@@ -47,8 +58,8 @@ class Outputs:
             if not self.for_colmap:
                 stored = load_features(path)
                 return stored.settings, stored.source
-            record = json.loads(Path(f"{path}.json").read_bytes())
-            return record["settings"] if record["sha256"] == file_digest(path) else None, record["source"]
+            record, is_unchanged = read_record(path)
+            return record["settings"] if is_unchanged else None, record["source"]
         except NewerFormatError:
             raise
         except (KeyError, OSError, TypeError, ValueError):
@@ -58,7 +69,7 @@ class Outputs:
         """What the output records, if it has this content, mask and settings. Raises if it is another image's."""
         clear_leftovers(self.path(image))
         if self.for_colmap:
-            clear_leftovers(f"{self.path(image)}.json")
+            clear_leftovers(record_path(self.path(image)))
         settings, earlier = self._recorded(self.path(image))
         if earlier.get("sha256") == source["sha256"]:
             is_same = all(earlier.get(key) == source.get(key) for key in ("mask_sha256", "camera_mask_sha256"))
@@ -78,5 +89,5 @@ class Outputs:
             save_features(path, features, size, self._settings, source)
             return
         write_colmap(path, features)
-        with atomic_file(f"{path}.json") as file:
+        with atomic_file(record_path(path)) as file:
             file.write(json.dumps({"settings": self._settings, "source": source, "sha256": file_digest(path)}).encode())
