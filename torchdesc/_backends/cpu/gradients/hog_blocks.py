@@ -56,7 +56,8 @@ def _forward(
     cells: Array,  # (N,orientations,H·W)
     size: int,
     is_l2: bool,
-    has_second_step: bool,  # the root, or the cut and the second norm
+    is_cut: bool,  # at CLIP, and then normalised again
+    takes_root: bool,
     scratch: Array,  # (3,a band's rows·W) ones
     out: Array,  # (N,length,H-size+1,W-size+1)
     first: int,
@@ -65,7 +66,6 @@ def _forward(
     """A job is one row of blocks."""
     _, length, height, columns = out.shape
     width = columns + size - 1
-    is_cut, takes_root = has_second_step and is_l2, has_second_step and not is_l2
     cap = CLIP if is_cut else math.inf
     job = first
     while job < stop:
@@ -99,7 +99,7 @@ def forward(cells: Array, size: int, norm: str) -> Array:
 
     def work(first: int, stop: int) -> None:
         scratch = np.ones((3, max(_BAND_BLOCKS // width, 1) * width), cells.dtype)
-        _forward(flat, size, norm.startswith("L2"), "-" in norm, scratch, out, first, stop)
+        _forward(flat, size, norm.startswith("L2"), norm == "L2-Hys", norm == "L1-sqrt", scratch, out, first, stop)
 
     in_parallel(work, count * out.shape[2], length * width)
     return out

@@ -21,12 +21,15 @@ class _Row(NamedTuple):
     gx: Array
     gy: Array
     norms: Array
-    channels: Array  # The strongest.
+    channels: Array  # Which channel is the strongest.
+    rival_gx: Array  # The gradient of a later channel, while it is compared with the strongest so far.
+    rival_gy: Array
+    rival_norms: Array
     bins: Array  # Hard only.
     cosines: Array  # Soft only: of twice the angle.
     sines: Array
-    tops: Array  # The softmax's largest exponent, and its sum.
-    totals: Array
+    tops: Array  # The softmax's largest exponent.
+    totals: Array  # The softmax's sum.
     d_norms: Array
     d_angles: Array
     shares: Array  # (orientations,pixels)
@@ -55,10 +58,11 @@ def _read_gradients(
     gx = row.gx
     gy = row.gy
     norms = row.norms
+    rivals = row.rival_norms
+    is_double = np.finfo(gx.dtype).bits == 64
     zero = like(0, gx[0])
     for channel in range(channels):
-        # Later channels wait in two rows that are free until the shares are found.
-        across, down = (gx, gy) if channel == 0 else (row.cosines, row.sines)
+        across, down = (gx, gy) if channel == 0 else (row.rival_gx, row.rival_gy)
         before = image[channel, y]
         after = image[channel, y, 2:]
         inner = across[1:]
@@ -71,13 +75,11 @@ def _read_gradients(
             down[x] = below[x] - above[x] if 0 < y < height - 1 else zero
         if channels > 1:
             for x in range(len(down)):
-                row.tops[x] = _hypot(
-                    _as_given(across[x], levels), _as_given(down[x], levels), np.finfo(gx.dtype).bits == 64
-                )
+                rivals[x] = _hypot(_as_given(across[x], levels), _as_given(down[x], levels), is_double)
             for x in range(len(down)):
-                if channel == 0 or row.tops[x] > norms[x] or row.tops[x] != row.tops[x]:
+                if channel == 0 or rivals[x] > norms[x] or rivals[x] != rivals[x]:  # NaN wins, so that it shows.
                     gx[x], gy[x] = across[x], down[x]
-                    norms[x] = row.tops[x]
+                    norms[x] = rivals[x]
                     row.channels[x] = channel
     for x in range(len(gx)):
         squared = gx[x] * gx[x] + gy[x] * gy[x]
@@ -153,9 +155,10 @@ def _find_shares(
 
 
 @kernel
-def _vote_softly(settings: tuple[Array, float], row: _Row) -> None:
-    """``settings`` are the centres and the sharpness."""
-    _find_shares(settings[0], settings[1], row)
+def _vote_softly(softness: tuple[Array, float], row: _Row) -> None:
+    """Adds each pixel's norm to all bins, by their shares."""
+    centres, sharpness = softness
+    _find_shares(centres, sharpness, row)
     for index, sums in enumerate(row.by_bin):
         shares = row.shares[index]
         for x in range(len(sums)):
@@ -260,12 +263,15 @@ def _softness(images: Array, sharpness: Array, cells: Cells) -> tuple[Array, flo
     return np.array(definition.doubled_centres(cells.orientations), images.dtype), float(sharpness)
 
 
-def _needs_no_numpy(images: Any, cells: Cells) -> bool:
-    """In float64, the last bit of NumPy's angle decides on an edge at 45°. Only the definition can ask for that."""
+def _can_round_as_scikit_image(images: Any, cells: Cells) -> bool:
+    """In float64, the last bit of NumPy's ``arctan2`` decides the bin of a gradient on an edge at 45°.
+
+    A kernel cannot call that function, so settings that have such an edge are left to the definition.
+    """
     return images.dtype != torch.float64 or cells.orientations % 4 != 0
 
 
-@BACKEND.forward(hog_cells, accepts=_needs_no_numpy)
+@BACKEND.forward(hog_cells, accepts=_can_round_as_scikit_image)
 @BACKEND.forward(soft_hog_cells)
 def forward(images: Array, cells: Cells, sharpness: Array | None = None) -> Array:
     count, _, height, width = images.shape
