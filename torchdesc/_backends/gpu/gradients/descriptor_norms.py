@@ -11,14 +11,13 @@ from typing import Any
 
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.elementary import INF, safe_divide
+from torchdesc._backends.gpu.shared.elementary import INF, TINY, safe_divide, safe_sqrt
 from torchdesc._backends.gpu.shared.runtime import fixed, helper
 from torchdesc._backends.gpu.shared.types import Float, Int, Tile
-from torchdesc._base.numerics import TINY
 from torchdesc._primitives.gradients.normalization import FAINTEST, Normalization
 
 MAX_LENGTH = 1024
-_TINY, _FAINTEST = fixed(TINY), fixed(FAINTEST)
+_FAINTEST = fixed(FAINTEST)
 
 
 @helper
@@ -33,7 +32,7 @@ def _inverse(divisor: Tile) -> Tile:
 
 @helper
 def _inverse_length(values: Tile) -> Tile:
-    return 1 / tl.sqrt_rn(tl.maximum(_sum(values * values), _TINY))
+    return 1 / tl.sqrt_rn(tl.maximum(_sum(values * values), TINY))
 
 
 @helper
@@ -47,11 +46,6 @@ def _unit(histograms: Tile, least: Float) -> tuple[Tile, Tile, Tile]:
     shares = histograms * per_total
     per_length = _inverse_length(shares)
     return shares * per_length, per_total * per_length, total
-
-
-@helper
-def root_of(shares: Tile) -> Tile:
-    return tl.where(shares <= _TINY, 0.0, tl.sqrt(shares))
 
 
 @helper
@@ -70,7 +64,7 @@ def normalized(histograms: Tile, least: Float, floor: Float, clip: Float, root: 
     kept, _slope = _fading(total, floor)
     if root:
         shares = clipped * _inverse(_sum(clipped))
-        result = root_of(shares) * kept
+        result = safe_sqrt(shares) * kept
     else:
         result = clipped * (_inverse_length(clipped) * kept)
     return result
@@ -83,7 +77,7 @@ def histogram_gradients(histograms: Tile, grad: Tile, least: Float, floor: Float
     clipped = tl.where(unit > clip, clip, unit)
     if root:
         per_sum = _inverse(_sum(clipped))
-        result = root_of(clipped * per_sum)
+        result = safe_sqrt(clipped * per_sum)
         along = _sum(grad * result)
         d_clipped = (tl.where(result > 0, grad / result, 0.0) - along) * (0.5 * per_sum)
     else:

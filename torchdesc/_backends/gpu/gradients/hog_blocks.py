@@ -5,7 +5,8 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, root_of
+from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH
+from torchdesc._backends.gpu.shared.elementary import safe_sqrt
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, padded, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
@@ -29,7 +30,8 @@ def _forward(
     columns: Int,
     size: Int,
     is_l2: Int,
-    has_second_step: Int,  # the root, or the cut and the second norm
+    is_cut: Int,  # at CLIP, and then normalised again
+    takes_root: Int,
     LENGTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -46,12 +48,12 @@ def _forward(
     values = tl.load(cells_ptr + image * orientations * height * width + (in_block + corner), mask=live, other=0.0)
     if is_l2:
         values = _l2(values)
-        if has_second_step:
+        if is_cut:
             values = _l2(tl.where(values > _CLIP, _CLIP, values))
     else:
         values *= 1 / (tl.sum(values, 0, keep_dims=True) + _EPSILON)
-        if has_second_step:
-            values = root_of(values)
+        if takes_root:
+            values = safe_sqrt(values)
     tl.store(blocks_ptr + (image * length + index) * rows * columns + place, values, mask=live)
 
 
@@ -78,7 +80,8 @@ def forward(cells: Tensor, size: int, norm: str) -> Tensor:
         columns=columns,
         size=size,
         is_l2=int(norm.startswith("L2")),
-        has_second_step=int("-" in norm),
+        is_cut=int(norm == "L2-Hys"),
+        takes_root=int(norm == "L1-sqrt"),
         LENGTH=padded(length, 16),
         BLOCK=block,
     )

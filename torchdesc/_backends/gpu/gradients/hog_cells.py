@@ -6,12 +6,11 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.elementary import fma
+from torchdesc._backends.gpu.shared.elementary import TINY, fma, safe_sqrt
 from torchdesc._backends.gpu.shared.registers import added, repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
-from torchdesc._base.numerics import TINY
 from torchdesc._base.tables import constant
 from torchdesc._primitives.gradients import hog_cells as definition
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
@@ -20,7 +19,6 @@ _MAX_BINS = 36
 _CELLS = widened(8)
 _THREADS_PER_CELL = 16
 _PIXELS = widened(128)
-_TINY = fixed(TINY)
 
 
 @helper
@@ -60,8 +58,7 @@ def _strongest(
         wins = (other > _hypot(_as_given(gx, levels), _as_given(gy, levels))) | (other != other)
         gx, gy = tl.where(wins, other_x, gx), tl.where(wins, other_y, gy)
         chosen = tl.where(wins, channel, chosen)
-    squared = gx * gx + gy * gy
-    return chosen, gx, gy, tl.where(squared <= _TINY, 0.0, tl.sqrt(squared))
+    return chosen, gx, gy, safe_sqrt(gx * gx + gy * gy)
 
 
 @helper
@@ -82,7 +79,7 @@ def _hard_votes(gx: Tile, gy: Tile, norm: Tile, edges_ptr: Pointer, BINS: tl.con
 @helper
 def _soft_votes(gx: Tile, gy: Tile, norm: Tile, centres_ptr: Pointer, sharpness: Tile, BINS: tl.constexpr) -> Tiles:
     """``norm · softmax(sharpness · cosine)``, and the cosine and the sine of twice the angle to each centre."""
-    inverse = 1 / tl.maximum(gx * gx + gy * gy, _TINY)
+    inverse = 1 / tl.maximum(gx * gx + gy * gy, TINY)
     cos = (gx * gx - gy * gy) * inverse
     sin = 2 * gx * gy * inverse
     cosines: Tiles = ()

@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.trilinear import add_pixels, in_grid, pixel_gradients, store_cells
-from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
+from torchdesc._backends.gpu.shared.levels import address_table, channel_address, has_small_levels
 from torchdesc._backends.gpu.shared.matrices import times, transposed_times
 from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
@@ -86,8 +86,8 @@ def _frames_forward(
     """A program owns ``ROWS`` by ``COLUMNS`` cells, by default all. Each thread keeps their bins in its registers."""
     job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
     slot = (job // channels).to(tl.int64)
-    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
-    level_ptr = data_ptr + (slot // slots * channels + job % channels) * length + start
+    start, height, width = channel_address(table_ptr, levels_ptr, job, slots, channels, length)
+    level_ptr = data_ptr + start
     centre_x = tl.load(centres_ptr + 2 * slot)
     centre_y = tl.load(centres_ptr + 2 * slot + 1)
     placing, turning = _load_matrix(to_cells_ptr + 4 * slot), _load_matrix(turns_ptr + 4 * slot)
@@ -129,8 +129,7 @@ def _frames_backward(
     """Windows overlap, so pixels are added to atomically. The frame's gradients are written for each channel."""
     job = tl.program_id(0).to(tl.int64)
     slot = job // channels
-    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
-    start += (slot // slots * channels + job % channels) * length
+    start, height, width = channel_address(table_ptr, levels_ptr, job, slots, channels, length)
     centre_x = tl.load(centres_ptr + 2 * slot)
     centre_y = tl.load(centres_ptr + 2 * slot + 1)
     placing, turning = _load_matrix(to_cells_ptr + 4 * slot), _load_matrix(turns_ptr + 4 * slot)

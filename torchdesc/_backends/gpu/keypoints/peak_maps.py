@@ -14,18 +14,16 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.keypoints.quadratic import add_to_difference, difference
-from torchdesc._backends.gpu.shared.elementary import sigmoid
+from torchdesc._backends.gpu.shared.elementary import TINY, sigmoid
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
-from torchdesc._base import numerics
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
 
 _BLOCK = widened(128)
 # The differences are listed by level, row and column.
 _CENTRE, _ROW = fixed(13), fixed(3)
-_TINY = fixed(numerics.TINY)
 
 
 @helper
@@ -74,7 +72,7 @@ def _edge_test(values: Tiles, edge_factor: Float) -> Tiles:
     yy = values[_CENTRE - _ROW] + values[_CENTRE + _ROW] - 2 * values[_CENTRE]
     rising = values[_CENTRE - _ROW - 1] + values[_CENTRE + _ROW + 1]
     xy = (rising - values[_CENTRE - _ROW + 1] - values[_CENTRE + _ROW - 1]) * 0.25
-    inverse = 1 / tl.sqrt(xx * xx + yy * yy + 2 * xy * xy + _TINY)
+    inverse = 1 / tl.sqrt(xx * xx + yy * yy + 2 * xy * xy + TINY)
     margin = ((xx * yy - xy * xy) * edge_factor - (xx + yy) * (xx + yy)) * inverse
     edge = tl.where(edge_factor > 0, sigmoid(margin), 1.0)
     slope = edge * (1 - edge) * inverse

@@ -5,14 +5,12 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.runtime import fixed, helper, launch
+from torchdesc._backends.gpu.shared.elementary import TINY, ordered_bits
+from torchdesc._backends.gpu.shared.runtime import helper, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._base.numerics import TINY
 
 TILING = {"SLOTS": widened(4), "VALUES": 128}
-_TINY = fixed(TINY)
 
 
 @helper
@@ -67,7 +65,12 @@ def distance_of(
         )
         squares += gaps * gaps
     squared = tl.sum(squares, 1, keep_dims=True)
-    return tl.where(squared <= _TINY, 0.0, tl.sqrt_rn(squared)), unit
+    return tl.where(squared <= TINY, 0.0, tl.sqrt_rn(squared)), unit
+
+
+def has_second_images(second: Tensor, **_: Any) -> bool:
+    """The back end declines an empty batch by the first tensor alone, which may be a single set."""
+    return len(second) > 0
 
 
 def launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any) -> None:

@@ -7,7 +7,14 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.matching import distances
-from torchdesc._backends.gpu.matching.distances import TILING, distance_of, gaps_of, launch_on_pairs, pair_of
+from torchdesc._backends.gpu.matching.distances import (
+    TILING,
+    distance_of,
+    gaps_of,
+    has_second_images,
+    launch_on_pairs,
+    pair_of,
+)
 from torchdesc._backends.gpu.matching.neighbours import search
 from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
@@ -218,10 +225,6 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
     return DescriptorSet(descriptors, usable), exponents
 
 
-def _accepts(second: Tensor, **_: Any) -> bool:
-    return len(second) > 0
-
-
 class _Searched(NamedTuple):
     ours: DescriptorSet
     theirs: DescriptorSet
@@ -253,12 +256,12 @@ def _search(first: Tensor, second: Tensor, first_valid: Tensor | None, second_va
     return _Searched(ours, theirs, search(ours, theirs, units))
 
 
-@BACKEND.forward(find_matches, _accepts)
+@BACKEND.forward(find_matches, has_second_images)
 def matches(ratio: float | None, mutual: bool, **sets: Any) -> Tensor:
     return _search(**sets).partners(ratio, mutual)
 
 
-@BACKEND.forward(find_seeds, _accepts)
+@BACKEND.forward(find_seeds, has_second_images)
 def seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Tensor, ratio: float) -> Seeds:
     searched = _search(first, second, first_valid, second_valid)
     fallback = searched.partners(min(ratio, definition.PLAIN_RATIO), mutual=True)
@@ -285,7 +288,7 @@ def usable(descriptors: Tensor, valid: Tensor | None) -> Tensor | None:
     return _measured(descriptors, valid)[0].valid
 
 
-@BACKEND.forward(pair_distances, _accepts)
+@BACKEND.forward(pair_distances, has_second_images)
 def distances_forward(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
     results = pair_distances.like(first, indices)
     launch_on_pairs(_distances_forward, first, second, indices_ptr=indices, distances_ptr=results)

@@ -1,12 +1,10 @@
 """Choosing partners. Each keypoint claims its best candidate with a key, and the least key wins."""
 
-from typing import Any
-
 import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.matching.distances import distance_of, launch_on_pairs, pair_of
+from torchdesc._backends.gpu.matching.distances import distance_of, has_second_images, launch_on_pairs, pair_of
 from torchdesc._backends.gpu.matching.frames import is_like, load_frame, minus, times_inverse
 from torchdesc._backends.gpu.matching.keys import LAST_KEY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
@@ -101,11 +99,7 @@ def _keep_winners(
     tl.store(partners_ptr + image * rows + slot, -1, mask=(wanted >= 0) & (winner != slot))
 
 
-def _accepts(second: Tensor, **_: Any) -> bool:
-    return len(second) > 0
-
-
-@BACKEND.forward(best_partners, _accepts)
+@BACKEND.forward(best_partners, has_second_images)
 def forward(first: Tensor, second: Tensor, guidance: Guidance, seeds: Seeds) -> Tensor:
     images, rows, count = guidance.nearby.shape
     partners = best_partners.like(guidance)

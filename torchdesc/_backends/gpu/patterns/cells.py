@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
-from torchdesc._backends.gpu.shared.runtime import helper, launch
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, padded
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._patterns.circle import Ring
@@ -15,6 +15,8 @@ from torchdesc._primitives.patterns.cells import Grid
 
 # Up to here, ``tl.histogram`` keeps its counts in registers.
 MAX_BINS = 1024
+# Triton has no weighted histogram, so weights are summed for this many bins at a time.
+_BINS_AT_ONCE = fixed(8)
 
 
 @helper
@@ -54,9 +56,9 @@ def store_counts(
 ) -> None:
     """Fill the program's own row of ``counts``."""
     own_ptr = counts_ptr + tl.program_id(0).to(tl.int64) * bins
-    if WEIGHTED:  # Triton has no weighted histogram, so eight bins at a time are summed.
-        for first in range(0, bins, 8):
-            label = first + tl.arange(0, 8)
+    if WEIGHTED:
+        for first in range(0, bins, _BINS_AT_ONCE):
+            label = first + tl.arange(0, _BINS_AT_ONCE)
             sums = tl.sum(tl.where((labels[None, :] == label[:, None]) & live[None, :], weights[None, :], 0.0), 1)
             tl.store(own_ptr + label, sums, mask=label < bins)
     else:

@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import clamp
-from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
+from torchdesc._backends.gpu.shared.levels import address_table, channel_address, has_small_levels
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
@@ -81,8 +81,7 @@ def _forward(
     """An unused slot has a level of no rows, and so gets zeros."""
     job, pixel = own_block(size * size, BLOCK)
     slot = job // channels
-    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
-    start += (slot // slots * channels + job % channels) * length
+    start, height, width = channel_address(table_ptr, levels_ptr, job, slots, channels, length)
     u, v = _from_middle(pixel, size)
     column, right, _moves = _axis(affine_ptr + 6 * slot, u, v, width)
     row, down, _moves = _axis(affine_ptr + 6 * slot + 3, u, v, height)
@@ -112,8 +111,7 @@ def _backward(
     """The four pixels get their shares. ``d_affine`` gets this program's part of the frame's gradient."""
     job, pixel = own_block(size * size, BLOCK)
     slot = job // channels
-    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
-    start += (slot // slots * channels + job % channels) * length
+    start, height, width = channel_address(table_ptr, levels_ptr, job, slots, channels, length)
     u, v = _from_middle(pixel, size)
     column, right, moves_across = _axis(affine_ptr + 6 * slot, u, v, width)
     row, down, moves_down = _axis(affine_ptr + 6 * slot + 3, u, v, height)

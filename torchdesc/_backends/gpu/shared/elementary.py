@@ -15,6 +15,7 @@ LARGEST = fixed(numerics.largest(torch.float32))
 SMALLEST = fixed(numerics.smallest(torch.float32))
 EPS = fixed(torch.finfo(torch.float32).eps)
 BIN_TOLERANCE = fixed(numerics.bin_tolerance(torch.float32))
+TINY = fixed(numerics.TINY)
 INF = fixed(math.inf)
 TAU = fixed(numerics.TAU)
 
@@ -71,6 +72,11 @@ def lower(first: Tile, second: Tile) -> Tile:
 @helper
 def safe_divide(value: Tile, divisor: Tile) -> Tile:
     return tl.div_rn(value, tl.where(divisor <= SMALLEST, INF, divisor))
+
+
+@helper
+def safe_sqrt(value: Tile) -> Tile:
+    return tl.where(value <= TINY, 0.0, tl.sqrt(value))
 
 
 @helper

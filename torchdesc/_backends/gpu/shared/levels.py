@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.runtime import helper
-from torchdesc._backends.gpu.shared.types import Pointer, Tile
+from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._base.layout import PLANS, Address, Layout, address_array
 from torchdesc._base.tables import constant
 
@@ -44,6 +44,16 @@ def address_of(table_ptr: Pointer, level: Tile) -> tuple[Tile, Tile, Tile]:
         tl.load(row_ptr + 1, mask=used, other=0).to(tl.int32),
         tl.load(row_ptr + 2, mask=used, other=0).to(tl.int32),
     )
+
+
+@helper
+def channel_address(
+    table_ptr: Pointer, levels_ptr: Pointer, job: Tile, slots: Int, channels: Int, length: Long
+) -> Tiles:
+    """:func:`address_of` within the whole ``(B,channels,length)`` data, where a job is one channel of one keypoint."""
+    slot = (job // channels).to(tl.int64)
+    start, height, width = address_of(table_ptr, tl.load(levels_ptr + slot))
+    return start + (slot // slots * channels + job % channels) * length, height, width
 
 
 @helper
