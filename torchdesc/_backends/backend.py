@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdesc._backends import self_check
 from torchdesc._backends.kernels import AnyPrimitive, Kernels
-from torchdesc._base.failures import describe, raise_if_callers
+from torchdesc._base.failures import describe, reraise_callers_exception
 from torchdesc._dispatch.choice import warn_once
 from torchdesc._dispatch.compile_notice import NOTICE
 from torchdesc._dispatch.primitive import as_tuple
@@ -69,7 +69,7 @@ class Backend(Kernels):
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # A compiler or a driver may raise anything. The next call tries again.
-            raise_if_callers(error)
+            reraise_callers_exception(error)
             missing = self._note_missing_tools(device)
             if insist and not missing:
                 raise

@@ -33,7 +33,7 @@ def frames_of(error: BaseException) -> list[FrameType]:
     return [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
 
 
-def raise_if_callers(error: BaseException) -> None:
+def reraise_callers_exception(error: BaseException) -> None:
     """Raises the caller's own exception if this is one, or wraps one. A worker's time limit is the usual case."""
     for link in _chain(error):
         is_foreign = type(link).__module__.partition(".")[0] not in _LIBRARIES
@@ -47,7 +47,7 @@ def ignoring_failures() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise_if_callers(error)
+        reraise_callers_exception(error)
 
 
 def describe(error: BaseException) -> str:

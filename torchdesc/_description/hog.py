@@ -89,7 +89,11 @@ class HOG(Binned, KnowsItsSupport):
         return mask[..., centre :: self.cell_size, centre :: self.cell_size][..., :rows, :columns]
 
     def _sharpness(self, like: Tensor) -> Tensor:
-        """With this, the odds between two bins rise as ``exp(angle / temperature)`` at their edge."""
+        """The factor of the cosines in the softmax.
+
+        It is chosen so that a gradient which lies ``d`` bins past an edge favours its own bin over the one before by
+        about ``exp(d / temperature)``.
+        """
         width = math.pi / max(self.orientations, 2)
         return 1 / (4 * width * math.sin(width) * self._temperature_like(like))
 

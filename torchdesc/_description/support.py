@@ -23,7 +23,10 @@ class KnowsItsSupport:
 
 
 def least_on_rings(mask: Tensor, rings: Sequence[Ring], padding: str) -> Tensor:
-    """Over each pixel and all that its samples are interpolated from. ``"valid"`` drops the rings' border."""
+    """The least of ``mask`` over each pixel and the pixels that its rings' samples are interpolated from.
+
+    With ``padding="valid"``, pixels whose rings would leave the image are left out.
+    """
     margin = max([ring.margin for ring in rings])
     if padding == "same":
         mask = repeat_edges(repeat_edges(mask, margin, -1), margin, -2)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from torch import Tensor
 
 from torchdesc._base import checks
-from torchdesc._base.failures import raise_if_callers
+from torchdesc._base.failures import reraise_callers_exception
 from torchdesc._base.help import documented
 from torchdesc._base.modes import is_exporting, is_recording
 from torchdesc._base.torch_internals import constant_when_compiled, is_transformed
@@ -75,7 +75,7 @@ def _import_backend(backend: str) -> Backend | str:
         try:
             _loaded[backend] = importlib.import_module(_PACKAGES[backend]).BACKEND
         except Exception as error:  # A broken or unsuitable installation may raise anything.
-            raise_if_callers(error)
+            reraise_callers_exception(error)
             _loaded[backend] = f"{backend.title()} cannot be imported ({error})"
     return _loaded[backend]
 

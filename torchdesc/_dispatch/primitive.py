@@ -27,13 +27,13 @@ def _as_returned(results: Sequence[Tensor]) -> Tensor | tuple[Tensor, ...]:
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _settled(value: Any) -> Any:
+def _without_symbolic_floats(value: Any) -> Any:
     """PyTorch 2.6 makes a float symbolic once it has seen two values, and then refuses to pass it to an operator.
 
-    A dictionary's key must be a plain value, so that makes it one again.
+    Using the float as a dictionary's key forces the compiler to treat it as a plain number again.
     """
     if isinstance(value, tuple):
-        return tuple([_settled(item) for item in value])
+        return tuple([_without_symbolic_floats(item) for item in value])
     if not isinstance(value, float):
         return value
     return 0.0 if value == 0 else next(iter({value: None}))
@@ -91,7 +91,8 @@ class Primitive(Generic[_Parameters, _Result]):
         elif is_direct:
             result = _TorchdescKernel.apply(self, arguments, backend, choice.insists(), *values)
         else:
-            values = [_settled(value) for value in values] if torch.compiler.is_dynamo_compiling() else values
+            if torch.compiler.is_dynamo_compiling():
+                values = [_without_symbolic_floats(value) for value in values]
             result = self.operator(backend, choice.insists(), *values)
         return result if self.signature.result_group is None else self.signature.result_group(*result)
 

@@ -49,7 +49,7 @@ class Encoder(Binned):
     _needs_residuals = False
     # What `unit_of_centres` gave, or None if the centres have not been looked at.
     _known_unit: str | None = None
-    # Whether `to_empty` has taken the centres' values, and nothing has set them since.
+    # Whether `to_empty` has discarded the centres' values, and nothing has set them since.
     _was_emptied = False
 
     def __init__(
@@ -101,7 +101,10 @@ class Encoder(Binned):
         return self
 
     def reset_parameters(self) -> None:
-        """As is needed after ``to_empty``: resets a learned temperature, and marks centres that it took as not set."""
+        """Resets a learned temperature. Fitted or loaded centres stay.
+
+        After ``to_empty`` the centres hold arbitrary values, so they become NaN, which stands for "not fitted yet".
+        """
         super().reset_parameters()
         if self._was_emptied:
             nn.init.constant_(self.centres, math.nan)

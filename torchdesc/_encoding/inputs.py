@@ -65,7 +65,10 @@ def unit_of_centres(centres: Tensor) -> str:
 
 
 def is_in_other_unit(values: Tensor, centres_unit: str) -> bool:
-    """Only floats that meet centres of byte values make this wait for the device."""
+    """Whether these are bytes and the centres floats of unit length, or the reverse.
+
+    Only floats that meet centres of byte values have to be read, which waits for the device.
+    """
     if not values.is_floating_point():
         return centres_unit == "unit floats"
     if centres_unit != "bytes" or (values.is_cuda and torch.cuda.is_current_stream_capturing()):

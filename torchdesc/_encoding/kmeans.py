@@ -64,10 +64,10 @@ def _squared_distances(rows: Tensor, centres: Tensor) -> Tensor:
 
 
 def _accepted(candidates: Tensor, drawn_at: Tensor, generator: torch.Generator) -> Tensor:
-    """Those candidates that stay, which gives them the chances of being drawn one by one.
+    """Rejects some of a batch of candidates, so that the rest have the same chances as if drawn one by one.
 
-    Each was drawn at the squared distance ``drawn_at``. It stays with the share of that which is left beside the
-    candidates that stayed before it.
+    Each was drawn in proportion to ``drawn_at``, its squared distance from the earlier centres. The candidates that
+    were accepted before it may have lowered that distance. It is accepted with the chance new distance / old distance.
     """
     between = _squared_distances(candidates, candidates).clamp(min=0).cpu().numpy()
     least_to_stay = (_uniform(len(candidates), generator) * drawn_at.cpu()).numpy()

@@ -126,7 +126,10 @@ class DescriptorLoss(Configured):
         return tensors.to_float(descriptors)
 
     def _check_second_axis(self, shape: tuple[int, ...], channels: int) -> None:
-        """Descriptors of keypoints, ``(B,K,D)``, have as many axes as a map along a line, ``(B,D,L)``."""
+        """Refuses descriptors of keypoints, ``(B,K,D)``, and warns where a result might be such a list.
+
+        A map along a line, ``(B,D,L)``, has as many axes. So the sizes are compared with the stages' own settings.
+        """
         stages: list[Any] = [stage for stage in self.descriptor.modules() if isinstance(stage, Configured)]
         lengths = [count * stage.length for stage in stages if hasattr(stage, "length") for count in (1, channels)]
         slots = [stage.max_keypoints or shape[1] for stage in stages if isinstance(stage, DoGDetector)]

@@ -98,9 +98,10 @@ def _centred(patches: Tensor, weights: Tensor) -> Tensor:
 
 
 def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
-    """``(B,K,7,N)`` from the first patches, which have a border of one sample.
+    """``(B,K,7,N)``: for each match, a matrix that turns the ``N`` samples of its second patch into a step.
 
-    Times a second patch, the last row gives its contrast along the first one, and the others give that times the step.
+    ``padded`` holds the first patches, with a border of one sample. In the product of a matrix and a second patch, the
+    last value is that patch's contrast. Dividing the other six by it gives the step of the affine parameters.
     """
     own = _centred(padded[..., 1:-1, 1:-1].flatten(-2), weights)
     contrast = torch.linalg.vector_norm(own * weights.sqrt(), dim=-1, keepdim=True)
@@ -119,7 +120,7 @@ def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     slopes = slopes - (slopes @ (ignored * weights).mT) @ ignored
     weighted = slopes * weights
     system = weighted @ slopes.mT
-    # A parameter of the shape moves a typical sample as far as this many times as one of the place.
+    # A change of the shape moves a typical sample this many times as far as an equal change of the place.
     lever = _WINDOW * _SIDE / 2
     units = torch.diag(torch.ones_like(u[:6]).masked_fill(torch.arange(6, device=u.device) % 3 < 2, lever**2))
     size = (system[..., 2, 2] + system[..., 5, 5]).clamp(min=1e-6)[..., None, None]
@@ -136,7 +137,7 @@ def _shifts(first: _Blurred, second: _Blurred, ours: Tensor, theirs: Tensor, val
     moved = theirs
     for _ in range(_STEPS):
         patches = second.patches(moved, valid, _SIDE).flatten(-2)
-        # The solver ignores brightness. Taking one sample off all keeps the digits that a large one would cost.
+        # The solver ignores brightness, but a large one would cost precision. So the middle sample is subtracted.
         patches = patches - patches[..., _SIDE**2 // 2, None].detach()
         scaled_step, contrast = (patches[..., None, :] @ solver.mT)[..., 0, :].split([6, 1], -1)
         step = safe_divide(scaled_step, contrast).unflatten(-1, (2, 3)).clamp(-_SIDE, _SIDE)

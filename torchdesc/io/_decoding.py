@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._base.failures import ignoring_failures, raise_if_callers
+from torchdesc._base.failures import ignoring_failures, reraise_callers_exception
 from torchdesc.io._atomic import AnyPath
 from torchdesc.io._errors import DamagedImageError, ImageError
 from torchdesc.io._formats import (
@@ -105,7 +105,7 @@ def decode(path: AnyPath, request: Request, upright: bool, background: float | N
         except MemoryError:
             raise
         except Exception as error:  # Decoders raise almost anything on damaged data.
-            raise_if_callers(error)
+            reraise_callers_exception(error)
             # Asked only now, because a DICOM file may also be a sound TIFF.
             cause = foreign.refusal(start) or error
             if isinstance(cause, ImageError):

@@ -57,6 +57,7 @@ def doubled_centres(orientations: int) -> tuple[tuple[float, float], ...]:
 
 
 def _as_given(gradient: Tensor, cells: Cells) -> Tensor:
+    """For an image that came as integers, the gradient in those integers again. See :class:`Cells`."""
     return (gradient.detach() * cells.levels).round() if cells.levels else gradient.detach()
 
 
@@ -75,9 +76,10 @@ def _gradients(images: Tensor, cells: Cells) -> tuple[Tensor, Tensor]:
 
 
 def _atan2_as_in_numpy(y: Tensor, x: Tensor) -> Tensor:
-    """NumPy rounds correctly on most processors, but not with AVX-512, so it is asked where it can be.
+    """The angle to the last bit as scikit-image has it, because that bit decides the bin on a diagonal.
 
-    PyTorch's own may be one bit off. Near a diagonal, a single addition gives the correctly rounded angle.
+    Plain CPU tensors go through NumPy itself, whose rounding differs between processors. For all others, angles near a
+    diagonal are rounded correctly, as NumPy does without AVX-512. PyTorch's ``atan2`` may be one bit off there.
     """
     if may_inspect(x):
         return torch.from_numpy(np.arctan2(y.numpy(), x.numpy()))

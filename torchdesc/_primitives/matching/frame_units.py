@@ -57,6 +57,7 @@ def _constant_parts(frames: Tensor, valid: Tensor) -> Tensor:
 
 
 def _made_alike(frames: Tensor, own: Tensor, lacking: Tensor) -> Tensor:
+    """Takes the scale or the angle out of the frames where either image lacks it. ``own`` is what this one lacks."""
     lacks_scale, lacks_angle = lacking[..., None, None, None].unbind(1)
     scales = mean_scale(frames)[..., None, None]
     circles = scales * torch.eye(2, dtype=frames.dtype, device=frames.device)

@@ -31,9 +31,8 @@ def repeat_edges(images: Tensor, count: int, dim: int) -> Tensor:
 
 def _convolve(padded: Tensor, taps: list[float], dim: int, stride: int) -> Tensor:
     shape, strides = ((1, -1), (1, stride)) if dim == -1 else ((-1, 1), (stride, 1))
-    result = F.conv2d(padded.flatten(0, -3)[:, None], constant(tuple(taps), padded).view(1, 1, *shape), stride=strides)[
-        :, 0
-    ]
+    weights = constant(tuple(taps), padded).view(1, 1, *shape)
+    result = F.conv2d(padded.flatten(0, -3)[:, None], weights, stride=strides)[:, 0]
     return result if padded.ndim == 3 else result.unflatten(0, padded.shape[:-2])
 
 

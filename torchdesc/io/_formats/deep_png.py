@@ -20,7 +20,10 @@ def accepts(start: bytes) -> bool:
 
 
 def _orientation(data: bytes) -> Any:
-    """Chunks that hold it may follow the pixels, and Pillow would decode those again to get there. So they go first."""
+    """The EXIF orientation, or None.
+
+    Its chunk may come after the pixels, which Pillow would decode to get there. So Pillow gets a copy without them.
+    """
     kept, at = [_MARK], len(_MARK)
     while at + 8 <= len(data) and (name := data[at + 4 : at + 8]) != b"IEND":
         end = at + _CHUNK_FRAME + int.from_bytes(data[at : at + 4], "big")

@@ -163,7 +163,7 @@ def _search_rows(
                 continue
             for level in range(1, depth - 2):
                 bits = screened[level] & ((1 << min(left + 1 + columns - block, _LANES)) - 1)
-                bits &= ~int(block == left)
+                bits &= ~int(block == left)  # The early column belongs to the border, or to the strip before.
                 while bits:
                     lane = lowest_bit(bits)
                     bits &= bits - 1

@@ -23,7 +23,7 @@ def squared_in_vectors(one: Array, other: Array, length: int) -> float:
 
 @helper
 def distance_between(one: Array, other: Array) -> float:
-    """Values whose squares leave the range take a slow, safe way."""
+    """The Euclidean distance. Where the squares may have overflowed or vanished, it is found again with ``hypot``."""
     squared = squared_in_vectors(one, other, len(one))
     for i in range(len(one) - len(one) % REGISTER, len(one)):
         squared += (np.float64(one[i]) - other[i]) ** 2

@@ -203,6 +203,7 @@ def backward(grad: Array, images: Array, layout: Layout, first_blur: float) -> d
         _unbuild(grad.reshape(-1), totals, count, plan, _scratch(plan), progress)
 
     as_a_team(work, len(plan.sources), 2 * grad.size)
+    # The resampled image has the odd index `_NONE`, so `_total` put its gradient into the second buffer.
     total = totals[size : 2 * size].reshape(count, height, width)
     for _ in range(-layout.first_octave):
         total = _undouble(total)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.cpu.shared.cache import KernelCache
-from torchdesc._base.failures import raise_if_callers
+from torchdesc._base.failures import reraise_callers_exception
 from torchdesc._base.sources import source_digest
 from torchdesc._dispatch.compile_notice import NOTICE
 
@@ -95,7 +95,7 @@ def _remember_failures(dispatcher: Any) -> None:
                 with _collecting_later():
                     return type(dispatcher).compile(dispatcher, signature)
             except NumbaError as error:
-                raise_if_callers(error)
+                reraise_callers_exception(error)
                 failures[signature] = error
         raise failures[signature].with_traceback(None)
 

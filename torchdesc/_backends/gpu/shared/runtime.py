@@ -15,7 +15,7 @@ from triton.runtime.errors import OutOfResources, PTXASError
 
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.gpu.shared.toolchain import missing_tools
-from torchdesc._base.failures import describe, frames_of, raise_if_callers
+from torchdesc._base.failures import describe, frames_of, reraise_callers_exception
 
 
 def _is_lasting(error: Exception) -> bool:
@@ -81,7 +81,7 @@ def launch(function: Any, programs: int, /, **arguments: Any) -> None:
     try:
         _launch(function, programs, arguments)
     except Exception as error:
-        raise_if_callers(error)
+        reraise_callers_exception(error)
         if _is_lasting(error):
             _unusable[_variant(function, arguments)] = describe(error)
         raise
