@@ -82,9 +82,9 @@ class Binned(Configured):
         return tensors.to_float(self.log_temperature).clamp(math.log(_COLDEST), math.log(_HOTTEST)).exp()
 
     def _temperature_like(self, values: Tensor) -> Tensor:
-        """As a scalar tensor in the type of ``values``."""
+        """As a scalar tensor in the type and on the device of ``values``, even if the module was left elsewhere."""
         temperature = self.temperature
-        return temperature.to(values.dtype) if isinstance(temperature, Tensor) else values.new_full((), temperature)
+        return temperature.to(values) if isinstance(temperature, Tensor) else values.new_full((), temperature)
 
     def reset_parameters(self) -> None:
         """Set a learned temperature to the one that was last given or assigned, as is needed after ``to_empty``."""

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.torch_internals import fake_mode, has_dispatch_mode, is_dynamo_exporting, is_transformed
-
-# PyTorch 2.6 has no such function, so there an export is recognised by other signs.
-_KNOWS_EXPORTING = hasattr(torch.compiler, "is_exporting")
+from torchdesc._base.torch_internals import (
+    constant_when_compiled,
+    fake_mode,
+    has_dispatch_mode,
+    is_dynamo_exporting,
+    is_transformed,
+)
 
 
 def needs_gradient(*values: Any) -> bool:
@@ -35,12 +38,19 @@ def is_exporting_onnx() -> bool:
     return (is_compiling() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
 
 
+@constant_when_compiled
+def _is_export_under_way(is_read_by_dynamo: bool) -> bool:
+    """Run, and not traced: before PyTorch 2.12, Dynamo reads ``is_exporting()`` as True in every compilation."""
+    # PyTorch 2.6 has no such function, and in 2.7 it does not know of a strict export.
+    if is_read_by_dynamo and is_dynamo_exporting():
+        return True
+    return torch.compiler.is_exporting() if hasattr(torch.compiler, "is_exporting") else not is_read_by_dynamo
+
+
 def is_exporting() -> bool:
     if not is_compiling():
         return is_exporting_onnx()
-    if _KNOWS_EXPORTING:
-        return torch.compiler.is_exporting() or is_exporting_onnx()
-    return not torch.compiler.is_dynamo_compiling() or is_dynamo_exporting()
+    return _is_export_under_way(torch.compiler.is_dynamo_compiling()) or is_exporting_onnx()
 
 
 def is_recording() -> bool:

@@ -37,6 +37,16 @@ def _cpu(self: Any) -> Any:
     return self.to("cpu")
 
 
+def _cuda(self: Any, device: torch.device | str | int | None = None, non_blocking: bool = False) -> Any:
+    """On a GPU.
+
+    Args:
+        device: which one. Default: ``None``, for the current one.
+        non_blocking: as for ``Tensor.cuda``. Default: ``False``.
+    """
+    return type(self)(*[None if field is None else field.cuda(device, non_blocking) for field in self])
+
+
 def _detach(self: Any) -> Any:
     """Without the gradients' history."""
     return type(self)(*[None if field is None else field.detach() for field in self])
@@ -72,7 +82,7 @@ class Keypoints(NamedTuple):
     space: ScaleSpace
     levels: Tensor | None = None
 
-    to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
+    to, cpu, cuda, detach = _to, _cpu, _cuda, _detach  # type: ignore[misc]
 
     @property
     def points(self) -> Tensor:
@@ -143,7 +153,7 @@ class Keypoints(NamedTuple):
         frames = frames.to(space.data.dtype)
         usable = is_usable(frames.detach())
         if valid is not None:
-            usable = usable & tensors.validity("valid", valid, slots)
+            usable = usable & tensors.validity("valid", valid, slots, frames.device)
         return cls(fill_unused(frames, usable, 0.0), usable.to(frames.dtype), usable, space)
 
 
@@ -157,8 +167,7 @@ def _slots(space: ScaleSpace, frames: Tensor) -> tuple[int, ...]:
             f"frames must start with the images' batch shape {batch}, got {tuple(frames.shape)}; to split a batch, "
             "split the images before the GaussianPyramid"
         )
-    if frames.device != space.data.device:
-        raise ValueError(f"frames must be on the images' device, {space.data.device}, got {frames.device}")
+    tensors.on_device("frames", frames, space.data.device, "images'")
     return slots
 
 
@@ -170,7 +179,7 @@ def check_keypoints(keypoints: Any, *, grey: bool = False) -> None:
             "put a DoGDetector in front or use Keypoints.from_frames"
         )
     slots, levels = _slots(keypoints.space, keypoints.frames), keypoints.levels
-    tensors.validity("keypoints.valid", keypoints.valid, slots)
+    tensors.validity("keypoints.valid", keypoints.valid, slots, keypoints.frames.device)
     if grey:  # These stages return keypoints, and so carry the scores along.
         check_grey(keypoints.space)
         if tuple(tensors.tensor("keypoints.scores", keypoints.scores).shape) != slots:
@@ -181,11 +190,7 @@ def check_keypoints(keypoints: Any, *, grey: bool = False) -> None:
             raise ValueError(
                 f"keypoints.levels must be None or integers of shape {slots}, got {levels.dtype} {tuple(levels.shape)}"
             )
-    for name, field in (("valid", keypoints.valid), ("levels", levels)):
-        if field is not None and field.device != keypoints.frames.device:
-            raise ValueError(
-                f"keypoints.{name} must be on the frames' device, {keypoints.frames.device}, got {field.device}"
-            )
+        tensors.on_device("keypoints.levels", levels, keypoints.frames.device, "frames'")
 
 
 class Features(NamedTuple):
@@ -203,7 +208,7 @@ class Features(NamedTuple):
     valid: Tensor
     descriptors: Tensor
 
-    to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
+    to, cpu, cuda, detach = _to, _cpu, _cuda, _detach  # type: ignore[misc]
 
     @property
     def points(self) -> Tensor:
@@ -262,7 +267,7 @@ class Matches(NamedTuple):
     distances: Tensor
     valid: Tensor
 
-    to, cpu, detach = _to, _cpu, _detach  # type: ignore[misc]
+    to, cpu, cuda, detach = _to, _cpu, _cuda, _detach  # type: ignore[misc]
 
     def points(self, first: Features | Keypoints, second: Features | Keypoints) -> tuple[Tensor, Tensor]:
         """Two tensors ``(B,K,2)``: each match's x and y in either image, and zero where there is no match.
@@ -274,7 +279,7 @@ class Matches(NamedTuple):
             second: the features among which their partners were found.
         """
         batch, slots = tuple(self.valid.shape[:-1]), self.valid.shape[-1]
-        ours, theirs = _points_of("first", first, batch), _points_of("second", second, batch)
+        ours, theirs = _points_of("first", first, self.valid), _points_of("second", second, self.valid)
         if ours.shape[1] != slots:
             raise ValueError(
                 f"first must have the {slots} slots of these matches, got {ours.shape[1]}; is the order right?"
@@ -285,11 +290,12 @@ class Matches(NamedTuple):
         return here, there
 
 
-def _points_of(name: str, features: Any, batch: tuple[int, ...]) -> Tensor:
-    """``(B,K,2)``. A single set stands for each image of the batch."""
+def _points_of(name: str, features: Any, matched: Tensor) -> Tensor:
+    """``(B,K,2)``. A single set stands for each image of the batch of ``matched``."""
     if not isinstance(features, (Features, Keypoints)):
         raise TypeError(f"{name} must be Features or Keypoints, got {type(features).__name__}")
-    points = centres_of(features.frames)
+    batch = tuple(matched.shape[:-1])
+    points = centres_of(tensors.on_device(name, features.frames, matched.device, "matches'"))
     if tuple(points.shape[:-2]) not in (batch, (), (1,)):
         raise ValueError(f"{name} must have the matches' batch shape {batch}, got {tuple(points.shape[:-2])}")
     return points.reshape(math.prod(points.shape[:-2]), *points.shape[-2:]).expand(math.prod(batch), -1, -1)

@@ -61,6 +61,15 @@ class ScaleSpace:
         """On the CPU."""
         return self.to("cpu")
 
+    def cuda(self, device: torch.device | str | int | None = None, non_blocking: bool = False) -> "ScaleSpace":
+        """On a GPU.
+
+        Args:
+            device: which one. Default: ``None``, for the current one.
+            non_blocking: as for ``Tensor.cuda``. Default: ``False``.
+        """
+        return replace(self, data=self.data.cuda(device, non_blocking))
+
     def float(self) -> "ScaleSpace":
         """For float32 images and descriptors. Accelerate calls this on any result whose ``dtype`` is a half type."""
         return self.to(torch.float32)

@@ -80,8 +80,7 @@ def mask(name: str, value: Any, shape: Sequence[int], device: torch.device) -> T
     """A per-pixel mask for images of ``shape``, as a view of shape ``(..., 1 or C, H, W)``."""
     given = tuple(tensor(name, value).shape)
     *leading, channels, height, width = shape
-    if value.device != device:
-        raise ValueError(f"{name} must be on the images' device, {device}, got {value.device}; use {name}.to(device)")
+    on_device(name, value, device, "images'")
     if leading and given == (*leading, height, width):
         value = value.unsqueeze(-3)
     wanted = (*leading, channels if value.ndim >= 3 and value.shape[-3] == channels else 1, height, width)
@@ -117,15 +116,26 @@ def integer_range(value: Tensor) -> float:
 
 def to_float(value: Tensor) -> Tensor:
     """The values to compute with: float32 or float64, ``uint8`` and ``uint16`` scaled to [0, 1]."""
-    if value.dtype in _INTEGER_RANGES:
-        return value.to(torch.float32) / _INTEGER_RANGES[value.dtype]
+    if white := integer_range(value):
+        # CUDA and compilers turn a division into a product with the reciprocal, which rounds otherwise and so breaks
+        # ties otherwise. This sum rounds as the quotient does, for every value and whether or not it is fused.
+        floats = value.to(torch.float32)
+        return floats.add_(floats, alpha=1 / white).mul_(1 / (white + 1))
     return value if value.dtype in (torch.float32, torch.float64) else value.to(torch.float32)
 
 
-def validity(name: str, valid: Any, shape: tuple[int, ...]) -> Tensor:
+def on_device(name: str, value: Tensor, device: torch.device, whose: str) -> Tensor:
+    """A kernel would take the address of a tensor on another device for one of its own."""
+    if value.device != device:
+        raise ValueError(f"{name} must be on the {whose} device, {device}, got {value.device}; move it with to(device)")
+    return value
+
+
+def validity(name: str, valid: Any, shape: Sequence[int], device: torch.device) -> Tensor:
+    shape = tuple(shape)
     if tensor(name, valid).dtype != torch.bool or tuple(valid.shape) != shape:
         raise ValueError(f"{name} must be a bool tensor of shape {shape}, got {valid.dtype} {tuple(valid.shape)}")
-    return valid
+    return on_device(name, valid, device, "slots'")
 
 
 def is_autocast(value: Tensor) -> bool:

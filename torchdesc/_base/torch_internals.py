@@ -32,6 +32,14 @@ def is_batched(grad: torch.Tensor) -> bool:
         return True
 
 
+def outside_transforms() -> contextlib.AbstractContextManager[Any]:
+    """A block that ``torch.func`` does not see. Without it, ``vmap`` of a backward pass that recomputes may raise."""
+    try:
+        return torch._functorch.pyfunctorch.temporarily_clear_interpreter_stack()
+    except (AttributeError, TypeError):
+        return contextlib.nullcontext()
+
+
 def has_dispatch_mode() -> bool:
     """Whether a ``TorchDispatchMode`` sees this thread's operations. A wrong yes only keeps work on this thread."""
     try:
@@ -76,15 +84,14 @@ def constant_when_compiled(function: _Function) -> _Function:
     return function
 
 
-@constant_when_compiled
 def is_dynamo_exporting() -> bool:
-    """Whether Dynamo reads this thread's code for an export. A wrong yes only costs the kernels."""
+    """Whether Dynamo reads this thread's code for an export. Only old releases, which have these names, need it."""
     try:
         from torch._dynamo.symbolic_convert import InstructionTranslator
 
         return bool(InstructionTranslator.current_tx().export)
     except (AttributeError, ImportError):
-        return True
+        return False
 
 
 def openmp_library() -> str | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdesc._base.modes import is_recording, is_symbolic, needs_gradient
-from torchdesc._base.torch_internals import is_transformed
+from torchdesc._base.torch_internals import is_transformed, outside_transforms
 from torchdesc._dispatch.choice import is_on_host, present_choice, use_kernels
 
 # Values in one temporary tensor.
@@ -32,7 +32,8 @@ def recomputed(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
     kernels = present_choice()
 
     def as_chosen(*inputs: Any) -> Tensor:
-        with use_kernels(kernels):
+        # The second call must take the path of the first, also where the backward pass runs under ``vmap``.
+        with use_kernels(kernels), outside_transforms():
             return function(*inputs)
 
     return checkpoint(as_chosen, *inputs, use_reentrant=False, preserve_rng_state=False)

@@ -148,7 +148,8 @@ class Encoder(Binned):
         Args:
             descriptors: :class:`Features` or ``(...,D)`` descriptors of the training images, or a list of such.
                 Unused slots, and descriptors that are zero or not finite, are left out.
-            seed: the same seed and descriptors give the same centres. Default: ``0``.
+            seed: the same seed and descriptors give the same centres; on a GPU, only in PyTorch's deterministic mode.
+                Default: ``0``.
             iterations: the most rounds to run. They end earlier once the error stops falling. Default: ``100``.
             progress: whether a fit that takes over two seconds shows a progress bar. Default: ``True``.
         """

@@ -38,7 +38,7 @@ def checked_descriptors(given: Any, length: int) -> Descriptors:
         )
     if not isinstance(given, Features):
         return Descriptors(values, None)
-    return Descriptors(values, tensors.validity("descriptors.valid", given.valid, tuple(values.shape[:-1])))
+    return Descriptors(values, tensors.validity("descriptors.valid", given.valid, values.shape[:-1], values.device))
 
 
 def check_one_unit(sets: Sequence[Descriptors]) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdesc._dispatch.choice import is_on_host
 from torchdesc._dispatch.chunks import chunk_length
 from torchdesc._primitives.matching.matches import usable
+from torchdesc._primitives.shared.products import matrix_product
 
 _SAMPLES_PER_WORD = 32
 # The start draws so many candidates at once.
@@ -59,8 +61,16 @@ def _uniform(count: int, generator: torch.Generator) -> Tensor:
     return torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
 
 
+def _remoteness(rows: Tensor, centres: Tensor) -> Tensor:
+    """The squared distances, less each row's own squared norm. A device may take a plain product in TF32."""
+    norms = centres.square().sum(1)
+    if is_on_host(rows):
+        return torch.addmm(norms, rows, centres.T, alpha=-2)
+    return norms.sub(matrix_product(rows[None], centres.T[None])[0], alpha=2)
+
+
 def _squared_distances(rows: Tensor, centres: Tensor) -> Tensor:
-    return torch.addmm(centres.square().sum(1), rows, centres.T, alpha=-2).add_(rows.square().sum(1, keepdim=True))
+    return _remoteness(rows, centres).add_(rows.square().sum(1, keepdim=True))
 
 
 def _accepted(candidates: Tensor, drawn_at: Tensor, generator: torch.Generator) -> Tensor:
@@ -102,9 +112,8 @@ def _spread_start(sample: Tensor, words: int, generator: torch.Generator, report
 def _improved(centres: Tensor, batches: Iterator[Tensor]) -> tuple[Tensor, float]:
     """The means of the centres' members, and the sum of their squared distances. A centre without any stays."""
     sums, members, error = torch.zeros_like(centres), torch.zeros_like(centres[:, 0], dtype=torch.int64), 0.0
-    norms = centres.square().sum(1)
     for values in batches:
-        least, owners = torch.addmm(norms, values, centres.T, alpha=-2).min(1)
+        least, owners = _remoteness(values, centres).min(1)
         sums += torch.zeros_like(centres).index_add_(0, owners, values)
         members += owners.bincount(minlength=len(centres))
         error += float(least.sum() + torch.linalg.vector_norm(values).square())

@@ -71,11 +71,8 @@ class CensusLoss(Configured):
         return total.to(pair.dtype)
 
     def _check_shapes(self, images: Tensor, targets: Tensor) -> None:
-        if images.shape != targets.shape or images.device != targets.device:
-            raise ValueError(
-                f"targets must have the images' shape and device, {tuple(images.shape)} on {images.device}, "
-                f"got {tuple(targets.shape)} on {targets.device}"
-            )
+        if images.shape != targets.shape:
+            raise ValueError(f"targets must have the images' shape, {tuple(images.shape)}, got {tuple(targets.shape)}")
         tensors.sides_at_least(2 * self.radius + 1, *tensors.image_size(images), f"radius={self.radius}")
 
 

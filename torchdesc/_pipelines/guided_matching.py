@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
+from torchdesc._base import checks, tensors
 from torchdesc._base.frames import check_frames, pad_slots
 from torchdesc._base.help import documented
 from torchdesc._base.modes import is_symbolic
@@ -59,6 +59,7 @@ def _as_side(name: str, features: Features, own: DescriptorSet) -> _Side:
             f"{name}.frames must have the slots {tuple(features.valid.shape)} of {name}.valid, "
             f"got {tuple(features.frames.shape)}"
         )
+    tensors.on_device(f"{name}.frames", features.frames, descriptors.device, "descriptors'")
     frames = features.frames.detach().to(descriptors.dtype)
     frames = frames.reshape(descriptors.shape[0], features.valid.shape[-1], *frames.shape[features.valid.ndim :])
     return _Side(pad_slots(frames, descriptors.shape[1]), descriptors, usable_slots(descriptors, own.valid))

@@ -40,6 +40,7 @@ class ComparedImages(NamedTuple):
 def compared_images(images: Tensor, targets: Tensor, mask: Tensor | None, mask_by: str) -> ComparedImages:
     tensors.images("images", images)
     tensors.images("targets", targets)
+    tensors.on_device("targets", targets, images.device, "images'")
     dtype = torch.promote_types(tensors.precise_dtype(images), tensors.precise_dtype(targets))
     first, second = [tensors.to_float(side[None] if side.ndim == 3 else side) for side in (images, targets)]
     if mask is not None:

@@ -6,7 +6,6 @@ computed once, and a step is one sampling and one product. Changes of brightness
 out.
 """
 
-import contextlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -28,6 +27,7 @@ from torchdesc._pipelines.local_features import check_images, to_grey
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._primitives.shared.given_frames import made_harmless
+from torchdesc._primitives.shared.products import matrix_product
 
 _BLUR = 0.8
 # A patch has this many samples a side. Its radius is `_SIGMAS` times the first frame's scale, held between two
@@ -97,6 +97,11 @@ def _centred(patches: Tensor, weights: Tensor) -> Tensor:
     return patches - (patches * weights).sum(-1, keepdim=True)
 
 
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for each of ``(B,K)`` matches."""
+    return matrix_product(left.flatten(0, 1), right.flatten(0, 1)).unflatten(0, left.shape[:2])
+
+
 def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     """``(B,K,7,N)``: for each match, a matrix that turns the ``N`` samples of its second patch into a step.
 
@@ -117,15 +122,15 @@ def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     # How the patch changes with each parameter, less what brightness, contrast and focus could do as well.
     slopes = (gradients[..., None, :] * torch.stack([u, v, torch.ones_like(u)])).flatten(2, 3)
     ignored = torch.stack([torch.ones_like(own), own, focus], -2)
-    slopes = slopes - (slopes @ (ignored * weights).mT) @ ignored
+    slopes = slopes - _product(_product(slopes, (ignored * weights).mT), ignored)
     weighted = slopes * weights
-    system = weighted @ slopes.mT
+    system = _product(weighted, slopes.mT)
     # A change of the shape moves a typical sample this many times as far as an equal change of the place.
     lever = _WINDOW * _SIDE / 2
     units = torch.diag(torch.ones_like(u[:6]).masked_fill(torch.arange(6, device=u.device) % 3 < 2, lever**2))
     size = (system[..., 2, 2] + system[..., 5, 5]).clamp(min=1e-6)[..., None, None]
     inverse = torch.linalg.inv_ex(system + _DAMPING * size * units).inverse
-    return torch.cat([inverse @ weighted, (own * weights)[..., None, :]], -2)
+    return torch.cat([_product(inverse, weighted), (own * weights)[..., None, :]], -2)
 
 
 def _shifts(first: _Blurred, second: _Blurred, ours: Tensor, theirs: Tensor, valid: Tensor) -> Tensor:
@@ -139,7 +144,7 @@ def _shifts(first: _Blurred, second: _Blurred, ours: Tensor, theirs: Tensor, val
         patches = second.patches(moved, valid, _SIDE).flatten(-2)
         # The solver ignores brightness, but a large one would cost precision. So the middle sample is subtracted.
         patches = patches - patches[..., _SIDE**2 // 2, None].detach()
-        scaled_step, contrast = (patches[..., None, :] @ solver.mT)[..., 0, :].split([6, 1], -1)
+        scaled_step, contrast = (solver * patches[..., None, :]).sum(-1).split([6, 1], -1)
         step = safe_divide(scaled_step, contrast).unflatten(-1, (2, 3)).clamp(-_SIDE, _SIDE)
         moved = moved - (moved[..., :2, None] * step[..., None, :, :]).sum(-2)
     whole = torch.linalg.vector_norm(_centred(patches.detach(), weights) * weights.sqrt(), dim=-1, keepdim=True)
@@ -208,7 +213,6 @@ def refine_matches(
     sigmas = mean_scale(ours)[..., None, None]
     # The distance between a patch's samples, in sigmas. Both patches of a match get that of the first.
     spacing = (_SIGMAS * sigmas).clamp(_LEAST_RADIUS, _MOST_RADIUS) / (sigmas * (_SIDE // 2))
-    with torch.autocast(there.device.type, enabled=False) if tensors.is_autocast(there) else contextlib.nullcontext():
-        shifts = _shifts(*sides, rescaled(ours, spacing), rescaled(theirs, spacing), usable)
+    shifts = _shifts(*sides, rescaled(ours, spacing), rescaled(theirs, spacing), usable)
     shifts = shifts.new_zeros(*valid.shape, 2).scatter(1, slots[..., None].expand_as(shifts), shifts)
     return here, there + shifts.reshape(there.shape).to(there.dtype)
