@@ -13,14 +13,6 @@ from torchdesc._primitives.shared.examples import Examples
 CHECKS = ("test_schema", "test_autograd_registration", "test_faketensor")
 
 
-def first_image(primitive, arguments):
-    """With one keypoint in one image, slices of a shared result are contiguous, and so would stay aliases."""
-    if primitive.name != "frame_histograms":
-        return arguments
-    count = len(arguments["data"])
-    return primitive.signature.map(lambda value: value[:1] if value.shape[:1] == (count,) else value, arguments)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=needs_triton)])
 @pytest.mark.parametrize("name", sorted(PRIMITIVES))
@@ -28,7 +20,8 @@ def test_an_operator_passes_opcheck(name, backend):
     primitive, device = PRIMITIVES[name], TRITON_DEVICE if backend == "triton" else "cpu"
     if name not in load_backend(backend).kernels:
         pytest.skip("the definition serves, without an operator")
-    arguments = first_image(primitive, Examples(count=1 if name == "frame_histograms" else 3).arguments(name))
+    # With one keypoint in one image, slices of a shared result are contiguous, and so would stay aliases.
+    arguments = (Examples(count=1, batch=1) if name == "frame_histograms" else Examples()).arguments(name)
     arguments = primitive.signature.map(lambda value: value.to(device), arguments)
     if primitive.differentiable:
         outputs = as_tuple(primitive.define(arguments))

@@ -1,6 +1,7 @@
 """Small arguments for the primitives of this folder."""
 
 import torch
+from torch import Tensor
 
 from torchdesc._dispatch.signature import Arguments
 from torchdesc._primitives.gradients.hog_cells import Cells
@@ -19,9 +20,9 @@ def _bins(given: Examples) -> Bins:
 
 
 def for_place_cells(given: Examples) -> Arguments:
-    places = some_places(given)
-    sigmas = 1 + 4 * given.random(1, given.count, 1)
-    angles = 7 * given.random(1, given.count, 1)
+    places = some_places(given, least=140)
+    sigmas = 1 + 4 * given.random(*places.levels.shape, 1)
+    angles = 7 * given.random(*places.levels.shape, 1)
     frames = torch.cat([places.centres / 2, sigmas, angles], -1)
     valid = places.levels >= 0
     return dict(frames=frames, valid=valid, own_levels=None, layout=places.layout, sizes=(0.7, 1.5), magnification=3.0)
@@ -42,24 +43,30 @@ def for_frame_histograms(given: Examples) -> Arguments:
 
 
 def for_patch_histograms(given: Examples) -> Arguments:
-    return dict(patches=blur(given.random(max(given.count - 1, 1), 41, 41), 1.0), bins=_bins(given))
+    return dict(patches=blur(given.random(given.count, 41, 41), 1.0), bins=_bins(given))
 
 
 def for_dense_descriptors(given: Examples) -> Arguments:
-    return dict(images=given.image(4 * given.cells), cell=4, stride=1, bins=_bins(given), normalization=_NORMALIZATION)
+    span = 4 * given.cells
+    images = given.images(span + 3, span + 36)
+    return dict(images=images, cell=4, stride=1, bins=_bins(given), normalization=_NORMALIZATION)
+
+
+def _rows(given: Examples) -> Tensor:
+    return given.random(given.count + 1024 // given.length, given.length)
 
 
 def for_normalize_sift(given: Examples) -> Arguments:
     """The power makes a few values large enough to be clipped."""
-    return dict(histograms=given.random(given.count + 2, given.length) ** 8, normalization=_NORMALIZATION)
+    return dict(histograms=_rows(given) ** 8, normalization=_NORMALIZATION)
 
 
 def for_normalize_rows(given: Examples) -> Arguments:
-    return dict(values=given.random(given.count + 2, given.length))
+    return dict(values=_rows(given))
 
 
 def for_hog_cells(given: Examples) -> Arguments:
-    images = torch.stack([given.image(), given.image()], 1)
+    images = torch.stack([given.images(), given.images()], 1)
     return dict(images=images, cells=Cells(size=5, orientations=given.directions, levels=0.0))
 
 
@@ -68,5 +75,5 @@ def for_soft_hog_cells(given: Examples) -> Arguments:
 
 
 def for_hog_blocks(given: Examples) -> Arguments:
-    side = 3 + given.side // 8
-    return dict(cells=given.random(1, given.length // 4, side, side) ** 8, size=2, norm="L2-Hys")
+    side = max(given.side // 8, 13)
+    return dict(cells=given.random(given.batch, given.length // 4, side, side + 1) ** 8, size=2, norm="L2-Hys")

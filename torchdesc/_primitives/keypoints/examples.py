@@ -7,46 +7,51 @@ from torchdesc._primitives.keypoints.dominant_angles import dominant_angles
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._primitives.keypoints.peak_frames import Filling
 from torchdesc._primitives.keypoints.peak_maps import PeakTests
-from torchdesc._primitives.keypoints.peak_measures import measure_peaks
 from torchdesc._primitives.keypoints.peaks import Search, find_peaks
-from torchdesc._primitives.scale_space.examples import some_places
+from torchdesc._primitives.scale_space.examples import for_gaussian_pyramid, some_places
 from torchdesc._primitives.shared.examples import Examples
 from torchdesc._primitives.shared.windows import Extent
 
 
-def for_find_peaks(given: Examples) -> Arguments:
-    places = some_places(given)
-    search = Search(peak_threshold=0.0, edge_threshold=10.0, slots=given.count, scale_power=0.0)
-    return dict(data=places.data[:, 0], mask=None, layout=places.layout, search=search)
+def _search(slots: int) -> Search:
+    return Search(peak_threshold=0.0, edge_threshold=10.0, slots=slots, scale_power=0.0)
+
+
+def for_find_peaks(given: Examples, least: int = 40) -> Arguments:
+    """Levels of pure noise have thousands of extrema in few pixels."""
+    layout = for_gaussian_pyramid(given)["layout"]
+    data = given.random(given.batch, layout.length())
+    return dict(data=data, mask=None, layout=layout, search=_search(given.slots(least)))
 
 
 def for_without_duplicates(given: Examples) -> Arguments:
-    space = for_find_peaks(given)
+    space = for_find_peaks(given, least=550)
     twins = Peaks(*[field.repeat_interleave(2, 1) for field in find_peaks(**space)])
     return dict(data=space["data"], peaks=twins, layout=space["layout"])
 
 
 def for_fit_peaks(given: Examples) -> Arguments:
-    space = for_find_peaks(given)
-    return dict(data=space["data"][:, None], peaks=find_peaks(**space), layout=space["layout"])
+    places = some_places(given)
+    peaks = find_peaks(places.data[:, 0], None, places.layout, _search(given.slots(70)))
+    return dict(data=places.data, peaks=peaks, layout=places.layout)
 
 
 for_measure_peaks = for_fit_peaks
 
 
 def for_frames_of_peaks(given: Examples) -> Arguments:
-    found = for_measure_peaks(given)
-    measures = measure_peaks(**found)
-    orientations = dominant_angles(measures.histograms, 4)
+    places = some_places(given, least=1100)
+    images, peaks = places.levels.shape
+    orientations = dominant_angles(given.random(images, peaks, 36), 4)
     return dict(
-        centres=measures.centres,
-        sigmas=measures.sigmas,
-        heights=measures.scores,
-        levels=found["peaks"].levels,
+        centres=places.centres,
+        sigmas=2 + given.random(images, peaks),
+        heights=given.random(images, peaks).sort(descending=True).values,
+        levels=places.levels,
         angles=orientations.angles,
-        exists=orientations.exists,
-        layout=found["layout"],
-        filling=Filling(given.count + 1, scale_power=0.0, is_sorted=True),
+        exists=orientations.exists & (places.levels >= 0)[..., None],
+        layout=places.layout,
+        filling=Filling(3 * peaks, scale_power=0.0, is_sorted=True),
     )
 
 
@@ -58,10 +63,10 @@ def for_soft_peak_map(given: Examples) -> Arguments:
 
 def for_orientation_histograms(given: Examples) -> Arguments:
     data, layout, levels, centres, _ = some_places(given)
-    sigmas = 2 + given.random(1, given.count)
+    sigmas = 2 + given.random(*levels.shape)
     extent = Extent(14.0, any_size=False)
     return dict(data=data, levels=levels, centres=centres, sigmas=sigmas, layout=layout, extent=extent)
 
 
 def for_dominant_angles(given: Examples) -> Arguments:
-    return dict(histograms=given.random(1, given.count, 36), count=4)
+    return dict(histograms=given.random(given.batch, given.count, 36), count=4)

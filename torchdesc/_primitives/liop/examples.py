@@ -13,7 +13,7 @@ from torchdesc._primitives.shared.orders import DeviceOrders
 
 def _sampled_patches(given: Examples) -> tuple[Tensor, Sampling]:
     side = 41 if given.pooled <= 673 else 91
-    patches = blur(given.random(max(given.count - 1, 1), side, side), 1.0)
+    patches = blur(given.random(given.count, side, side), 1.0)
     tables = patch_neighbours(side, given.neighbours, 6.0)
     pixels, corners, right, down = [torch.tensor(values[..., : given.pooled]) for values in tables]
     return patches, Sampling(pixels, corners, right.float(), down.float())
@@ -56,6 +56,8 @@ def for_soft_liop_histograms(given: Examples) -> Arguments:
 
 def for_liop_scales(given: Examples) -> Arguments:
     patches, _ = _sampled_patches(given)
+    # The first patch has contrast only below its first rows.
+    patches[0, :13] = patches[0, 24:] = 0.5
     ranked = patches.flatten(1).argsort()[:, [0, -1, 500, 501, 1000, 1001]]
     temperature = torch.tensor(0.02, dtype=torch.float32)
     return dict(patches=patches, temperature=temperature, ranked=ranked, threshold=0.03, relative=True)

@@ -1,6 +1,8 @@
 """Small arguments for each primitive, on which a kernel is held to its definition.
 
-Those of a primitive ``name`` come from the function ``for_name`` in the ``examples.py`` of its folder.
+Those of a primitive ``name`` come from the function ``for_name`` in the ``examples.py`` of its folder. A wrong
+stride shows only from the second tile on, so each example has several images, and spans several of its GPU kernels'
+tiles along every axis. That sets the least sizes.
 """
 
 import importlib
@@ -18,7 +20,7 @@ from torchdesc._primitives.shared.filters import blur
 
 @dataclass
 class Examples:
-    """Seeded float32 on the CPU: a smooth image of about ``side`` pixels a side, and ``count`` keypoints or patches.
+    """Seeded float32 on the CPU: ``batch`` images of at least ``side`` pixels a side and ``count`` keypoints.
 
     The other fields are the settings for which a kernel may be compiled anew. A kernel's ``variant`` takes them from
     the user's call, so the check runs the very code that the call will run.
@@ -26,6 +28,7 @@ class Examples:
 
     side: int = 20
     count: int = 3
+    batch: int = 2
     doubled: bool = True
     wide_blur: bool = False
     cells: int = 4
@@ -49,13 +52,15 @@ class Examples:
     def random(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float32)
 
-    def image(self, least_side: int = 0, margin: int = 0) -> Tensor:
-        """``(1,H,W)``, a little wider than high."""
-        side = max(self.side, least_side) + 2 * margin
-        return blur(self.random(1, side, side + 3), 1.2)
+    def slots(self, least: int) -> int:
+        return max(self.count, least)
+
+    def images(self, least_height: int = 0, least_width: int = 0) -> Tensor:
+        """``(batch,H,W)``, smooth, and wider than high."""
+        height = max(self.side, least_height)
+        return blur(self.random(self.batch, height, max(height + 3, least_width)), 1.2)
 
 
 def for_matrix_product(given: Examples) -> Arguments:
-    return dict(
-        left=given.random(1, given.count + 2, given.length), right=given.random(1, given.length, given.count + 5)
-    )
+    rows, inner = given.slots(35), 2100
+    return dict(left=given.random(given.batch, rows, inner), right=given.random(given.batch, inner, rows + 3))
