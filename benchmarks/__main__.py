@@ -1,8 +1,10 @@
 """Run benchmarks and print their tables as Markdown."""
 
 import argparse
+import dataclasses
 import functools
 import os
+import pkgutil
 import platform
 import subprocess
 import sys
@@ -11,40 +13,28 @@ from pathlib import Path
 import cv2
 import torch
 
-from benchmarks import (
-    census_and_hog,
-    codebooks,
-    colmap,
-    gpu_work,
-    layers,
-    matchers,
-    matching,
-    overhead,
-    protocols,
-    resources,
-    speed,
-    textures,
-)
 from benchmarks.common import Options
 
+# Each is imported when its turn comes, so that a missing peer stops only the sections that need it.
 SECTIONS = {
-    "speed": speed.run,
-    "layers": layers.run,
-    "census-and-hog": census_and_hog.run,
-    "stages": speed.run_stages,
-    "overhead": overhead.run,
-    "startup": resources.run_startup,
-    "memory": resources.run_memory,
-    "growth": resources.run_growth,
-    "gpu-work": gpu_work.run,
-    "matching": matching.run,
-    "matchers": matchers.run,
-    "matcher-speed": matchers.run_speed,
-    "steep": matchers.run_steep,
-    "codebooks": codebooks.run,
-    "textures": textures.run,
-    "protocols": protocols.run,
-    "colmap": colmap.run,
+    "speed": "speed:run",
+    "layers": "layers:run",
+    "census-and-hog": "census_and_hog:run",
+    "stages": "speed:run_stages",
+    "overhead": "overhead:run",
+    "startup": "resources:run_startup",
+    "memory": "resources:run_memory",
+    "growth": "resources:run_growth",
+    "gpu-work": "gpu_work:run",
+    "card": "card:run",
+    "matching": "matching:run",
+    "matchers": "matchers:run",
+    "matcher-speed": "matchers:run_speed",
+    "steep": "matchers:run_steep",
+    "codebooks": "codebooks:run",
+    "textures": "textures:run",
+    "protocols": "protocols:run",
+    "colmap": "colmap:run",
 }
 
 # Fresh pages are dear, and we keep our large buffers between calls. With these, glibc keeps every peer's as well.
@@ -69,6 +59,7 @@ def main() -> int:
     parser.add_argument("--threads", type=int, default=torch.get_num_threads(), help="for PyTorch and OpenCV")
     parser.add_argument("--repeats", type=int, default=8, help="turns that each timed job takes")
     parser.add_argument("--only", help="measure only the rows that contain this text")
+    parser.add_argument("--output", type=Path, default=Options.output, help="for card: the folder for its report")
     parser.add_argument("--no-heading", action="store_true", help="print only the tables")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
@@ -78,6 +69,7 @@ def main() -> int:
     heading = (lambda text: None) if arguments.no_heading else functools.partial(print, end="\n\n", flush=True)
     machine = f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {arguments.threads} threads"
     heading(f"{machine}, device {arguments.device}, torch {torch.__version__}, OpenCV {cv2.__version__}")
+    options = Options(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
     for name in arguments.sections or SECTIONS:
         heading(f"## {name}")
         if name in _TIMED and not _KEEPING_MEMORY.items() <= os.environ.items():
@@ -85,10 +77,8 @@ def main() -> int:
                 return 1
             continue
         try:
-            SECTIONS[name](
-                Options(arguments.data, arguments.device, arguments.repeats, arguments.only, arguments.classes)
-            )
-        except FileNotFoundError as error:
+            pkgutil.resolve_name(f"benchmarks.{SECTIONS[name]}")(options)
+        except (FileNotFoundError, ModuleNotFoundError) as error:
             print(f"Not run: {error}\n", file=sys.stderr)
             if arguments.sections:
                 return 1

@@ -22,6 +22,7 @@ class Options:
     repeats: int
     only: str | None = None
     classes: Path | None = None
+    output: Path = Path("out")
 
     def folder(self, name: str) -> Path:
         if self.data is None or not (self.data / name).is_dir():

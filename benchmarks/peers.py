@@ -5,7 +5,6 @@ from typing import Any
 import cv2
 import kornia
 import numpy as np
-import pycolmap
 import torch
 
 import torchdesc as td
@@ -65,6 +64,8 @@ def opencv_features(blur: float) -> Extractor:
 
 def colmap_features(improved: bool) -> Extractor:
     """Plain, or with affine shape and domain-size pooling. It returns more than it is asked for; the coarsest stay."""
+    import pycolmap  # The other peers do without it.
+
     pycolmap.logging.minloglevel = 2
     options = pycolmap.FeatureExtractionOptions(num_threads=torch.get_num_threads())
     options.sift.max_num_features = COUNT

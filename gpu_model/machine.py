@@ -68,6 +68,7 @@ class Machine:
         self.launches: list[Launch] = []
         self.kernels: list[str] = []
         self.variants: set[str] = set()
+        self._thread: threading.Thread | None = None
 
     def __enter__(self) -> "Machine":
         if triton.knobs.runtime.interpret:

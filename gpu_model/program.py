@@ -13,7 +13,7 @@ import triton
 from gpu_model.cache import cached, output_of
 from gpu_model.executor import BARRIER, BRANCH, COLLECTIVE, COUNTS, EXIT, INSTRUCTION, PLAIN, SPECIAL, executor
 from gpu_model.machine_code import PIPE_OF, PIPES, loop_depths, machine_code, successors
-from gpu_model.ptx import OPERAND, STATEMENT, TRITON, Statement, bits_of, handler_name, simplified
+from gpu_model.ptx import OPERAND, STATEMENT, TRITON, Statement, bits_of, handler_name, simplified, without_local_memory
 
 # Clocks until a result can be used, by the start of the instruction's name.
 LATENCIES = {
@@ -32,7 +32,7 @@ class Program:
     """One compiled kernel, decoded for the executor, with the machine instructions that each statement stands for."""
 
     def __init__(self, name: str, compiled: Any) -> None:
-        self.name, self.metadata, ptx = name, compiled.metadata, compiled.asm["ptx"]
+        self.name, self.metadata, ptx = name, compiled.metadata, without_local_memory(compiled.asm["ptx"])
         self._read(ptx)
         self._assign_rows(ptx)
         self.code = np.array([self._encode(statement) for statement in self.statements], INSTRUCTION)

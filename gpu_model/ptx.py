@@ -50,5 +50,20 @@ def simplified(opcode: str, operands: list[list[str]]) -> Iterator[tuple[str, li
         yield from ((f"cvt.s64.{narrow[1]}", [[name], [name]]) for name in operands[0] if name.startswith("%rd"))
 
 
+def without_local_memory(ptx: str) -> str:
+    """Triton 3.6 packs some flags through a few bytes of local memory. Here each byte becomes a register."""
+    if "__local_depot0" not in ptx:
+        return ptx
+
+    def load_two_bytes(found: re.Match[str]) -> str:
+        target, low = found[1], int(found[2])
+        return f"shl.b16 {target}, %local{low + 1}, 8; or.b16 {target}, {target}, %local{low};"
+
+    ptx = re.sub(r"\.local .*__local_depot0\[(\d+)\];", r".reg .b16 %local<\1>;", ptx)
+    ptx = re.sub(r"(mov\.b64\s+%SPL|cvta\.local\.u64\s+%SP),.*", "", ptx).replace("[%SP]", "[%SP+0]")
+    ptx = re.sub(r"st\.b8\s+\[%SP\+(\d+)\], (%rs\d+);", r"and.b16 %local\1, \2, 255;", ptx)
+    return re.sub(r"ld\.b16\s+(%rs\d+), \[%SP\+(\d+)\];", load_two_bytes, ptx)
+
+
 def bits_of(literal: str) -> int:
     return int(literal[2:], 16) if literal[:2] in ("0f", "0F", "0d", "0D") else int(literal.rstrip("U"), 0)

@@ -4,18 +4,15 @@ import os
 from pathlib import Path
 
 import hypothesis
-import matplotlib
 import pytest
 import torch
 from torch.utils import _pytree as pytree
 
 import torchdesc as td
-from tests.devices import ACCELERATORS, TRITON_DEVICE, needs_triton, triton_machine
+from tests.devices import ACCELERATORS, TRITON_DEVICE, needs_card, needs_triton, triton_machine
 from tests.reference import vlfeat as vlfeat_library
 
-PATHS = ["kernels", "tensors", *ACCELERATORS]
-
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -43,33 +40,49 @@ def seeded():
 
 def pytest_generate_tests(metafunc):
     """The PTX machine is slow, so it takes only the tests that are marked as small enough."""
-    if "run" in metafunc.fixturenames:
-        simulated = metafunc.definition.get_closest_marker("simulated_too") and TRITON_DEVICE == "cpu"
-        paths = [*PATHS, *[pytest.param("triton", marks=needs_triton)] * bool(simulated)]
-        if reference := metafunc.definition.get_closest_marker("against"):
-            paths.remove(*reference.args)
-        metafunc.parametrize("run", paths, indirect=True)
+    if "run" not in metafunc.fixturenames:
+        return
+    marked = metafunc.definition.get_closest_marker
+    paths = ["kernels", "tensors", *ACCELERATORS]
+    if marked("simulated_too") and TRITON_DEVICE == "cpu":
+        paths.append("triton")
+    if reference := marked("against"):
+        paths.remove(*reference.args)
+    if marked("one_cpu_path"):
+        paths.remove("tensors")
+    marks = {"triton": needs_triton, "cuda": needs_card}
+    metafunc.parametrize("run", [pytest.param(path, marks=marks.get(path, ())) for path in paths], indirect=True)
 
 
-@pytest.fixture
-def run(request):
-    """Calls a module or function on one path, or on a GPU if there is one. Tensors come and go on the CPU."""
-    device = request.param if request.param in ACCELERATORS else "cpu"
-    kernels = {"kernels": True, "triton": "triton", "cuda": "triton" if TRITON_DEVICE else False}.get(
-        request.param, False
-    )
+class Runner:
+    """Calls a module or function on one path, or on a GPU. Tensors come and go on the CPU.
 
-    def move(tree, device):
+    A module is moved to ``device``. One that is called from inside a function has to be moved by the test.
+    """
+
+    def __init__(self, path):
+        self.device = path if path in ACCELERATORS else "cpu"
+        self.kernels = "triton" if path in ("triton", "cuda") and TRITON_DEVICE else path == "kernels"
+
+    def __call__(self, function, *arguments):
+        with td.use_kernels(self.kernels):
+            function = function.to(self.device) if isinstance(function, torch.nn.Module) else function
+            return self._moved(function(*self._moved(arguments, self.device)), "cpu")
+
+    def gradcheck(self, function, inputs, **options):
+        """A GPU's atomic sums differ in their last bits from one backward pass to the next."""
+        return torch.autograd.gradcheck(function, inputs, nondet_tol=0 if self.device == "cpu" else 1e-10, **options)
+
+    @staticmethod
+    def _moved(tree, device):
         if device == "mps" and any(getattr(leaf, "dtype", None) == torch.float64 for leaf in pytree.tree_leaves(tree)):
             pytest.skip("MPS has no float64")
         return pytree.tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), tree)
 
-    def call(function, *arguments):
-        with td.use_kernels(kernels):
-            function = function.to(device) if isinstance(function, torch.nn.Module) else function
-            return move(function(*move(arguments, device)), "cpu")
 
-    return call
+@pytest.fixture
+def run(request):
+    return Runner(request.param)
 
 
 @pytest.fixture(scope="session")

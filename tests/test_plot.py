@@ -3,10 +3,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from matplotlib import pyplot
 
 import torchdesc as td
 from tests.common import photo
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
 
 IMAGE = photo("astronaut", 60, 80)
 

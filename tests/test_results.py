@@ -4,7 +4,6 @@ import io
 
 import pytest
 import torch
-from torchvision import tv_tensors
 
 import torchdesc as td
 from tests.common import photo
@@ -83,6 +82,7 @@ def test_from_points_equals_from_frames_and_passes_gradients():
 
 @pytest.mark.parametrize("batched", [False, True])
 def test_from_points_takes_torchvision_s_keypoints(batched):
+    tv_tensors = pytest.importorskip("torchvision.tv_tensors")
     space = td.GaussianPyramid()(views()[:1] if batched else views()[0])
     keypoints = td.Keypoints.from_points(space, tv_tensors.KeyPoints([[30, 20], [7, 9]], canvas_size=(96, 128)), 2)
     assert type(keypoints.frames) is torch.Tensor and keypoints.frames.flatten().tolist() == [30, 20, 2, 0, 7, 9, 2, 0]

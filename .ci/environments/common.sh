@@ -8,6 +8,8 @@ uv=$environments/uv/bin/uv
 cd "$checkout"
 
 OLDEST_TORCH=('pytorch=2.6.*=cpu*' numpy=1.26)
+# What the tests of the modules need besides PyTorch. Those of other image formats and of the peers are then skipped.
+TEST_PACKAGES=(numba pillow tifffile tqdm scikit-image opencv-python-headless matplotlib hypothesis pytest pytest-xdist)
 PYTEST=(-m pytest --dist=worksteal -rfEs)
 IN_PARALLEL=(--numprocesses=auto --maxprocesses=4)
 KERNELS_AND_MAIN_JOBS=(tests/primitives/test_kernels.py tests/release)

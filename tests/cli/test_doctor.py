@@ -85,7 +85,7 @@ def test_a_cuda_graph_that_does_not_follow_its_input_is_a_fault(monkeypatch):
     for name in ("CUDAGraph", "graph", "device"):
         monkeypatch.setattr(torch.cuda, name, mock.MagicMock())
     with pytest.raises(doctor_pipelines.Differs):
-        doctor_pipelines._as_cuda_graph(td.SIFT(32), torch.rand(1, 1, 48, 64))
+        doctor_pipelines.as_cuda_graph(td.SIFT(32), torch.rand(1, 1, 48, 64))
 
 
 @pytest.mark.slow

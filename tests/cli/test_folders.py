@@ -4,7 +4,6 @@ import struct
 from pathlib import Path
 from unittest import mock
 
-import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -40,7 +39,7 @@ def test_every_file_is_read_or_counted(photos, command):
         "._a.png",
     ):
         save(f"photos/{name}")
-    Path("photos/e.avif").write_bytes(imagecodecs.avif_encode(np.dstack([GREY] * 3)))
+    Path("photos/e.avif").write_bytes(pytest.importorskip("imagecodecs").avif_encode(np.dstack([GREY] * 3)))
     Path("photos/BMW.TXT").write_text("BMW and other cars" * 9)
     status, output, errors = command(*EXTRACT)
     assert (status, output) == (0, "9 written, 0 up to date, 0 failed\n")
@@ -178,7 +177,7 @@ def test_an_output_that_ignored_missing_pixels_is_outdated(photos, command):
 
 def test_each_run_reads_a_header_once(photos, command):
     tifffile.imwrite("photos/b.tif", GREY)
-    Path("photos/c.avif").write_bytes(imagecodecs.avif_encode(np.dstack([GREY] * 3)))
+    Path("photos/c.avif").write_bytes(pytest.importorskip("imagecodecs").avif_encode(np.dstack([GREY] * 3)))
     for _ in range(2):
         with (
             mock.patch.object(tiff, "image_page", wraps=tiff.image_page) as pages,

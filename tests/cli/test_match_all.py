@@ -211,8 +211,7 @@ def test_colmap_reads_every_match_of_names_in_subfolders(extracted, command):
 @pytest.mark.slow
 @pytest.mark.skipif("TORCHDESC_DATA" not in os.environ, reason="needs the data sets")
 def test_the_manual_leads_from_photographs_to_a_model(tmp_path, monkeypatch, command):
-    import pycolmap
-
+    pycolmap = pytest.importorskip("pycolmap")
     shutil.copytree(Path(os.environ["TORCHDESC_DATA"], "sacre-coeur"), tmp_path / "photos")
     monkeypatch.chdir(tmp_path)
     run_the_manual_s_commands(command, 5)

@@ -4,7 +4,7 @@ import torch
 import torchdesc as td
 from tests.common import cosines, pair_frames, photo, weighted_sum
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, assert_same, batch, traits
-from tests.devices import TRITON_DEVICE
+from tests.devices import IS_PRETEND_CARD, TRITON_DEVICE
 from tests.features import announces_onnx_export
 
 pytestmark = pytest.mark.slow
@@ -52,6 +52,8 @@ def test_compiles_to_one_graph_that_serves_new_images(name, run):
     "name", ["SIFTDescriptor-patches", "DenseSIFT", "LIOPDescriptor-soft", "LBPHistogram-u2-straight_through"]
 )
 def test_inductor(name, run):
+    if run.device == "cuda" and IS_PRETEND_CARD:
+        pytest.skip("Inductor does not run on the pretend card")
     check_compiled(name, run, "inductor")
 
 

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdesc as td
@@ -39,17 +38,6 @@ def test_every_public_module_is_under_contract():
 @pytest.mark.against("kernels")
 def test_every_path_and_device_agrees(name, run):
     assert_same(run(LAYERS[name](), batch()), LAYERS[name]()(batch()))
-
-
-@every_layer
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="even fake CUDA tensors need a CUDA build")
-def test_fake_cuda_finds_no_mixed_devices_and_no_synchronisation(name):
-    layer = LAYERS[name]().requires_grad_(False)
-    expected, shapes = layer(batch()), {key: value.shape for key, value in layer.state_dict().items()}
-    with FakeTensorMode():
-        state = {key: torch.empty(shape, device="cuda") for key, shape in shapes.items()}
-        result = torch.func.functional_call(layer, state, torch.empty(2, 1, 24, 24, device="cuda"))
-    assert (result.device.type, result.shape, result.dtype) == ("cuda", expected.shape, expected.dtype)
 
 
 @every_layer

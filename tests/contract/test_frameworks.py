@@ -30,9 +30,9 @@ def tensors_of(result):
 @pytest.mark.parametrize("library", ["lightning", "accelerate"])
 def test_every_result_is_moved_whole(library):
     if library == "lightning":
-        from pytorch_lightning.utilities import move_data_to_device as move
+        move = pytest.importorskip("pytorch_lightning.utilities").move_data_to_device
     else:
-        from accelerate.utils import send_to_device as move
+        move = pytest.importorskip("accelerate.utils").send_to_device
     for result in results():
         moved = move({"result": [result]}, torch.device("meta"))["result"][0]
         assert type(moved) is type(result) and all(tensor.is_meta for tensor in tensors_of(moved))
@@ -42,8 +42,7 @@ def test_every_result_is_moved_whole(library):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_a_trainer_predicts_keypoints_and_fabric_trains_through_them(precision):
-    import lightning_fabric
-    import pytorch_lightning
+    lightning_fabric, pytorch_lightning = map(pytest.importorskip, ("lightning_fabric", "pytorch_lightning"))
 
     class Predictor(pytorch_lightning.LightningModule):
         def forward(self, images):
@@ -61,8 +60,7 @@ def test_a_trainer_predicts_keypoints_and_fabric_trains_through_them(precision):
 
 
 def test_accelerate_trains_through_keypoints_in_mixed_precision():
-    import accelerate
-
+    accelerate = pytest.importorskip("accelerate")
     accelerator, model = (
         accelerate.Accelerator(cpu=True, mixed_precision="bf16"),
         nn.Sequential(nn.Conv2d(1, 1, 1), detector()),
@@ -85,6 +83,7 @@ def test_to_changes_only_float_fields_and_detach_only_the_history():
 
 
 @pytest.mark.slow
+@pytest.mark.cuda
 def test_the_manual_s_program_for_fsdp2_gives_two_ranks_one_temperature(tmp_path):
     (program,) = re.findall(
         r"```python title=train.py\n(.*?)```", (ROOT / "docs/frameworks.md").read_text("utf-8"), re.S

@@ -5,7 +5,6 @@ import pickle
 import pytest
 import torch
 from torch import fx, nn
-from torchvision.models.feature_extraction import create_feature_extractor
 
 import torchdesc as td
 from tests.contract.layers import batch
@@ -34,7 +33,8 @@ def test_every_module_is_traced_alone_and_in_a_model(kind, is_root):
 
 def test_torchvision_extracts_a_layer_and_what_follows_it():
     model = nn.Sequential(nn.Conv2d(1, 2, 3), td.LBPLabelMap(mapping="riu2"), nn.Conv2d(20, 4, 1))
-    found = create_feature_extractor(model, {"1": "patterns", "2": "last"})(batch())
+    extraction = pytest.importorskip("torchvision.models.feature_extraction")
+    found = extraction.create_feature_extractor(model, {"1": "patterns", "2": "last"})(batch())
     torch.testing.assert_close(found, {"patterns": model[:2](batch()), "last": model(batch())})
 
 

@@ -1,6 +1,7 @@
 """Threads, workers, ranks and unfriendly machines."""
 
 import multiprocessing
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -155,6 +156,8 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdl
 @needs_torchrun
 def test_two_ranks_learn_the_temperature_that_one_process_does():
     script = ROOT / "tests/contract/train_temperature.py"
-    alone, together = (list(map(float, launch(script).stdout.split())) for launch in (python, torchrun))
+    # Gloo prints lines of its own.
+    printed = [re.findall(r"temperature (\d[\d.e-]*)", launch(script).stdout) for launch in (python, torchrun)]
+    alone, together = [list(map(float, values)) for values in printed]
     assert together == pytest.approx(alone, rel=1e-4)
     assert len(alone) == 3 and all(abs(value / 0.02 - 1) > 0.05 for value in alone)

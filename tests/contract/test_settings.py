@@ -144,15 +144,15 @@ def outputs(module, images):
 
 
 @every_setting
-def test_an_assigned_setting_acts_as_if_given_to_the_constructor(kind, name, run):
+def test_an_assigned_setting_acts_as_if_given_to_the_constructor(kind, name):
     module = build(kind)
     value = other_value(module, name)
     setattr(module, name, value)
     expected = build(kind, **{name: value})
     assert getattr(module, name) == value and repr(module) == repr(expected)
     assert repr(pickle.loads(pickle.dumps(module))) == repr(expected)
-    results = (run(lambda images, form=form: outputs(form, images), batch(1)) for form in (module, expected))
-    torch.testing.assert_close(*results, rtol=0, atol=0)
+    torch.testing.assert_close(outputs(module, batch(1)), outputs(expected, batch(1)), rtol=0, atol=0)
+    assert_no_hidden_state(module)
 
 
 def revealing(kind, name):
@@ -204,13 +204,6 @@ def assert_no_hidden_state(module):
     for twin in (copy.deepcopy(module), touched, type(module)(**reported)):
         assert repr(twin) == repr(module)
         torch.testing.assert_close(outputs(twin, batch(1)), expected)
-
-
-@every_setting
-def test_no_state_is_hidden_after_an_assignment(kind, name):
-    module = build(kind)
-    setattr(module, name, other_value(module, name))
-    assert_no_hidden_state(module)
 
 
 @pytest.mark.parametrize("kind", [td.SIFT, td.DSPSIFT, td.LIOP, td.LocalFeatures, td.DescriptorLoss])

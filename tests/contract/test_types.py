@@ -2,8 +2,6 @@
 
 import pytest
 import torch
-from torchvision import tv_tensors
-from torchvision.transforms import v2
 
 import torchdesc as td
 from tests.common import weighted_sum
@@ -24,6 +22,7 @@ def as_type(result, dtype):
 
 @every_layer
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.one_cpu_path
 def test_half_types_compute_in_float32_and_keep_their_tables(name, dtype, run):
     layer, images = LAYERS[name]().to(dtype), batch().to(dtype).requires_grad_(name in DIFFERENTIABLE)
     result, exact = run(layer, images), LAYERS[name]()
@@ -41,6 +40,7 @@ def test_float64(name, run):
 
 @every_layer
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16])
+@pytest.mark.one_cpu_path
 def test_integers_are_scaled(name, dtype, run):
     layer, white = LAYERS[name](), torch.iinfo(dtype).max
     images = (batch() * white).round()
@@ -50,7 +50,7 @@ def test_integers_are_scaled(name, dtype, run):
 @every_layer
 @pytest.mark.simulated_too
 def test_autocast_changes_nothing(name, run):
-    layer = LAYERS[name]()
+    layer = LAYERS[name]().to(run.device)
 
     def under_autocast(images):
         with torch.autocast(images.device.type, torch.bfloat16):
@@ -77,6 +77,7 @@ def test_inference_and_deterministic_modes_leave_training_intact(name, run):
 
 
 @every_differentiable_layer
+@pytest.mark.one_cpu_path
 def test_a_gradient_penalty_has_the_right_gradient(name, run):
     layer, images = LAYERS[name]().double(), batch(1).double().requires_grad_()
 
@@ -106,6 +107,7 @@ def test_second_derivatives_in_float32_are_those_of_the_tensor_path(name, run):
 
 
 @every_layer
+@pytest.mark.one_cpu_path
 def test_vmap(name, run):
     layer = LAYERS[name]()
     expected = run(layer, batch(4)).unflatten(0, (2, 2))
@@ -113,6 +115,7 @@ def test_vmap(name, run):
 
 
 @every_differentiable_layer
+@pytest.mark.one_cpu_path
 def test_per_image_gradients_with_torch_func(name, run):
     layer, images = LAYERS[name](), batch().requires_grad_()
     expected = torch.autograd.grad(sum(map(weighted_sum, run(layer, images))), images)[0]
@@ -137,7 +140,9 @@ def test_a_batched_backward_pass_equals_a_loop(name, create_graph, run):
 
 
 @every_layer
+@pytest.mark.one_cpu_path
 def test_a_single_image_in_a_torchvision_pipeline(name, run):
+    v2, tv_tensors = [pytest.importorskip(f"torchvision.{module}") for module in ("transforms.v2", "tv_tensors")]
     layer, image = LAYERS[name](), (255 * batch(1)[0]).byte()
     expected = run(layer, image[None])[0]
     result = run(v2.Compose([v2.ToDtype(torch.float32, scale=True), layer]), tv_tensors.Image(image))

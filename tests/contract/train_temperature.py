@@ -21,7 +21,7 @@ for name in ("LIOPDescriptor", "LBPHistogram-u2", "OrderPatternHistogram"):
         (model(images) - target).abs().sum(1).mean().backward()
         optimizer.step()
     if not distributed or dist.get_rank() == 0:
-        print(layer.temperature.item(), flush=True)
+        print("temperature", layer.temperature.item(), flush=True)
 if distributed:
     dist.barrier()
     os._exit(0)  # Gloo's threads sometimes abort the interpreter's shutdown.

@@ -32,7 +32,7 @@ def test_bands_join_without_a_seam(run):
 
 def test_gradcheck(run):
     image = without_ties(photo("gravel", 7).double()).requires_grad_()
-    assert torch.autograd.gradcheck(lambda image: run(td.DenseSIFT(2, 2, 2, 4), image), image)
+    assert run.gradcheck(lambda image: run(td.DenseSIFT(2, 2, 2, 4), image), image)
 
 
 def test_a_small_image_is_refused():

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import skimage.data
@@ -19,6 +21,14 @@ def reference(picture, orientations=9, cell=8, block=3, norm="L2-Hys"):
     return torch.from_numpy(hog(picture, orientations, (cell, cell), (block, block), norm, channel_axis=axis))
 
 
+@pytest.fixture
+def reference_for(run, monkeypatch):
+    """With AVX-512, NumPy's ``arctan2`` is a bit off on some diagonals. Only a CPU's tensors can follow it there."""
+    if run.device != "cpu":
+        monkeypatch.setattr(np, "arctan2", lambda y, x: np.vectorize(math.atan2)(y, x).astype(np.asarray(y).dtype))
+    return reference
+
+
 def as_images(picture):
     return torch.from_numpy(np.atleast_3d(picture).copy()).permute(2, 0, 1)[None]
 
@@ -33,12 +43,12 @@ def vector(blocks):
     "settings", [*[(9, 8, 3, norm) for norm in NORMS], (8, 16, 1, "L2"), (4, 5, 2, "L1"), (12, 3, 2, "L2-Hys")], ids=str
 )
 @pytest.mark.simulated_too
-def test_equals_scikit_image_on_8_bit_photographs(picture, dtype, settings, run, machine):
+def test_equals_scikit_image_on_8_bit_photographs(picture, dtype, settings, run, machine, reference_for):
     if machine and dtype is np.float64:
         pytest.skip("float64 reaches no GPU kernel")
     picture = picture.astype(dtype) / 255
     actual = run(td.HOG(*settings, strongest_channel=True), as_images(picture))
-    assert_close(vector(actual), reference(picture, *settings), rtol=0, atol=2e-6)
+    assert_close(vector(actual), reference_for(picture, *settings), rtol=0, atol=2e-6)
 
 
 @pytest.mark.parametrize("picture", [GREY, COLOUR], ids=["grey", "colour"])
@@ -49,10 +59,10 @@ def test_bytes_keep_their_gradients_exactly_on_the_edges_of_bins(picture, run):
 
 
 @pytest.mark.parametrize("orientations", [9, 8, 6])
-def test_float64_equals_scikit_image_on_a_resized_drawing(orientations, run):
+def test_float64_equals_scikit_image_on_a_resized_drawing(orientations, run, reference_for):
     picture = skimage.transform.resize(skimage.data.checkerboard(), (128, 128))
     actual = run(td.HOG(orientations), as_images(picture))
-    assert_close(vector(actual), reference(picture, orientations), rtol=0, atol=2e-6)
+    assert_close(vector(actual), reference_for(picture, orientations), rtol=0, atol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +115,7 @@ def test_the_temperature_is_in_bins():
 def test_gradients_of_the_strongest_channel(norm, run):
     images = torch.rand(1, 2, 7, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     layer = td.HOG(4, 3, 2, norm, "soft", strongest_channel=True)
-    assert torch.autograd.gradcheck(lambda images: run(layer, images), images.requires_grad_(), fast_mode=True)
+    assert run.gradcheck(lambda images: run(layer, images), images.requires_grad_(), fast_mode=True)
 
 
 @pytest.mark.parametrize("binning", ["hard", "soft"])

@@ -98,7 +98,7 @@ def test_a_soft_tie_is_half_a_one(run):
 def test_gradcheck(mapping, learn_mask, run):
     histogram = td.LBPHistogram(5, 1.2, mapping, grid=(1, 2), binning="soft")
     inputs = photo("gravel", 7).double().requires_grad_(), torch.rand(7, 7).double().requires_grad_(learn_mask)
-    assert torch.autograd.gradcheck(lambda *inputs: run(histogram, *inputs), inputs)
+    assert run.gradcheck(lambda *inputs: run(histogram, *inputs), inputs)
 
 
 @pytest.mark.parametrize(

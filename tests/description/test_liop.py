@@ -67,7 +67,7 @@ def test_gradcheck_in_the_patch_and_the_temperature(settings, run):
     def describe(patch, log_temperature):
         return torch.func.functional_call(liop, {"log_temperature": log_temperature}, patch)
 
-    assert torch.autograd.gradcheck(lambda *x: run(describe, *x), [value.requires_grad_() for value in inputs])
+    assert run.gradcheck(lambda *x: run(describe, *x), [value.requires_grad_() for value in inputs])
 
 
 @pytest.mark.parametrize("binning", ["soft", "straight_through"])

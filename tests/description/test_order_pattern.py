@@ -50,9 +50,7 @@ def test_the_soft_map_tends_to_the_labels_and_passes_gradcheck(run):
     assert torch.equal(
         run(td.OrderPatternMap(4, 2, temperature=1e-9), image).argmax(1), td.OrderPattern(4, 2)(image)[:, 0]
     )
-    assert torch.autograd.gradcheck(
-        lambda x: run(td.OrderPatternMap(4, 2, "runs2"), x), image.requires_grad_(), fast_mode=True
-    )
+    assert run.gradcheck(lambda x: run(td.OrderPatternMap(4, 2, "runs2"), x), image.requires_grad_(), fast_mode=True)
 
 
 def test_by_pixels_two_thirds_of_noise_have_two_runs(run):

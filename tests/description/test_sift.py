@@ -81,12 +81,12 @@ def test_norm_threshold_is_the_average_gradient_norm(threshold, kept, run):
 def test_gradcheck_in_the_image_and_the_frames(frame, run):
     inputs = without_ties(photo("gravel", 16).double()), torch.tensor([[frame]], dtype=torch.float64)
     check = [value.requires_grad_() for value in inputs]
-    assert torch.autograd.gradcheck(lambda *x: describe(run, *x, spatial_bins=2, orientation_bins=4), check, eps=1e-7)
+    assert run.gradcheck(lambda *x: describe(run, *x, spatial_bins=2, orientation_bins=4), check, eps=1e-7)
 
 
 def test_gradcheck_on_patches(run):
     patches = without_ties(photo("gravel", 7).double()).requires_grad_()
-    assert torch.autograd.gradcheck(lambda patches: run(td.SIFTDescriptor(2, root=True), patches), patches)
+    assert run.gradcheck(lambda patches: run(td.SIFTDescriptor(2, root=True), patches), patches)
 
 
 @pytest.mark.parametrize("module", [td.SIFTDescriptor(), td.PatchExtractor(9)])

@@ -73,7 +73,7 @@ def test_gradcheck_in_the_image_and_the_frames(stage, frames, run):
         return stage(td.Keypoints.from_frames(td.GaussianPyramid(2)(image), frames)).frames
 
     inputs = without_ties(photo("gravel", 18).double()), torch.tensor([frames], dtype=torch.float64)
-    assert torch.autograd.gradcheck(lambda *x: run(chain, *x), [x.requires_grad_() for x in inputs], fast_mode=True)
+    assert run.gradcheck(lambda *x: run(chain, *x), [x.requires_grad_() for x in inputs], fast_mode=True)
 
 
 @pytest.mark.parametrize("stage", [td.OrientationEstimator, td.AffineShape])

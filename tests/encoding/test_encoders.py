@@ -77,9 +77,7 @@ def test_soft_tends_to_hard_and_passes_gradcheck_in_descriptors_and_centres(kind
 
     small, values = kind(3, 4, "soft", 0.3, learn_centres=True).double(), torch.rand(2, 9, 4, dtype=torch.float64)
     inputs = values.requires_grad_(), small.fit(values).centres.detach().clone().requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda x, centres: torch.func.functional_call(small, {"centres": centres}, x), inputs
-    )
+    assert run.gradcheck(lambda x, centres: torch.func.functional_call(small, {"centres": centres}, x), inputs)
 
 
 @both

@@ -6,9 +6,9 @@ import re
 import pytest
 
 from tests.common import ROOT, python
-from tests.devices import needs_triton
+from tests.devices import needs_machine, needs_triton
 
-pytestmark = [*needs_triton, pytest.mark.exhaustive]
+pytestmark = [*needs_triton, needs_machine, pytest.mark.exhaustive]
 
 KERNELS = {
     ".".join([*path.relative_to(ROOT).with_suffix("").parts, name])

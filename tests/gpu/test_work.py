@@ -10,7 +10,7 @@ from gpu_model.jobs import jobs
 from gpu_model.operations import Operations
 from tests.common import photo, python
 from tests.contract.layers import DIFFERENTIABLE, LAYERS, batch, every_layer
-from tests.devices import TRITON_DEVICE, needs_machine, needs_triton
+from tests.devices import needs_machine, needs_triton
 
 pytestmark = needs_triton
 
@@ -60,6 +60,7 @@ def test_launches_do_not_grow_with_the_batch_or_the_keypoints(machine):
     assert launches(2) == launches(5)
 
 
+@needs_machine
 @pytest.mark.exhaustive
 def test_triton_s_interpreter_runs_every_kernel():
     code = """
@@ -72,9 +73,10 @@ print(report_kernels(load_backend("triton"), None, torch.device("cpu")))
     assert report.split()[-1] == "0" and report.count("interpreted") > 40, report
 
 
+@needs_machine
 @every_layer
 def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(name, machine):
-    layer, images = LAYERS[name]().to(TRITON_DEVICE), batch(1).to(TRITON_DEVICE).requires_grad_(name in DIFFERENTIABLE)
+    layer, images = LAYERS[name](), batch(1).requires_grad_(name in DIFFERENTIABLE)
 
     def call():
         with td.use_kernels("triton"):
@@ -82,10 +84,6 @@ def test_a_warm_call_neither_copies_from_the_host_nor_waits_nor_uses_float64(nam
         return torch.autograd.grad(result.sum(), images) if images.requires_grad else result
 
     call()
-    if TRITON_DEVICE == "cuda":  # Capture raises on a copy and on a wait.
-        with torch.cuda.graph(torch.cuda.CUDAGraph()):
-            call()
-        return
     before = len(machine.kernels)
     with Operations() as work, mock.patch.object(torch, "as_tensor", side_effect=AssertionError("a table is copied")):
         call()

@@ -3,9 +3,7 @@ import sys
 import zlib
 
 import cv2
-import imagecodecs
 import numpy as np
-import pillow_heif
 import pytest
 import skimage.data
 import tifffile
@@ -15,6 +13,9 @@ from PIL import Image, ImageOps
 import torchdesc as td
 from tests.common import pair_frames, picture
 from tests.features import needs_avif
+
+imagecodecs = pytest.importorskip("imagecodecs")
+pillow_heif = pytest.importorskip("pillow_heif")
 
 GREY = picture("astronaut")[60:156, 150:278]
 DEEP = GREY.astype(np.uint16) * 257

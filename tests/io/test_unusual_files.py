@@ -4,9 +4,7 @@ import struct
 import sys
 import zlib
 
-import imagecodecs
 import numpy as np
-import pillow_heif
 import pytest
 import tifffile
 from packaging.requirements import Requirement
@@ -15,6 +13,9 @@ from PIL import Image, PngImagePlugin
 import torchdesc as td
 from tests.common import ROOT, picture, python
 from tests.features import PILLOW_HAS_AVIF, needs_avif
+
+imagecodecs = pytest.importorskip("imagecodecs")
+pillow_heif = pytest.importorskip("pillow_heif")
 
 GREY = picture("camera")[100:228, 200:360]
 RGB = np.dstack([GREY] * 3)

@@ -42,7 +42,7 @@ def test_gradcheck_of_frames_scores_and_descriptors(run):
         features = run(sift, image)
         return features.frames, features.scores, features.descriptors[..., ::16]
 
-    assert torch.autograd.gradcheck(outputs, image, eps=1e-7)
+    assert run.gradcheck(outputs, image, eps=1e-7)
     for column in range(4):
         assert torch.autograd.grad(outputs(image)[0][..., column].sum(), image)[0].any()
 

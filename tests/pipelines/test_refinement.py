@@ -60,7 +60,7 @@ def test_gradients_reach_both_images_and_are_exact(run):
 
     gradients = torch.autograd.grad(weighted_sum(points(*[image.requires_grad_() for image in images])), images)
     assert all(gradient.any() for gradient in gradients)
-    assert torch.autograd.gradcheck(points, images, fast_mode=True)
+    assert run.gradcheck(points, images, fast_mode=True)
 
 
 def test_a_batch_a_list_a_gallery_and_bytes_give_what_a_single_pair_does(run):

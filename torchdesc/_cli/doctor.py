@@ -17,8 +17,7 @@ from torchdesc._dispatch import choice
 from torchdesc._primitives.shared.examples import Examples
 
 _PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "triton-rocm", "pytorch-triton-rocm", "kornia")
-# For the kernels, the side of the timed image and the number of keypoints or patches.
-_TIMED = {"cpu": (256, 256), "cuda": (512, 1024)}
+TIMED_EXAMPLES = {"cpu": Examples(side=256, count=256, batch=1), "cuda": Examples(side=512, count=1024, batch=1)}
 # For the pipelines, the height and the width of the images.
 _REAL_SIZE, _SIZE_ON_A_CPU = (640, 800), (128, 160)
 
@@ -37,7 +36,7 @@ def _driver() -> str:
     return _first_line_of("nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader")
 
 
-def _versions(device: torch.device) -> list[str]:
+def versions(device: torch.device) -> list[str]:
     lines = [f"torchdesc {__version__}, Python {platform.python_version()}, {platform.platform()}"]
     for name in _PACKAGES:
         lines += [f"{name} {package.version}" for package in importlib.metadata.distributions(name=name)][:1]
@@ -53,7 +52,7 @@ def _versions(device: torch.device) -> list[str]:
 
 def run(options: argparse.Namespace) -> int:
     device = present_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    print(*_versions(device), sep="\n")
+    print(*versions(device), sep="\n")
     name = choice.BY_DEVICE.get(device.type)
     if name is not None and (obstacle := choice.obstacle(name, device.type)):
         print(f"\nNo kernel can run on {device}: {obstacle}")
@@ -64,7 +63,7 @@ def run(options: argparse.Namespace) -> int:
         print(f"\nNo kernels serve {device}")
         faults = report_kernels(None, None, device)
     else:
-        faults = report_kernels(choice.load_backend(name), Examples(*_TIMED[device.type]), device)
+        faults = report_kernels(choice.load_backend(name), TIMED_EXAMPLES[device.type], device)
     if device.type == "cpu" and choice.obstacle("triton", "cpu") is None:
         faults += report_kernels(choice.load_backend("triton"), None, device)
     print(f"\n{failed_checks} of the pipelines' checks fail")

@@ -48,14 +48,14 @@ def _descriptors(result: Any) -> Tensor:
 
 
 def _agreement(result: Any, expected: Any) -> str:
-    """For one image: the share of the expected keypoints that were found with their descriptors, or of the values."""
+    """The share of the last image's keypoints that were found with their descriptors, or of all the values."""
     if isinstance(expected, Features):
-        ours, theirs = one_image("result", result), one_image("expected", expected)
+        ours, theirs = [one_image("result", features.unbind()[-1]) for features in (result, expected)]
         nearest = torch.cdist(theirs.frames.double(), ours.frames.double()).argmin(1)
         agrees = (ours.descriptors[nearest] - theirs.descriptors).norm(dim=1) < 0.01
     else:
-        agrees = torch.isclose(result.cpu(), expected.cpu(), rtol=1e-2, atol=1e-4)
-    share = float(agrees.double().mean())
+        agrees = torch.isclose(result, expected.to(result.device), rtol=1e-2, atol=1e-4)
+    share = float(agrees.count_nonzero() / agrees.numel())
     if not share >= _LEAST_AGREEMENT:
         raise Differs(f"only {share:.1%} agree")
     return f"{share:.1%} agree"
@@ -80,24 +80,24 @@ def _against_the_cpu(model: nn.Module, images: Tensor) -> str:
     return _agreement(model(images), expected)
 
 
-def _cost(model: Callable[[Tensor], Any], images: Tensor, backward: bool) -> str:
+def cost(model: Callable[[Tensor], Any], images: Tensor, backward: bool, turns: int | None = None) -> str:
     device = images.device
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
-    timing = best_time(lambda: _step(model, images, backward), device)
+    timing = best_time(lambda: _step(model, images, backward), device, turns)
     if device.type != "cuda":
         return f"{1000 * timing.total:.2f} ms"
     peak = torch.cuda.max_memory_allocated(device)
     return f"{1000 * timing.total:.2f} ms, host {1000 * timing.host:.2f} ms, peak {peak / 1e6:.0f} MB"
 
 
-def _as_cuda_graph(model: nn.Module, images: Tensor) -> str:
+def as_cuda_graph(model: Callable[[Tensor], Any], images: Tensor, turns: int | None = None) -> str:
     """A replay leaves the host out, so this is the device's own time. It runs on other pixels than the capture did."""
     expected, static, graph = model(images), images.flip(-1), torch.cuda.CUDAGraph()
     with torch.cuda.device(images.device), torch.cuda.graph(graph):
         result = model(static)
     static.copy_(images)
-    timing = best_time(graph.replay, images.device)
+    timing = best_time(graph.replay, images.device, turns)
     return f"{1000 * timing.total:.2f} ms on the device alone; {_agreement(result, expected)}"
 
 
@@ -116,7 +116,7 @@ def _kornia_sift(device: torch.device) -> nn.Module:
     return importlib.import_module("kornia.feature").SIFTFeatureScaleSpace(2048, rootsift=True).to(device)
 
 
-def _line(label: str, measure: Callable[[], str], is_ours: bool = True) -> bool:
+def report_line(label: str, measure: Callable[[], str], is_ours: bool = True) -> bool:
     """Prints one finding, and returns whether it is a fault."""
     is_fault = False
     try:
@@ -125,7 +125,7 @@ def _line(label: str, measure: Callable[[], str], is_ours: bool = True) -> bool:
         finding = "out of memory"
     except Exception as failure:  # The report goes on, whatever a compiler or a driver raises.
         finding, is_fault = f"{'FAILS' if is_ours else 'cannot be run'}: {describe(failure)}", is_ours
-    print(f"  {label:28}{finding}", flush=True)
+    print(f"  {label:30}{finding}", flush=True)
     return is_fault
 
 
@@ -133,8 +133,8 @@ def _report_costs(model: Callable[[Tensor], Any], size: tuple[int, int], device:
     faults = 0
     for count in _BATCHES:
         for backward in (False, True):
-            measure = functools.partial(_cost, model, noise_images(count, size, device), backward)
-            faults += _line(f"batch of {count}{', with backward' * backward}", measure, is_ours)
+            measure = functools.partial(cost, model, noise_images(count, size, device), backward)
+            faults += report_line(f"batch of {count}{', with backward' * backward}", measure, is_ours)
     return faults
 
 
@@ -144,12 +144,12 @@ def report_pipelines(size: tuple[int, int], device: torch.device) -> int:
     for name, make in PIPELINES.items():
         print(f"\n{name}, at {size[1]}x{size[0]}")
         model = make()
-        faults += _line("first call", functools.partial(_first_call, model, image))
-        faults += _line("against the CPU", functools.partial(_against_the_cpu, model, image))
+        faults += report_line("first call", functools.partial(_first_call, model, image))
+        faults += report_line("against the CPU", functools.partial(_against_the_cpu, model, image))
         faults += _report_costs(model, size, device, is_ours=True)
         if device.type == "cuda":
-            faults += _line("as a CUDA graph", functools.partial(_as_cuda_graph, model, image))
-            faults += _line("with reduce-overhead", functools.partial(_with_reduced_overhead, model, image))
+            faults += report_line("as a CUDA graph", functools.partial(as_cuda_graph, model, image))
+            faults += report_line("with reduce-overhead", functools.partial(_with_reduced_overhead, model, image))
     if importlib.util.find_spec("kornia"):
         print(f"\nkornia's SIFTFeatureScaleSpace(2048) with its other defaults, at {size[1]}x{size[0]}")
         peer = functools.cache(_kornia_sift)

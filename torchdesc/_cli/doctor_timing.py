@@ -25,6 +25,6 @@ def time_once(work: Callable[[], Any], device: torch.device) -> Timing:
     return Timing(time.perf_counter() - start, returned - start)
 
 
-def best_time(work: Callable[[], Any], device: torch.device) -> Timing:
+def best_time(work: Callable[[], Any], device: torch.device, turns: int | None = None) -> Timing:
     """The best of a few turns, the first of which may compile."""
-    return min(time_once(work, device) for _ in range(_TURNS))
+    return min(time_once(work, device) for _ in range(turns or _TURNS))
