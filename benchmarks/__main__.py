@@ -28,6 +28,7 @@ SECTIONS = {
     "gpu-work": "gpu_work:run",
     "card": "card:run",
     "matching": "matching:run",
+    "patches": "patches:run",
     "matchers": "matchers:run",
     "matcher-speed": "matchers:run_speed",
     "steep": "matchers:run_steep",
@@ -39,7 +40,7 @@ SECTIONS = {
 
 # Fresh pages are dear, and we keep our large buffers between calls. With these, glibc keeps every peer's as well.
 _KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "1000000000", "MALLOC_TRIM_THRESHOLD_": "2000000000"}
-_TIMED = ("speed", "layers", "census-and-hog", "stages", "overhead", "matching", "matcher-speed")
+_TIMED = ("speed", "layers", "census-and-hog", "stages", "overhead", "matching", "matcher-speed", "patches")
 
 
 def _run_keeping_memory(section: str, arguments: argparse.Namespace) -> int:

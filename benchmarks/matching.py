@@ -17,6 +17,8 @@ CHOSEN_PLANES, OTHER_PLANES = ("bikes", "graf"), ("boat", "leuven")
 CHOSEN_DEPTH, OTHER_DEPTH = "entry-P10", "fountain-P11"
 BLURS = 0.0, 0.7, 1.0, 1.4, 1.7, 2.0, 2.5, 3.0
 STEEPEST = 5, 6
+# The longer side of the images, and the number of slots.
+SMALL = (224, 2048), (320, 2048), (512, 2048), (800, 2048), (224, 512), (224, 128)
 
 
 class _Cell(NamedTuple):
@@ -73,6 +75,22 @@ def _methods(device: str) -> dict[str, dict[str, Extractor]]:
     }
 
 
+def _small_images(options: Options) -> None:
+    def row(side: int, slots: int) -> list[str]:
+        def tally(extract: Extractor) -> scenes.Tally:
+            folders = [options.folder("oxford") / name for name in (*CHOSEN_PLANES, *OTHER_PLANES)]
+            return scenes.total([scenes.on_shrunk_sequence(extract, folder, side) for folder in folders])
+
+        models = td.SIFT(slots), td.DSPSIFT(slots), td.DSPSIFT(slots, blur="auto")
+        ours = [tally(scenes.extractor(model, options.device)) for model in models]
+        opencv = {blur: tally(peers.opencv_features(blur, slots)) for blur in BLURS}
+        best = max(opencv, key=lambda blur: opencv[blur].correct)
+        return [f"{side} pixels, {slots:,} slots", *map(str, ours), f"{opencv[best]} at {best:g}"]
+
+    header = ["Small images", "`SIFT`", "`DSPSIFT`", '`DSPSIFT(blur="auto")`', "OpenCV, best blur"]
+    print_table(header, (row(*case) for case in SMALL))
+
+
 def run(options: Options) -> None:
     def row(name: str, variants: dict[str, Extractor]) -> list[str]:
         remembered = {note: remembering(extract) for note, extract in variants.items()}
@@ -87,3 +105,5 @@ def run(options: Options) -> None:
     pictures, methods = photographs(options, 8), _methods(options.device)
     rows = (row(name, variants) for name, variants in methods.items() if (options.only or "") in name)
     print_table(["Method", *_COLUMNS, "ms"], rows)
+    if (options.only or "") in "small images":
+        _small_images(options)

@@ -50,14 +50,14 @@ def kornia_features(blur: float, device: str = "cpu") -> Extractor:
     return extract
 
 
-def opencv_features(blur: float) -> Extractor:
+def opencv_features(blur: float, count: int = COUNT) -> Extractor:
     """RootSIFT, with the settings under which OpenCV matches best."""
-    sift = cv2.SIFT_create(COUNT, contrastThreshold=0.005, enable_precise_upscale=True)
+    sift = cv2.SIFT_create(count, contrastThreshold=0.005, enable_precise_upscale=True)
 
     def extract(picture: np.ndarray) -> td.Features:
         keypoints, descriptors = sift.detectAndCompute(_blurred(picture, blur).round().astype(np.uint8), None)
         root = np.sqrt(descriptors / np.maximum(descriptors.sum(1, keepdims=True), 1))
-        return _features(td.convert.from_opencv(keypoints[:COUNT]).frames, root[:COUNT])
+        return _features(td.convert.from_opencv(keypoints[:count]).frames, root[:count])
 
     return extract
 

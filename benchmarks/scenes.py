@@ -119,6 +119,24 @@ def on_sequence(
     return total([_tally_on_plane(*_matched(first, other, matcher), truth) for other, truth in zip(rest, truths)])
 
 
+def _shrunk(picture: np.ndarray, longer_side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The smaller picture, and the homography that leads to it."""
+    size = np.round(np.array(picture.shape[::-1]) * longer_side / max(picture.shape)).astype(int)
+    across, down = size / picture.shape[::-1]
+    homography = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2], [0, 0, 1]])
+    return cv2.resize(picture, tuple(size.tolist()), interpolation=cv2.INTER_AREA), homography
+
+
+def on_shrunk_sequence(extract: Extractor, folder: Path, longer_side: int) -> Tally:
+    """As :func:`on_sequence`, on smaller images. The tolerance is in their pixels."""
+    (first, to_first), *rest = [_shrunk(read_grey(folder / f"img{index}.png"), longer_side) for index in range(1, 7)]
+    features, tallies = extract(first), []
+    for index, (other, to_other) in enumerate(rest, 2):
+        truth = to_other @ np.loadtxt(folder / f"H1to{index}p") @ np.linalg.inv(to_first)
+        tallies.append(on_plane(features, extract(other), truth))
+    return total(tallies)
+
+
 def _degrees(cosine: float) -> float:
     return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchdesc as td
-from tests.common import angle_between, cosines, pair_frames, picture
+from tests.common import angle_between, cosines, pair_frames, picture, real_patches
 
 FIRST = picture("astronaut")
 WARP = cv2.getRotationMatrix2D((256, 256), 35, 0.8)
@@ -112,3 +112,10 @@ def test_errors():
         td.convert.to_colmap(td.LIOP(3)(tensor(FIRST)))
     with pytest.raises(ValueError, match=r"equally many for each image, got \[3, 0\]"):
         td.convert.to_lightglue(td.SIFT(3)(torch.cat([tensor(FIRST), tensor(0 * FIRST)])), (512, 512))
+
+
+def test_the_manual_s_line_reorders_a_descriptor_as_kornia_has_it():
+    kornia = pytest.importorskip("kornia")
+    patches = real_patches()
+    reordered = td.SIFTDescriptor(root=True)(patches).view(-1, 16, 8).mT.flatten(1)
+    assert cosines(reordered, kornia.feature.SIFTDescriptor(41)(patches)).mean() > 0.985

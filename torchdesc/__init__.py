@@ -8,6 +8,7 @@ from torchdesc._base import sources as _sources  # noqa: F401  # It notes the fi
 from torchdesc._base.results import Features, Keypoints, Matches
 from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._base.version import __version__
+from torchdesc._description.bare_patches import PatchLBP, PatchLIOP, PatchSIFT
 from torchdesc._description.dense_sift import DenseSIFT
 from torchdesc._description.hog import HOG
 from torchdesc._description.lbp import LBPLabelMap, LocalBinaryPattern
@@ -26,10 +27,12 @@ from torchdesc._detection.orientation import OrientationEstimator
 from torchdesc._detection.pyramid import GaussianPyramid
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._encoding.encoders import VLAD, BagOfWords
+from torchdesc._encoding.whitening import Whitening
 from torchdesc._pipelines.census_loss import CensusLoss
 from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.guided_matching import GuidedMatcher, match_guided
+from torchdesc._pipelines.keypoint_loss import KeypointLoss
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.loss import DescriptorLoss
 from torchdesc._pipelines.matching import Matcher, match
@@ -52,6 +55,7 @@ __all__ = [
     "Features",
     "GaussianPyramid",
     "GuidedMatcher",
+    "KeypointLoss",
     "Keypoints",
     "LBPHistogram",
     "LBPLabelMap",
@@ -66,9 +70,13 @@ __all__ = [
     "OrderPatternMap",
     "OrientationEstimator",
     "PatchExtractor",
+    "PatchLBP",
+    "PatchLIOP",
     "PatchNetwork",
+    "PatchSIFT",
     "SIFTDescriptor",
     "ScaleSpace",
+    "Whitening",
     "__version__",
     "convert",
     "distances",

@@ -93,6 +93,10 @@ def with_centres(encoder):
     return encoder
 
 
+def fitted(whitening):
+    return whitening.fit(torch.rand(99, whitening.length, generator=torch.Generator().manual_seed(0)) ** 3 / 2)
+
+
 def _encoder(kind, **binning):
     return Layer(_encoded, td.DenseSIFT(4, 8, 2, 3, padding="tiles"), with_centres(kind(3, 12, **binning)))
 
@@ -126,6 +130,9 @@ SMOOTH = {
     "CensusLoss": lambda: Layer(_loss, td.CensusLoss(2, 0.05, "none")),
     "PatchNetwork": lambda: td.PatchNetwork(nn.Sequential(nn.Tanh(), nn.Flatten()), SIDE),
     "VLAD": lambda: _encoder(td.VLAD, binning="soft", temperature=0.2),
+    "Whitening": lambda: Layer(_encoded, td.DenseSIFT(4, 8, 2, 3, padding="tiles"), fitted(td.Whitening(8, 12))),
+    "PatchSIFT": lambda: td.PatchSIFT(SIDE),
+    "KeypointLoss": lambda: Layer(_loss, td.KeypointLoss(_pipeline(td.SIFT).stages[0], "none")),
     "LocalVariance": lambda: td.LocalVariance(6, 1.5, "same"),
     "Matcher": lambda: Layer(_matches, td.DenseSIFT(2, stride=4), td.Matcher(ratio=0.99)),
     "GuidedMatcher": lambda: Layer(_guided_matches, td.DenseSIFT(2, stride=4), td.GuidedMatcher()),
@@ -142,6 +149,8 @@ BINNED = {
     "OrderPatternMap": lambda **binning: td.OrderPatternMap(4, 1.5, "runs2", True, **binning),
     "DoGKeypointMap": lambda **binning: Layer(_maps, _pyramid(), td.DoGKeypointMap(**binning)),
     "HOG": lambda **binning: td.HOG(6, 5, 2, **binning),
+    "PatchLIOP": lambda **binning: td.PatchLIOP(SIDE, **binning),
+    "PatchLBP": lambda **binning: td.PatchLBP(SIDE, grid=2, **binning),
     "BagOfWords": lambda **binning: _encoder(td.BagOfWords, **binning),
     "LIOP": lambda **binning: _pipeline(td.LIOP, patch_size=15, radius=3, patch_radius=3, **binning),
 }
@@ -172,7 +181,7 @@ class Traits(NamedTuple):
     needs_squares: bool = False  # It compares an image with its transpose.
     is_linear: bool = False
     holds_no_size: bool = False  # A trace of it serves any size.
-    has_centres: bool = False
+    fitted_state: tuple[str, ...] = ()
     half_tolerance: float = 0.008  # A matcher is handed descriptors that are already rounded.
     transforms_bins: bool = False  # A step after the binning sees the hard values.
     votes_on_patches: bool = False  # A sampled patch's last bits can move a hard vote.
@@ -184,6 +193,9 @@ _TRAITS = {
     "LocalVariance": Traits(unit_power=2, is_dense=True),
     "LocalFeatures": Traits(unit_power=None),
     "PatchNetwork": Traits(unit_power=None),
+    "PatchLIOP": Traits(votes_on_patches=True),
+    "PatchLBP": Traits(transforms_bins=True),
+    "KeypointLoss": Traits(needs_squares=True),
     "LIOP": Traits(ends_in_scores=True, votes_on_patches=True),
     "DescriptorLoss": Traits(is_dense=True, needs_squares=True),
     "CensusLoss": Traits(unit_power=None, is_dense=True, needs_squares=True),
@@ -193,7 +205,8 @@ _TRAITS = {
     **dict.fromkeys(["DenseSIFT", "LBPHistogram", "LBPLabelMap"], Traits(is_dense=True)),
     **dict.fromkeys(["OrderPatternHistogram", "OrderPatternMap"], Traits(is_dense=True)),
     **dict.fromkeys(LABELS, Traits(is_dense=True, holds_no_size=True)),
-    **dict.fromkeys(["BagOfWords", "VLAD"], Traits(has_centres=True)),
+    **dict.fromkeys(["BagOfWords", "VLAD"], Traits(fitted_state=("centres",))),
+    "Whitening": Traits(fitted_state=("mean", "axes", "deviations"), half_tolerance=0.02),
     **dict.fromkeys(["Matcher", "GuidedMatcher"], Traits(half_tolerance=0.02)),
 }
 
@@ -203,7 +216,7 @@ def traits(name):
     module, *variant = name.split("-")
     found = _TRAITS.get("-".join([module, *variant[:1]]), _TRAITS.get(module, Traits()))
     # A temperature is an intensity, which the unit changes. Only LIOP's is a share of the patch's range.
-    has_temperature = name.endswith(("-soft", "-straight_through")) and not module.startswith("LIOP")
+    has_temperature = name.endswith(("-soft", "-straight_through")) and "LIOP" not in module
     return found._replace(unit_power=None) if has_temperature else found
 
 

@@ -8,7 +8,7 @@ from torch import fx, nn
 
 import torchdesc as td
 from tests.contract.layers import batch
-from tests.contract.test_settings import KINDS, arguments_for, build
+from tests.contract.test_settings import KINDS, LOSSES, arguments_for, build
 
 
 class Around(nn.Module):
@@ -17,7 +17,7 @@ class Around(nn.Module):
         self.inner = inner
 
     def forward(self, first, second=None):
-        takes_two = isinstance(self.inner, (td.DescriptorLoss, td.CensusLoss, td.Matcher, td.GuidedMatcher))
+        takes_two = isinstance(self.inner, (*LOSSES, td.Matcher, td.GuidedMatcher))
         return self.inner(first, second) if takes_two else self.inner(first)
 
 

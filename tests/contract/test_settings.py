@@ -12,7 +12,16 @@ from torch.utils import _pytree as pytree
 
 import torchdesc as td
 from tests.common import photo, weighted_sum
-from tests.contract.layers import BINNED, LAYERS, SIDE, assert_same, batch, every_differentiable_layer, with_centres
+from tests.contract.layers import (
+    BINNED,
+    LAYERS,
+    SIDE,
+    assert_same,
+    batch,
+    every_differentiable_layer,
+    fitted,
+    with_centres,
+)
 
 # For each name, values to try in turn until the constructor accepts one that is not the present one.
 OTHER_VALUES = {
@@ -26,10 +35,12 @@ OTHER_VALUES = {
     "clip": [0.1],
     "descriptor": [td.LIOPDescriptor(11, radius=2), td.DenseSIFT(2)],
     "detector": [td.DoGDetector(3)],
+    "dimensions": [5],
     "distance": ["l1"],
     "domain_sizes": [(0.8, 1.5)],
     "edge_threshold": [3.0],
     "even_blur": [True],
+    "extractor": [td.LIOP(3, binning="soft")],
     "first_octave": [0],
     "grid": [(2, 1)],
     "interpolation": ["nearest"],
@@ -65,6 +76,7 @@ OTHER_VALUES = {
     "size": [7],
     "smoothing": [2.0],
     "spatial_bins": [3],
+    "strength": [0.8],
     "stride": [3],
     "temperature": [0.1],
     "threshold": [0.2],
@@ -74,7 +86,12 @@ OTHER_VALUES = {
     "window_size": [1.0],
     "words": [4],
 }
+BARE_PATCHES = td.PatchSIFT, td.PatchLIOP, td.PatchLBP
+LOSSES = td.DescriptorLoss, td.CensusLoss, td.KeypointLoss
 REQUIRED = {
+    **{kind: {"patch_size": SIDE} for kind in BARE_PATCHES},
+    td.Whitening: {"length": SIDE},
+    td.KeypointLoss: {"extractor": td.SIFT(5)},
     td.BagOfWords: {"words": 3, "length": SIDE},
     td.VLAD: {"words": 3, "length": SIDE},
     td.PatchNetwork: {"network": nn.Flatten(), "patch_size": SIDE},
@@ -115,6 +132,8 @@ def other_value(module, name):
         return not present
     if name == "descriptor":
         return OTHER_VALUES[name][isinstance(module, td.DescriptorLoss)]
+    if name in ("blur", "radius") and isinstance(module, BARE_PATCHES):  # These are shares of the side.
+        return 0.15
     return next(value for value in OTHER_VALUES[name] if value != present)
 
 
@@ -126,8 +145,8 @@ def arguments_for(module, images):
     elif isinstance(module, td.GuidedMatcher):
         arguments = [td.SIFT(40)(view) for view in (images, images.rot90(1, (2, 3)) + 0.2 * images)]
     elif takes == "descriptors":
-        arguments = (images[:, 0, :, : with_centres(module).length],)
-    elif isinstance(module, (td.DescriptorLoss, td.CensusLoss)):
+        arguments = (images[:, 0, :, : (fitted if isinstance(module, td.Whitening) else with_centres)(module).length],)
+    elif isinstance(module, LOSSES):
         arguments = images, images.flip(-1)
     elif takes == "patches":
         arguments = (images[..., : module.patch_size, : module.patch_size],)
@@ -157,7 +176,7 @@ def test_an_assigned_setting_acts_as_if_given_to_the_constructor(kind, name):
 
 def revealing(kind, name):
     """Other settings, under which this one makes a difference."""
-    needed = NEEDED.get(name, {})
+    needed = {} if (kind, name) == (td.PatchLBP, "interpolation") else NEEDED.get(name, {})
     return {key: value for key, value in needed.items() if key in inspect.signature(kind).parameters}
 
 
@@ -166,7 +185,7 @@ def observed(module):
     images = torch.cat([photo("astronaut", 64), photo("gravel", 64)]).requires_grad_()
     if isinstance(module, td.HOG):
         images = images.transpose(0, 1)
-    if isinstance(module, (td.DescriptorLoss, td.CensusLoss)):
+    if isinstance(module, LOSSES):
         results = [module(images, images.flip(-1), torch.arange(64).expand(64, 64) < 30)]
     else:
         with warnings.catch_warnings():

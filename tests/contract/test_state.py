@@ -20,7 +20,7 @@ def test_pickle_and_deepcopy(name):
 @every_layer
 def test_the_state_holds_only_learned_values(name):
     keys = [key.rpartition(".")[2] for key in LAYERS[name]().state_dict()]
-    assert keys == ["log_temperature"] * name.endswith("-soft") + ["centres"] * traits(name).has_centres
+    assert keys == ["log_temperature"] * name.endswith("-soft") + list(traits(name).fitted_state)
 
 
 @every_layer

@@ -168,3 +168,19 @@ def test_its_loss_registers_an_image_of_inverted_contrast():
         loss(view(shift), 1 - view(torch.zeros(2))).backward()
         optimizer.step()
     assert 50 * shift.norm() < 0.3
+
+
+@pytest.mark.parametrize("binning", ["hard", "soft"])
+def test_the_floor_is_a_gradient_norm_per_pixel_as_in_dense_sift(binning, run):
+    ramp = 0.004 * torch.arange(64.0).expand(1, 1, 64, 64)
+    lengths = run(td.HOG(binning=binning, norm_floor=0.003), ramp)[..., 1:-1].norm(dim=1)
+    assert_close(lengths, torch.full_like(lengths, 0.8), atol=1e-4, rtol=0)
+    assert td.DenseSIFT(norm_floor=0.003)(ramp)[0, :, 20, 20].norm() == pytest.approx(0.8, abs=0.01)
+
+
+def test_with_a_floor_faint_noise_on_flat_regions_costs_a_loss_nothing():
+    phantom = torch.from_numpy(skimage.data.shepp_logan_phantom()).float()[None, None]
+    noisy = phantom + 1e-5 * torch.randn_like(phantom)
+    plain, floored = [td.DescriptorLoss(td.HOG(binning="soft", norm_floor=floor)) for floor in (0, 0.01)]
+    assert plain(noisy, phantom) > plain(phantom.flip(-2), phantom)
+    assert floored(noisy, phantom) < 0.01 * floored(phantom.flip(-2), phantom)

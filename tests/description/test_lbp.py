@@ -93,3 +93,19 @@ def test_the_label_map_averages_to_the_histogram(mapping, binning, run):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore:Applying `local_binary_pattern`")
+@pytest.mark.parametrize(("points", "radius"), [(8, 1), (12, 1.5), (16, 2), (24, 3)])
+def test_with_zeros_beyond_the_border_the_whole_map_is_scikit_image_s(points, radius, run):
+    image = without_ties(photo("brick", 32)).double()
+    expected = skimage.feature.local_binary_pattern(image[0, 0].numpy(), points, radius, "uniform")
+    assert np.array_equal(run(td.LocalBinaryPattern(points, radius, "riu2", "zeros"), image)[0, 0], expected)
+    counts = run(td.LBPHistogram(points, radius, "riu2", "zeros", normalize="none"), image)[0]
+    assert counts.tolist() == np.bincount(expected.astype(int).ravel(), minlength=points + 2).tolist()
+
+
+@pytest.mark.parametrize("kind", [td.LBPLabelMap, td.OrderPattern, td.OrderPatternMap, td.LocalVariance])
+def test_zeros_are_those_of_a_padded_image(kind):
+    image = photo("brick", 12)
+    assert torch.equal(kind(4, 2, padding="zeros")(image), kind(4, 2)(torch.nn.functional.pad(image, (2,) * 4)))

@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -54,6 +55,50 @@ def test_automatic_settings_follow_the_others_until_they_are_given():
     assert repr(model) == repr(td.DSPSIFT(8192, True, scale_power=0.1)) and model.descriptor.even_blur
     model.affine = False
     assert (model.scale_power, model.blur, model.pyramid.blur) == (0.1, None, 0.8)
+
+
+def test_an_automatic_blur_is_that_of_each_image_s_pixels_for_each_slot(run):
+    images = [photo("astronaut", *size)[0] for size in ((40, 50), (100, 125), (250, 250))]
+    found = run(td.DSPSIFT(250, blur="auto"), images)
+    for index, blur in enumerate((0.6, 0.8, 1.6)):
+        expected = run(td.DSPSIFT(250, blur=blur), images[index])
+        torch.testing.assert_close(found.descriptors[index], expected.descriptors)
+
+
+def test_auto_is_a_setting_like_any_other():
+    model, image = pickle.loads(pickle.dumps(td.DSPSIFT(blur="auto"))), photo("gravel", 64)
+    model.max_keypoints = None
+    assert model.blur == "auto" and "auto" in repr(model)
+    torch.testing.assert_close(model(image), td.DSPSIFT(None, blur=0.6)(image))
+    for changes in ({"affine": True}, {"blur": None}, {"blur": "auto", "affine": False}, {"blur": 1.6}):
+        given = {"affine": model.affine, "blur": model.blur} | changes
+        model.configure(**changes)
+        assert repr(model) == repr(td.DSPSIFT(None, **given))
+        torch.testing.assert_close(model(image), td.DSPSIFT(None, **given)(image))
+    model.blur = "auto"
+    model.pyramid.blur = 1.0
+    assert model.blur == 1.0
+    torch.testing.assert_close(model(image), td.DSPSIFT(None, blur=1.0)(image))
+
+
+def test_an_automatic_blur_compiles_and_holds_in_bands(monkeypatch):
+    model, image = td.DSPSIFT(600, blur="auto"), photo("gravel", 300, 200)
+    expected = model(image)
+    torch.testing.assert_close(torch.compile(model, fullgraph=True, backend="eager")(image), expected)
+    monkeypatch.setattr("torchdesc._pipelines.in_bands.BAND_PIXELS", 20_000)
+    torch.testing.assert_close(model(image), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("side", "slots", "lead"), [(224, 2048, 1.15), (320, 2048, 1.15), (512, 2048, 1), (224, 128, 1)]
+)
+def test_an_automatic_blur_finds_the_most_matches_in_small_images(side, slots, lead, data):
+    def correct(model):
+        folders = [data / "oxford" / name for name in ("bikes", "boat", "graf", "leuven")]
+        return sum(scenes.on_shrunk_sequence(scenes.extractor(model), folder, side).correct for folder in folders)
+
+    assert correct(td.DSPSIFT(slots, blur="auto")) >= lead * max(correct(td.DSPSIFT(slots)), correct(td.SIFT(slots)))
 
 
 @pytest.mark.slow

@@ -21,6 +21,8 @@ def in_lowe_order(descriptors: Tensor, root: bool, *, as_root: bool) -> Tensor:
 
 
 def to_lowe_bytes(descriptors: Tensor, root: bool, *, as_root: bool = False) -> Tensor:
+    if (descriptors < 0).any():
+        raise ValueError("descriptors must be SIFT's, which are never negative, got some that are; are they whitened?")
     return (BYTE_SCALE * in_lowe_order(descriptors, root, as_root=as_root)).round().clamp(0, 255).to(torch.uint8)
 
 

@@ -153,7 +153,7 @@ class Keypoints(NamedTuple):
         frames = frames.to(space.data.dtype)
         usable = is_usable(frames.detach())
         if valid is not None:
-            usable = usable & tensors.validity("valid", valid, slots, frames.device)
+            usable = usable & tensors.validity("valid", valid, slots, frames.device, "frames'")
         return cls(fill_unused(frames, usable, 0.0), usable.to(frames.dtype), usable, space)
 
 
@@ -179,7 +179,7 @@ def check_keypoints(keypoints: Any, *, grey: bool = False) -> None:
             "put a DoGDetector in front or use Keypoints.from_frames"
         )
     slots, levels = _slots(keypoints.space, keypoints.frames), keypoints.levels
-    tensors.validity("keypoints.valid", keypoints.valid, slots, keypoints.frames.device)
+    tensors.validity("keypoints.valid", keypoints.valid, slots, keypoints.frames.device, "frames'")
     if grey:  # These stages return keypoints, and so carry the scores along.
         check_grey(keypoints.space)
         if tuple(tensors.tensor("keypoints.scores", keypoints.scores).shape) != slots:

@@ -131,11 +131,11 @@ def on_device(name: str, value: Tensor, device: torch.device, whose: str) -> Ten
     return value
 
 
-def validity(name: str, valid: Any, shape: Sequence[int], device: torch.device) -> Tensor:
+def validity(name: str, valid: Any, shape: Sequence[int], device: torch.device, whose: str) -> Tensor:
     shape = tuple(shape)
     if tensor(name, valid).dtype != torch.bool or tuple(valid.shape) != shape:
         raise ValueError(f"{name} must be a bool tensor of shape {shape}, got {valid.dtype} {tuple(valid.shape)}")
-    return on_device(name, valid, device, "slots'")
+    return on_device(name, valid, device, whose)
 
 
 def is_autocast(value: Tensor) -> bool:
@@ -156,5 +156,7 @@ def are_unit_floats(descriptors: Tensor) -> bool:
 
     The answer is read on the host, so this waits for the device.
     """
-    sizes = descriptors.detach().nan_to_num(0, 0, 0).abs()
-    return bool(sizes.any() & ~(sizes > LARGEST_UNIT_VALUE).any())
+    # In pieces, because a set for fitting may fill most of the memory.
+    pieces = descriptors.detach().flatten().split(2**22)
+    largest = max([float(piece.nan_to_num(0, 0, 0).abs().max()) for piece in pieces if len(piece)], default=0.0)
+    return 0 < largest <= LARGEST_UNIT_VALUE

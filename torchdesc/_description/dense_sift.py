@@ -10,7 +10,6 @@ from torch import Tensor
 from torchdesc._base import checks, tensors
 from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.help import documented
-from torchdesc._description.pooling import PADDINGS
 from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
 from torchdesc._description.support import KnowsItsSupport, least_under_gradients
 from torchdesc._primitives.gradients.dense_histograms import dense_descriptors, grid_length
@@ -68,7 +67,7 @@ class DenseSIFT(GradientDescriptor, KnowsItsSupport):
         self.bin_size = checks.integer("bin_size", bin_size, 1, 1024)
         self.stride = checks.integer("stride", stride, 1)
         self.magnification = None if magnification is None else checks.number("magnification", magnification, low=0.1)
-        self.padding = checks.choice("padding", padding, (*PADDINGS, "tiles"))
+        self.padding = checks.choice("padding", padding, ("valid", "same", "tiles"))
 
     def forward(self, images: Tensor) -> Tensor:
         tensors.images("images", images)

@@ -2,6 +2,7 @@
 
 import math
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import checks, tensors
@@ -11,6 +12,7 @@ from torchdesc._base.help import documented
 from torchdesc._description.support import KnowsItsSupport, least_under_gradients
 from torchdesc._primitives.gradients.hog_blocks import BLOCK_NORMS, hog_blocks
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
+from torchdesc._primitives.gradients.normalization import fading
 
 
 @documented(BINNING_ARGUMENTS)
@@ -28,6 +30,8 @@ class HOG(Binned, KnowsItsSupport):
         temperature: the angle over which a vote passes from one bin to the next, in bins.
         strongest_channel: whether each pixel votes only with its channel of the largest gradient, as in scikit-image's
             colour form. The result then has the length of one channel.
+        norm_floor: blocks fade smoothly to zero as their average gradient norm falls below this, in the image's values
+            per pixel. A loss needs it on flat regions, where normalising would blow noise up.
 
     >>> import torch, torchdesc as td
     >>> td.HOG()(torch.rand(2, 1, 128, 64)).shape
@@ -45,6 +49,7 @@ class HOG(Binned, KnowsItsSupport):
         learn_temperature: bool = False,
         *,
         strongest_channel: bool = False,
+        norm_floor: float = 0.0,
     ) -> None:
         super().__init__(binning, temperature, learn_temperature)
         self.orientations = checks.integer("orientations", orientations, 1, 180)
@@ -52,6 +57,7 @@ class HOG(Binned, KnowsItsSupport):
         self.block_size = checks.integer("block_size", block_size, 1, 16)
         self.block_norm = checks.choice("block_norm", block_norm, BLOCK_NORMS)
         self.strongest_channel = checks.flag("strongest_channel", strongest_channel)
+        self.norm_floor = checks.number("norm_floor", norm_floor)
 
     @property
     def length(self) -> int:
@@ -68,14 +74,21 @@ class HOG(Binned, KnowsItsSupport):
         cells = Cells(self.cell_size, self.orientations, tensors.integer_range(images))
 
         def hard(values: Tensor) -> Tensor:
-            return hog_blocks(hog_cells(values, cells), self.block_size, self.block_norm)
+            return self._blocks(hog_cells(values, cells))
 
         def soft(values: Tensor) -> Tensor:
-            votes = soft_hog_cells(showing_divergence(values), self._sharpness(values), cells)
-            return hog_blocks(votes, self.block_size, self.block_norm)
+            return self._blocks(soft_hog_cells(showing_divergence(values), self._sharpness(values), cells))
 
         blocks = self._bin(values, hard, soft).reshape(*images.shape[:-3], groups * self.length, rows, columns)
         return blocks.to(tensors.output_dtype(images))
+
+    def _blocks(self, votes: Tensor) -> Tensor:
+        blocks = hog_blocks(votes, self.block_size, self.block_norm)
+        if not self.norm_floor:
+            return blocks
+        # A cell holds the mean norm of differences that span two pixels.
+        gradient_norms = F.avg_pool2d(votes.sum(1, keepdim=True), self.block_size, stride=1) / 2
+        return blocks * fading(gradient_norms, self.norm_floor)
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each block reads."""

@@ -94,12 +94,16 @@ class LBPHistogram(PatternHistogram):
 
     def forward(self, images: Tensor, mask: Tensor | None = None) -> Tensor:
         """Count each pixel with its weight in ``mask``, ``(...,1,H,W)``, ``(...,C,H,W)`` or ``(H,W)``, if given."""
+        return self._output(self._histograms(images, mask), images)
+
+    def _histograms(self, images: Tensor, mask: Tensor | None) -> Tensor:
+        """``(N,length)`` for the images' ``N`` channels."""
         scales = []
         for operator in self._operators:
             histograms = self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms)
             scales.append((_fourier_magnitudes(histograms, operator.points) if self.fourier else histograms).flatten(1))
-        return self._output(join(scales, dim=1), images)
+        return join(scales, dim=1)
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pixel's patterns read."""
-        return least_on_rings(mask, [operator.ring for operator in self._operators], "same")
+        return least_on_rings(mask, [operator.ring for operator in self._operators], self._padding_of_masks)

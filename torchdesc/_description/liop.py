@@ -89,18 +89,17 @@ class LIOPDescriptor(Binned, PatchDescriptor):
             )
 
     def forward(self, patches: Tensor) -> Tensor:
-        side = check_patches(patches)
-        if side != self.patch_size:
-            raise ValueError(
-                f"patches must be {self.patch_size}×{self.patch_size}, got {side}×{side}; pass patch_size={side}"
-            )
+        check_patches(patches, self.patch_size)
+        return self._describe(tensors.to_float(patches), tensors.output_dtype(patches))
+
+    def _describe(self, patches: Tensor, dtype: torch.dtype) -> Tensor:
         patches, side, _ = tensors.with_fixed_size(patches)
         tensors.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
-        descriptors = self._bin(tensors.to_float(patches).reshape(-1, side, side), self._hard, self._soft)
+        descriptors = self._bin(patches.reshape(-1, side, side), self._hard, self._soft)
         descriptors = descriptors.reshape(*patches.shape[:-3], patches.shape[-3] * self.length)
         if self.as_bytes:
             return (255 * descriptors.detach()).round().to(torch.uint8)
-        return descriptors.to(tensors.output_dtype(patches))
+        return descriptors.to(dtype)
 
     @property
     def patch_side(self) -> int:

@@ -57,7 +57,7 @@ class OrderPatternHistogram(PatternHistogram):
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pattern reads."""
-        return least_on_rings(mask, [self._operator.ring], "same")
+        return least_on_rings(mask, [self._operator.ring], self._padding_of_masks)
 
     def __setstate__(self, state: Settings) -> None:
         """The first release kept its tables under other names."""

@@ -28,8 +28,8 @@ class PatchDescriptor(KnowsItsSupport):
         return 41
 
 
-def check_patches(patches: Any) -> int:
-    """The side of square patches ``(...,C,P,P)``."""
+def check_patches(patches: Any, patch_size: int | None = None) -> int:
+    """The side of square patches ``(...,C,P,P)``, which must be ``patch_size`` if that is given."""
     if isinstance(patches, ScaleSpace):
         raise TypeError("patches must be a tensor, got a ScaleSpace; put a DoGDetector in front")
     if isinstance(patches, Keypoints):
@@ -40,6 +40,8 @@ def check_patches(patches: Any) -> int:
         raise ValueError(
             f"patches must be square, (..., C, P, P), got {tuple(patches.shape)}{tensors.channels_last_hint(width)}"
         )
+    if patch_size is not None and width != patch_size:
+        raise ValueError(f"patches must be {patch_size}×{patch_size}, got {width}×{width}; pass patch_size={width}")
     return width
 
 

@@ -9,22 +9,23 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.numerics import l1_normalize, l2_normalize
 from torchdesc._description.patches import PatchDescriptor
+from torchdesc._description.support import padded
 from torchdesc._patterns.circle import Ring, make_ring
 from torchdesc._primitives.patterns.cells import Grid, cell_areas
-from torchdesc._primitives.shared.filters import repeat_edges
 
 # What the modules of binary and order patterns share.
 RING_ARGUMENTS = BINNING_ARGUMENTS | {
     "points": "the number of samples on the circle, from 2 to 32.",
     "radius": "the circle's radius, in pixels.",
-    "padding": '``"valid"`` drops ``ceil(radius)`` pixels at each border. ``"same"`` repeats the edge pixels.',
+    "padding": '``"valid"`` drops ``ceil(radius)`` pixels at each border. ``"same"`` repeats the edge pixels. '
+    '``"zeros"`` reads zeros beyond them, as scikit-image does.',
     "interpolation": 'how samples between pixels are read: ``"bilinear"`` or ``"nearest"``.',
     "temperature": "the difference between two samples over which a soft comparison rises, in the input's values.",
     "grid": "the rows and columns of cells, each with its own histogram; or one number for both.",
     "normalize": 'what each cell\'s histogram is divided by: its ``"l1"`` or ``"l2"`` norm; all the cell\'s '
     '``"pixels"``, counted or not; or ``"none"``, which leaves the counts.',
 }
-PADDINGS = ("valid", "same")
+PADDINGS = ("valid", "same", "zeros")
 _NORMS = ("l1", "l2", "pixels", "none", None)
 _MAX_RADIUS = 2**14
 
@@ -49,7 +50,7 @@ def padded_channels(images: Tensor, margin: int, padding: str, grid: tuple[int, 
     if padding == "valid":
         return channels
     tensors.elements("the padded images", channels.shape[0] * (height + 2 * margin) * (width + 2 * margin))
-    return repeat_edges(repeat_edges(channels, margin, -1), margin, -2)
+    return padded(channels, margin, padding)
 
 
 class PatternHistogram(Binned, PatchDescriptor):
@@ -75,6 +76,11 @@ class PatternHistogram(Binned, PatchDescriptor):
             raise ValueError(f"grid must be (rows, columns) or one number for both, got {grid!r}")
         self.grid = checks.integer("grid", sides[0], 1), checks.integer("grid", sides[1], 1)
         self.normalize = checks.choice("normalize", normalize, _NORMS)
+
+    @property
+    def _padding_of_masks(self) -> str:
+        """A histogram's mask has the images' size, whatever the padding."""
+        return "same" if self.padding == "valid" else self.padding
 
     def _pool(
         self,

@@ -1,6 +1,7 @@
 """Lowe's descriptor, on keypoints and on patches."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchdesc._base import checks, tensors
 from torchdesc._base.conventions import BYTE_SCALE
 from torchdesc._base.help import documented
+from torchdesc._base.modes import is_recording
 from torchdesc._base.module import Configured
 from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._description.frame_pooling import Histograms, from_levels, from_patches, pool_sizes
@@ -18,6 +20,8 @@ from torchdesc._description.support import KnowsItsSupport
 from torchdesc._primitives.gradients.normalization import Normalization, normalize_sift
 from torchdesc._primitives.gradients.sift_histograms import Bins, patch_histograms
 from torchdesc._primitives.shared.slots import close_slots, leading_slots
+
+_LEAST_CELL_PIXELS = 2
 
 
 def _unit_sum(bins: Bins) -> float:
@@ -29,7 +33,7 @@ def _unit_sum(bins: Bins) -> float:
 
 
 class GradientDescriptor(Configured):
-    """The settings that :class:`SIFTDescriptor` and :class:`DenseSIFT` share."""
+    """The settings that SIFT's descriptors share."""
 
     def __init__(
         self,
@@ -66,6 +70,14 @@ class GradientDescriptor(Configured):
         """For histograms whose cells cover this many pixels."""
         unit = self._unit_sum * cell_area
         return Normalization(self.norm_threshold * unit, self.norm_floor * unit, self.clip, self.root)
+
+    def _describe_patches(self, patches: Tensor, dtype: torch.dtype) -> Tensor:
+        """For checked floats."""
+        tensors.elements("the descriptors", math.prod(patches.shape[:-2]) * self.length)
+        side = patches.shape[-1]
+        histograms = patch_histograms(patches.reshape(-1, side, side), self._bins)
+        descriptors = normalize_sift(histograms, self._normalization((side / self.spatial_bins) ** 2))
+        return self._output(descriptors.reshape(*patches.shape[:-3], patches.shape[-3] * self.length), dtype)
 
     def _output(self, descriptors: Tensor, dtype: torch.dtype) -> Tensor:
         if self.as_bytes:
@@ -136,12 +148,14 @@ class SIFTDescriptor(GradientDescriptor, KnowsItsSupport):
             raise ValueError(
                 f"domain_sizes must be (1.0,) for patches, got {self.domain_sizes}; describe Keypoints instead"
             )
-        tensors.elements("the descriptors", math.prod(regions.shape[:-2]) * self.length)
-        patches = tensors.to_float(regions).reshape(-1, side, side)
-        normalization = self._normalization((side / self.spatial_bins) ** 2)
-        descriptors = normalize_sift(patch_histograms(patches, self._bins), normalization)
-        descriptors = descriptors.reshape(*regions.shape[:-3], regions.shape[-3] * self.length)
-        return self._output(descriptors, tensors.output_dtype(regions))
+        if not is_recording() and side < _LEAST_CELL_PIXELS * self.spatial_bins:
+            warnings.warn(
+                f"spatial_bins={self.spatial_bins} gives patches of {side}×{side} cells of under {_LEAST_CELL_PIXELS} "
+                f"pixels, and {self.length:,} values. The first argument is not the patches' side; for that, use "
+                f"PatchSIFT({side})",
+                stacklevel=2,
+            )
+        return self._describe_patches(tensors.to_float(regions), tensors.output_dtype(regions))
 
     def _describe_keypoints(self, keypoints: Keypoints) -> Tensor:
         check_keypoints(keypoints)

@@ -1,6 +1,7 @@
 """A descriptor's support is the set of pixels that it reads. ``DescriptorLoss`` masks by it."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -22,14 +23,21 @@ class KnowsItsSupport:
         return mask.amin((2, 3), keepdim=True)
 
 
+def padded(images: Tensor, margin: int, padding: str, zero: float = 0.0) -> Tensor:
+    """With a margin that repeats the edge pixels, or for ``"zeros"`` holds ``zero``."""
+    if padding == "zeros":
+        return F.pad(images, (margin,) * 4, value=zero)
+    return repeat_edges(repeat_edges(images, margin, -1), margin, -2)
+
+
 def least_on_rings(mask: Tensor, rings: Sequence[Ring], padding: str) -> Tensor:
     """The least of ``mask`` over each pixel and the pixels that its rings' samples are interpolated from.
 
     With ``padding="valid"``, pixels whose rings would leave the image are left out.
     """
     margin = max([ring.margin for ring in rings])
-    if padding == "same":
-        mask = repeat_edges(repeat_edges(mask, margin, -1), margin, -2)
+    if padding != "valid":
+        mask = padded(mask, margin, padding, zero=math.inf)
     height, width = mask.shape[2] - 2 * margin, mask.shape[3] - 2 * margin
     offsets = dict.fromkeys([(0, 0), *[offset for ring in rings for offset in zip(ring.rows, ring.columns)]])
     shifted = [mask.narrow(2, margin + row, height).narrow(3, margin + column, width) for row, column in offsets]

@@ -50,14 +50,16 @@ class GaussianPyramid(Configured):
         self.nominal_sigma = checks.number("nominal_sigma", nominal_sigma)
         self.blur = checks.number("blur", blur, high=32)
 
-    def forward(self, images: Tensor) -> ScaleSpace:
+    def forward(self, images: Tensor, blur: float | None = None) -> ScaleSpace:
+        """The scale space of ``images``. A ``blur`` that is given replaces the module's for this call."""
+        blur = self.blur if blur is None else checks.number("blur", blur, high=32)
         tensors.images("images", images)
         images, height, width = tensors.with_fixed_size(images)
         layout = self.layout_for(height, width)
         length = layout.length()
         tensors.elements("the scale space of images", math.prod(images.shape[:-2]) * length)
         channels = showing_divergence(tensors.to_float(images).flatten(0, -3))
-        data = gaussian_pyramid(channels, layout, layout.first_blur(self.nominal_sigma, self.blur))
+        data = gaussian_pyramid(channels, layout, layout.first_blur(self.nominal_sigma, blur))
         return ScaleSpace(data.reshape(*images.shape[:-2], length), *layout, tensors.output_dtype(images))
 
     def layout_for(self, height: int, width: int) -> Layout:

@@ -1,1 +1,1 @@
-"""From an image's local descriptors to one vector."""
+"""What is fitted to local descriptors: whitening them, and encoding those of an image as one vector."""

@@ -1,7 +1,7 @@
 """What the encoders share: a codebook of centres, fitting it, and assigning descriptors to it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -11,13 +11,13 @@ from torchdesc._base import checks, tensors
 from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
 from torchdesc._base.divergence import showing_divergence
 from torchdesc._base.frames import pad_slots
-from torchdesc._base.modes import is_recording, is_symbolic
+from torchdesc._base.modes import is_symbolic
 from torchdesc._base.module import Settings
 from torchdesc._base.numerics import safe_divide
 from torchdesc._base.results import Features
-from torchdesc._base.torch_internals import fake_mode, is_transformed
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
-from torchdesc._encoding.inputs import check_one_unit, checked_descriptors, is_in_other_unit, unit_of_centres
+from torchdesc._encoding.fitted import Fitted
+from torchdesc._encoding.inputs import checked_descriptors, training_sets
 from torchdesc._encoding.kmeans import in_chunks, k_means
 from torchdesc._primitives.matching.matches import usable
 from torchdesc._primitives.matching.neighbours import nearest_neighbours
@@ -42,15 +42,12 @@ class Votes(NamedTuple):
     residuals: Tensor | None
 
 
-class Encoder(Binned):
+class Encoder(Binned, Fitted):
     """Descriptors ``(B,K,D)`` to one vector for each image, by way of ``centres``, ``(words,D)``."""
 
     centres: Tensor
     _needs_residuals = False
-    # What `unit_of_centres` gave, or None if the centres have not been looked at.
-    _known_unit: str | None = None
-    # Whether `to_empty` has discarded the centres' values, and nothing has set them since.
-    _was_emptied = False
+    _typical_name = "centres"
 
     def __init__(
         self, words: int, length: int, binning: str, temperature: float, learn_temperature: bool, learn_centres: bool
@@ -60,7 +57,6 @@ class Encoder(Binned):
         self.length = checks.integer("length", length, 1, checks.MAX_DESCRIPTOR_LENGTH)
         self.learn_centres = checks.flag("learn_centres", learn_centres)
         tensors.elements("the centres", self.words * self.length)
-        # NaN marks centres that were never set, also in a state_dict.
         self._hold(torch.full((self.words, self.length), math.nan))
 
     def _hold(self, centres: Tensor) -> None:
@@ -70,10 +66,7 @@ class Encoder(Binned):
             self.centres = nn.Parameter(centres)
         else:
             self.register_buffer("centres", centres)
-        self._note_new_centres()
-
-    def _note_new_centres(self) -> None:
-        self._known_unit, self._was_emptied = None, False
+        self._note_new_state()
 
     def _adopt(self, twin: Any, changes: Settings) -> None:
         """The centres stay, as the same object, unless their shape or their being learned changes."""
@@ -86,52 +79,10 @@ class Encoder(Binned):
             self._hold(centres.detach())
         self._known_unit, self._was_emptied = known
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        if f"{prefix}centres" in state_dict:
-            self._note_new_centres()
-
-    def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
-        """``to_empty`` comes through here, also when it is called on a module that holds this one."""
-        is_emptying = self.centres.is_meta or "to_empty" in getattr(fn, "__qualname__", "")
-        super()._apply(fn, recurse)
-        if is_emptying:
-            nn.init.constant_(self.centres, math.nan)
-            self._known_unit, self._was_emptied = None, True
-        return self
-
     def reset_parameters(self) -> None:
-        """Resets a learned temperature. Fitted or loaded centres stay.
-
-        After ``to_empty`` the centres hold arbitrary values, so they become NaN, which stands for "not fitted yet".
-        """
-        super().reset_parameters()
-        if self._was_emptied:
-            nn.init.constant_(self.centres, math.nan)
-            self._known_unit = None
-
-    def _look_at_centres(self) -> str:
-        if not self.centres.isfinite().all():
-            raise RuntimeError(
-                f"this {type(self).__name__} has no finite centres yet; call fit(descriptors) or load_state_dict first"
-            )
-        self._known_unit, self._was_emptied = unit_of_centres(self.centres), False
-        return self._known_unit
-
-    def _check_centres(self, values: Tensor) -> None:
-        """Looks at the centres only until they have passed once, since that waits for their device."""
-        if tuple(self.centres.shape) != (self.words, self.length):
-            raise ValueError(f"centres must have shape {(self.words, self.length)}, got {tuple(self.centres.shape)}")
-        if is_recording() or is_transformed() or self.centres.is_meta or fake_mode() is not None:
-            return
-        # The user may have copied other centres in, so a second look comes before a refusal.
-        unit = self._known_unit or self._look_at_centres()
-        if is_in_other_unit(values, unit) and is_in_other_unit(values, self._look_at_centres()):
-            kinds = "bytes" if unit == "bytes" else "floats of unit length"
-            raise TypeError(
-                f"descriptors must be {kinds}, like those that the centres were fitted on, got {values.dtype}; "
-                f"{tensors.UNIT_ADVICE}"
-            )
+        """Resets a learned temperature. Fitted or loaded centres stay, and those that ``to_empty`` left become NaN."""
+        Binned.reset_parameters(self)
+        Fitted.reset_parameters(self)
 
     def fit(
         self: _Self,
@@ -158,29 +109,18 @@ class Encoder(Binned):
             checks.integer("iterations", iterations, 1),
             checks.flag("progress", progress),
         )
-        is_one = (
-            isinstance(descriptors, (Features, Tensor))
-            or not isinstance(descriptors, Iterable)
-            or hasattr(descriptors, "shape")
-        )
-        given: Any = [descriptors] if is_one else descriptors
-        sets = [checked_descriptors(part, self.length) for part in given]
-        check_one_unit(sets)
+        sets = list(training_sets(descriptors, self.length))
         like = tensors.to_float(self.centres.detach())
         with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
-            flat = [(values.flatten(0, -2), None if valid is None else valid.flatten()) for values, valid in sets]
-            self.centres.copy_(k_means(in_chunks(flat, self.words, like), self.words, like, *settings))
-        self._look_at_centres()
+            self.centres.copy_(k_means(in_chunks(sets, self.words, like), self.words, like, *settings))
+        self._look_at_state()
         return self
 
     def forward(self, descriptors: Features | Tensor) -> Tensor:
         values, valid = checked_descriptors(descriptors, self.length)
-        self._check_centres(values)
-        if values.device != self.centres.device:
-            raise ValueError(
-                f"descriptors must be on the centres' device, {self.centres.device}, got {values.device}; "
-                "move the module with to(device)"
-            )
+        if tuple(self.centres.shape) != (self.words, self.length):
+            raise ValueError(f"centres must have shape {(self.words, self.length)}, got {tuple(self.centres.shape)}")
+        self._check_fits(values)
         batch, slots = values.shape[:-2], values.shape[-2]
         inner = torch.float64 if values.dtype == torch.float64 else torch.float32
         flat = values.to(inner).reshape(math.prod(batch), slots, self.length)

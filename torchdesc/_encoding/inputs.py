@@ -1,6 +1,6 @@
 """Checks of the descriptors that an encoder gets: their shape, and their unit beside that of the centres."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -38,18 +38,29 @@ def checked_descriptors(given: Any, length: int) -> Descriptors:
         )
     if not isinstance(given, Features):
         return Descriptors(values, None)
-    return Descriptors(values, tensors.validity("descriptors.valid", given.valid, values.shape[:-1], values.device))
+    valid = tensors.validity("descriptors.valid", given.valid, values.shape[:-1], values.device, "descriptors'")
+    return Descriptors(values, valid)
 
 
-def check_one_unit(sets: Sequence[Descriptors]) -> None:
-    """As in ``match``, bytes may meet floats that hold byte values, but not floats of unit length."""
-    integers = [own.values.dtype for own in sets if not own.values.is_floating_point()]
-    floats = [own.values for own in sets if own.values.is_floating_point()]
-    if integers and any(map(tensors.are_unit_floats, floats)):
-        raise TypeError(
-            f"descriptors must all be bytes or all be floats, got {integers[0]} and {floats[0].dtype}; "
-            f"{tensors.UNIT_ADVICE}"
-        )
+def training_sets(given: Any, length: int) -> Iterator[Descriptors]:
+    """What ``fit`` was given, as flat sets. It may be a generator, so each is checked as it comes.
+
+    As in ``match``, bytes may meet floats that hold byte values, but not floats of unit length.
+    """
+    is_one = isinstance(given, Features) or hasattr(given, "shape") or not isinstance(given, Iterable)
+    integers = unit_floats = None
+    for part in [given] if is_one else given:
+        values, valid = checked_descriptors(part, length)
+        if not values.is_floating_point():
+            integers = values.dtype
+        elif unit_floats is None and tensors.are_unit_floats(values):
+            unit_floats = values.dtype
+        if integers and unit_floats:
+            raise TypeError(
+                f"descriptors must all be bytes or all be floats, got {integers} and {unit_floats}; "
+                f"{tensors.UNIT_ADVICE}"
+            )
+        yield Descriptors(values.detach().flatten(0, -2), None if valid is None else valid.flatten())
 
 
 def unit_of_centres(centres: Tensor) -> str:

@@ -35,13 +35,14 @@ def in_chunks(sets: Sequence[tuple[Tensor, Tensor | None]], words: int, like: Te
         length = chunk_length(max(words, values.shape[1]), like)
         for start in range(0, len(values), length):
             part, own_valid = values[start : start + length], None if valid is None else valid[start : start + length]
-            chunks.append(Rows(part, usable(part.to(like.dtype), own_valid).valid))
+            chunks.append(Rows(part, usable(part if part.is_floating_point() else part.float(), own_valid).valid))
     return chunks
 
 
-def _counted(chunks: Sequence[Rows], like: Tensor) -> Iterator[Tensor]:
+def counted(chunks: Sequence[Rows], like: Tensor) -> Iterator[Tensor]:
+    """Of each chunk the rows that count, in the type and on the device of ``like``."""
     for values, counts in chunks:
-        yield (values if counts.all() else values[counts]).to(like)
+        yield (values if counts.all() else values[counts]).to(like.device).to(like.dtype)
 
 
 def _sample(chunks: Sequence[Rows], total: int, wanted: int, like: Tensor, generator: torch.Generator) -> Tensor:
@@ -50,7 +51,7 @@ def _sample(chunks: Sequence[Rows], total: int, wanted: int, like: Tensor, gener
     borders = torch.arange(wanted + 1, device="cpu") * total // wanted
     chosen = borders[:-1] + (_uniform(wanted, generator) * borders.diff()).long()
     taken, start = [], 0
-    for values in _counted(chunks, like):
+    for values in counted(chunks, like):
         first, stop = torch.searchsorted(chosen, chosen.new_tensor([start, start + len(values)])).tolist()
         taken.append(values[(chosen[first:stop] - start).to(values.device)])
         start += len(values)
@@ -144,7 +145,7 @@ def k_means(chunks: Sequence[Rows], words: int, like: Tensor, seed: int, iterati
             bar.update(0)
 
         def batches() -> Iterator[Tensor]:
-            for values in _counted(chunks, like):
+            for values in counted(chunks, like):
                 bar.update(0)  # A single round may be long.
                 yield (values - origin).div_(unit)
 

@@ -72,7 +72,10 @@ class CensusLoss(Configured):
 
     def _check_shapes(self, images: Tensor, targets: Tensor) -> None:
         if images.shape != targets.shape:
-            raise ValueError(f"targets must have the images' shape, {tuple(images.shape)}, got {tuple(targets.shape)}")
+            raise ValueError(
+                f"targets must have the images' shape and device, {tuple(images.shape)} on {images.device}, "
+                f"got {tuple(targets.shape)} on {targets.device}"
+            )
         tensors.sides_at_least(2 * self.radius + 1, *tensors.image_size(images), f"radius={self.radius}")
 
 

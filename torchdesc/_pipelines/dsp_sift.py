@@ -4,27 +4,47 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from torchdesc._base import checks
+from torch import Tensor
+
+from torchdesc._base import checks, tensors
 from torchdesc._base.help import arguments_of, documented
 from torchdesc._base.module import Settings
+from torchdesc._detection.pyramid import GaussianPyramid
 from torchdesc._pipelines.extractors import SIFT
 
 _BLUR, _BLURRED_KEYPOINTS = 1.6, 2048
+# With fewer pixels than this for each slot, the full blur leaves too few peaks.
+_PIXELS_PER_SLOT = 200
+# However many slots are left empty, less than this loses matches.
+_LEAST_BLUR = 0.6
 
 _MEANINGS_OF_NONE = {
-    "blur": "None means 1.6, and less above 2,048 keypoints; or 0 with ``affine=True``.",
+    "blur": 'None means 1.6, and less above 2,048 keypoints. ``"auto"`` means 1.6, and down to 0.6 for an '
+    "image with under 200 pixels for each keypoint. Both mean 0 with ``affine=True``.",
     "scale_power": "None means -0.5, or 0.3 with ``affine=True``.",
     "even_blur": "None means the same as ``affine``.",
 }
 _FOLLOWING = {name: f"{arguments_of(SIFT).get(name)} {meaning}" for name, meaning in _MEANINGS_OF_NONE.items()}
 
 
-def _automatic_values(affine: Any, max_keypoints: Any) -> Settings:
+def _is_auto(blur: Any) -> bool:
+    if isinstance(blur, str) and blur != "auto":
+        raise ValueError(f"blur must be a number, None or 'auto', got {blur!r}")
+    return isinstance(blur, str)
+
+
+def _is_left_open(name: str, value: Any) -> bool:
+    return value is None or (name == "blur" and _is_auto(value))
+
+
+def _automatic_values(affine: Any, max_keypoints: Any, follows_pixels: bool) -> Settings:
+    """Where the blur follows each image's pixels, the pyramid holds the most that any image gets."""
     if checks.flag("affine", affine):  # A round blur would hide the shapes of steep views.
         return {"blur": 0.0, "scale_power": 0.3, "even_blur": True}
     # The peaks that a blur leaves fall with its square.
     wanted = math.inf if max_keypoints is None else checks.integer("max_keypoints", max_keypoints, 1)
-    return {"blur": _BLUR * math.sqrt(min(_BLURRED_KEYPOINTS / wanted, 1)), "scale_power": -0.5, "even_blur": False}
+    share = 1 if follows_pixels else min(_BLURRED_KEYPOINTS / wanted, 1)
+    return {"blur": _BLUR * math.sqrt(share), "scale_power": -0.5, "even_blur": False}
 
 
 @documented(_FOLLOWING, SIFT)
@@ -34,6 +54,7 @@ class DSPSIFT(SIFT):
 
     Three arguments are None by default: ``blur``, ``scale_power`` and ``even_blur``. While one is None, its value is
     chosen from ``affine`` and ``max_keypoints``. Once you give it a value, that value stays.
+    ``blur="auto"`` also follows each image's size, and is the better choice for small images.
 
     >>> import torch, torchdesc as td
     >>> td.DSPSIFT(max_keypoints=100, affine=True)(torch.rand(2, 3, 64, 64)).frames.shape
@@ -41,6 +62,7 @@ class DSPSIFT(SIFT):
     """
 
     _automatic: tuple[str, ...] = ()
+    _follows_pixels = False
 
     def __init__(
         self,
@@ -52,7 +74,7 @@ class DSPSIFT(SIFT):
         first_octave: int = -1,
         base_sigma: float = 1.6,
         nominal_sigma: float = 0.0,
-        blur: float | None = None,
+        blur: float | str | None = None,
         peak_threshold: float = 0.0,
         edge_threshold: float = 10.0,
         max_orientations: int = 1,
@@ -73,9 +95,9 @@ class DSPSIFT(SIFT):
         even_blur: bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in DSPSIFT._defaults}
-        automatic = {
-            name: value for name, value in _automatic_values(affine, max_keypoints).items() if given[name] is None
-        }
+        self._follows_pixels = _is_auto(blur)
+        values = _automatic_values(affine, max_keypoints, self._follows_pixels)
+        automatic = {name: value for name, value in values.items() if _is_left_open(name, given[name])}
         self._automatic = tuple(automatic)
         super().__init__(**given | automatic)
 
@@ -90,18 +112,36 @@ class DSPSIFT(SIFT):
         is_automatic = (
             name in _MEANINGS_OF_NONE and name in self._automatic and value == self._automatic_after({})[name]
         )
-        return None if is_automatic else value
+        if not is_automatic:
+            return value
+        return "auto" if name == "blur" and self._follows_pixels else None
 
     def _automatic_after(self, changes: Settings) -> Settings:
         # A stage that the user has replaced may lack these settings.
         present = {name: getattr(self, name, self._defaults[name]) for name in ("affine", "max_keypoints")}
-        return _automatic_values(**{name: changes.get(name, value) for name, value in present.items()})
+        follows_pixels = _is_auto(changes["blur"]) if "blur" in changes else self._follows_pixels
+        wished = {name: changes.get(name, value) for name, value in present.items()}
+        return _automatic_values(**wished, follows_pixels=follows_pixels)
 
     def _change(self, changes: Settings) -> None:
-        automatic = {
-            name: value
-            for name, value in self._automatic_after(changes).items()
-            if changes.get(name, getattr(self, name, value)) is None
-        }
+        wished = {name: changes.get(name, getattr(self, name, 0)) for name in _MEANINGS_OF_NONE}
+        values = self._automatic_after(changes)
+        automatic = {name: value for name, value in values.items() if _is_left_open(name, wished[name])}
         super()._change(changes | automatic)
-        self._automatic = tuple(automatic)
+        self._automatic, self._follows_pixels = tuple(automatic), _is_auto(wished["blur"])
+
+    def extra_repr(self) -> str:
+        return "blur='auto'" if getattr(self, "blur", None) == "auto" else ""
+
+    def _blur_for(self, height: int, width: int) -> float:
+        most: Any = self.pyramid.blur
+        if self.blur != "auto" or not most:
+            return most
+        pixels_per_slot = height * width / (self.max_keypoints or math.inf)
+        return max(most * math.sqrt(min(pixels_per_slot / _PIXELS_PER_SLOT, 1)), _LEAST_BLUR)
+
+    def _scale_space(self, grey: Tensor) -> Any:
+        if not (self._follows_pixels and isinstance(self.pyramid, GaussianPyramid)):
+            return self.pyramid(grey)
+        grey, height, width = tensors.with_fixed_size(grey)
+        return self.pyramid(grey, self._blur_for(height, width))

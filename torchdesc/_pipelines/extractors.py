@@ -82,6 +82,10 @@ class SIFT(ReadyMade):
             SIFTDescriptor(**self._passed_to("descriptor", given)),
         )
 
+    def _blur_for(self, height: int, width: int) -> float:
+        """The pyramid's ``blur`` for images of this size."""
+        return self.blur
+
     def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
         stages: tuple[Any, ...] = self.pyramid, self.detector, self.patches, self.descriptor
         if not may_inspect(grey) or grey.numel() <= in_bands.BAND_PIXELS or needs_gradient(grey):

@@ -90,7 +90,7 @@ def _halo(sift: Any, layout: Layout, first_blur: float) -> int:
 
 def _bands(sift: Any, grey: Tensor, mask: Tensor | None, layout: Layout, pixels: int) -> Iterator[_Part]:
     """The first octave, about so many of the image's pixels at a time."""
-    first_blur = layout.first_blur(sift.nominal_sigma, sift.pyramid.blur)
+    first_blur = layout.first_blur(sift.nominal_sigma, sift._blur_for(layout.height, layout.width))
     halo = _halo(sift, layout, first_blur)
     rows = max(pixels // layout.width, 4 * halo)
     for top in range(0, layout.height, rows):

@@ -15,9 +15,11 @@ from torchdesc._description.patches import PatchDescriptor, PatchExtractor
 from torchdesc._description.sift import SIFTDescriptor
 
 
-def to_grey(images: Tensor) -> Tensor:
-    """ITU-R 601 luma of ``(...,3,H,W)`` floats, written so that equal channels give exactly their value."""
-    red, green, blue = images.split(1, dim=-3)
+def as_grey(images: Tensor) -> Tensor:
+    """Floats ``(...,1,H,W)``. RGB gives ITU-R 601 luma, written so that equal channels give exactly their value."""
+    if images.shape[-3] != 3:
+        return tensors.to_float(images)
+    red, green, blue = tensors.to_float(images).split(1, dim=-3)
     return (red - green).mul_(0.299).add_(blue - green, alpha=0.114).add_(green)
 
 
@@ -158,19 +160,28 @@ class LocalFeatures(Configured):
         return Features.stack([found[index] for index in range(len(images))])
 
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
-        grey = to_grey(tensors.to_float(images)) if images.shape[-3] == 3 else tensors.to_float(images)
-        frames, scores, valid, descriptors = self._describe(grey, mask)
+        frames, scores, valid, descriptors = self._describe(as_grey(images), mask)
         dtype = tensors.output_dtype(images)
         descriptors = descriptors.to(dtype) if descriptors.is_floating_point() else descriptors
         precise = tensors.precise_dtype(images)
         return Features(frames.to(precise), scores.to(precise), valid, descriptors)
 
     def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
-        space = self.pyramid(grey)
+        keypoints = self._detect(grey, mask)
+        return Features(keypoints.frames, keypoints.scores, keypoints.valid, self._descriptors(keypoints))
+
+    def _scale_space(self, grey: Tensor) -> Any:
+        return self.pyramid(grey)
+
+    def _detect(self, grey: Tensor, mask: Tensor | None) -> Any:
+        space = self._scale_space(grey)
         keypoints = self.detector(space) if mask is None else self.detector(space, mask)
         _check_detected(keypoints, grey.shape[:-3])
+        return keypoints
+
+    def _descriptors(self, keypoints: Any) -> Tensor:
         descriptors = self.descriptor(self.patches(keypoints))
         _check_described(descriptors, keypoints.valid.shape)
-        if not isinstance(self.descriptor, SIFTDescriptor):  # Others may describe an empty patch as something.
-            descriptors = zero_unused(descriptors, keypoints.valid)
-        return Features(keypoints.frames, keypoints.scores, keypoints.valid, descriptors)
+        if isinstance(self.descriptor, SIFTDescriptor):
+            return descriptors
+        return zero_unused(descriptors, keypoints.valid)  # Others may describe an empty patch as something.

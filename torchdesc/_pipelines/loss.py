@@ -14,6 +14,7 @@ from torchdesc._base.help import documented
 from torchdesc._base.modes import is_compiling
 from torchdesc._base.module import Configured
 from torchdesc._base.numerics import l2_norm
+from torchdesc._base.results import Features
 from torchdesc._description.dense_sift import DenseSIFT
 from torchdesc._description.hog import HOG
 from torchdesc._description.pixel_patterns import PatternMap
@@ -116,6 +117,7 @@ class DescriptorLoss(Configured):
             )
             raise TypeError(
                 f"descriptor must return floats of shape (B, D, ...), as DenseSIFT and LBPHistogram do, got {got}"
+                + ("; to compare images at keypoints, use KeypointLoss" if isinstance(descriptors, Features) else "")
             )
         if descriptors.shape[0] != batch.shape[0]:
             raise ValueError(
@@ -136,7 +138,7 @@ class DescriptorLoss(Configured):
         if shape[1] in slots or (shape[2] in lengths and shape[1] not in lengths):
             raise ValueError(
                 f"descriptor must return (B, D) or a map (B, D, H', W'), got {shape}, which is a list (B, K, ...); "
-                "the slots of two images do not correspond, so use a dense descriptor, or match the keypoints first"
+                "the slots of two images do not correspond, so use a dense descriptor, or KeypointLoss"
             )
         if len(shape) == 3 and shape[1] not in lengths and not is_compiling():
             warnings.warn(

@@ -138,11 +138,11 @@ def _warn_of_byte_values(first: Tensor, second: Tensor) -> None:
 
 def _as_set(name: str, features: Any, descriptors: Tensor, given_valid: Tensor | None) -> DescriptorSet:
     *batch, slots, length = descriptors.shape
-    valid = None
+    valid, wanted = None, ((*batch, slots), descriptors.device, "descriptors'")
     if isinstance(features, Features):
-        valid = tensors.validity(f"{name}.valid", features.valid, (*batch, slots), descriptors.device)
+        valid = tensors.validity(f"{name}.valid", features.valid, *wanted)
     if given_valid is not None:
-        given_valid = tensors.validity(f"{name}_valid", given_valid, (*batch, slots), descriptors.device)
+        given_valid = tensors.validity(f"{name}_valid", given_valid, *wanted)
         valid = given_valid if valid is None else valid & given_valid
     descriptors = descriptors.reshape(math.prod(batch), slots, length)
     if slots == 0:  # An empty set gets a slot of zeros, so that every index has something to point at.

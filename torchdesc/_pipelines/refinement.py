@@ -23,7 +23,7 @@ from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import safe_divide, stable_argsort
 from torchdesc._base.results import Features, Matches
 from torchdesc._dispatch.choice import may_inspect
-from torchdesc._pipelines.local_features import check_images, to_grey
+from torchdesc._pipelines.local_features import as_grey, check_images
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._primitives.shared.given_frames import made_harmless
@@ -60,7 +60,7 @@ def _blurred_grey(name: str, images: Any, dtype: torch.dtype) -> Tensor:
     """``(B,H,W)``."""
     check_images(name, images)
     values = showing_divergence(tensors.to_float(images))
-    grey = (to_grey(values) if images.shape[-3] == 3 else values).flatten(0, -3)
+    grey = as_grey(values).flatten(0, -3)
     grey, height, width = tensors.with_fixed_size(grey.to(dtype))
     return gaussian_pyramid(grey, Layout.of_image(height, width), _BLUR).unflatten(1, (height, width))
 

@@ -6,14 +6,14 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.help import documented
-from torchdesc._pipelines.local_features import to_grey
+from torchdesc._pipelines.local_features import as_grey
 from torchdesc.io._atomic import AnyPath
 
 
 def to_tensor(pixels: np.ndarray, grey: bool = True) -> Tensor:
     image = torch.from_numpy(pixels).movedim(-1, 0)
     if grey:
-        return (to_grey(image) if len(image) == 3 else image).contiguous()
+        return (as_grey(image) if len(image) == 3 else image).contiguous()
     return image.expand(3, -1, -1).contiguous()
 
 

@@ -46,10 +46,13 @@ def normalize_sift(histograms: Tensor, normalization: Normalization) -> Tensor:
     if normalization.clip is not None:
         descriptors = descriptors.clamp(max=normalization.clip)
     descriptors = safe_sqrt(l1_normalize(descriptors, 1)) if normalization.root else _unit_length(descriptors)
-    if normalization.floor:
-        above = (sums / normalization.floor).clamp(max=FAINTEST)
-        descriptors = descriptors * (above / (1 + above * above).sqrt())
-    return descriptors
+    return descriptors * fading(sums, normalization.floor) if normalization.floor else descriptors
+
+
+def fading(sums: Tensor, floor: float) -> Tensor:
+    """``sums / sqrt(sums² + floor²)``."""
+    above = (sums / floor).clamp(max=FAINTEST)
+    return above / (1 + above * above).sqrt()
 
 
 def _unit_length(values: Tensor) -> Tensor:
