@@ -1,3 +1,4 @@
+import cv2
 import pytest
 import skimage.filters
 import torch
@@ -6,6 +7,7 @@ from torch.testing import assert_close
 
 import torchdesc as td
 from tests.common import photo, weighted_sum
+from torchdesc._pipelines import refinement
 
 SIDE = 160
 WARP = torch.tensor([[0.85, 0.25, 0.03], [-0.2, 0.9, -0.02]])
@@ -142,3 +144,73 @@ def test_images_that_were_shrunk_after_extraction_bring_a_warning():
     images = views()
     with pytest.warns(UserWarning, match="second_images must be the images that the features came from, got 80×80"):
         td.refine_matches(*matched(images), images[0], images[1][..., ::2, ::2])
+
+
+def as_bare_points(images):
+    features = td.SIFT(300)(images)
+    return features._replace(frames=F.pad(F.pad(features.points, (0, 1), value=1), (0, 1)))
+
+
+def errors_of_right_matches(extractor, image, matrix, run):
+    """Before and after refining, between an image and its warp; and the refined points."""
+    size = image.shape[:1:-1]
+    other = torch.from_numpy(cv2.warpAffine(image[0, 0].numpy(), matrix, size, flags=cv2.INTER_LANCZOS4))[None, None]
+    first, second = extractor(image), extractor(other)
+    matches, matrix = td.match(first, second), torch.from_numpy(matrix).float()
+    here, there = matches.points(first, second)
+    _, moved = run(td.refine_matches, matches, first, second, image, other)
+    before, after = [(end - here @ matrix[:, :2].T - matrix[:, 2]).norm(dim=-1) for end in (there, moved)]
+    is_right = matches.valid & (before < 0.5)
+    return before[is_right], after[is_right], moved[is_right]
+
+
+@pytest.mark.parametrize(
+    "extractor",
+    [td.LIOP(300), td.LIOP(300, affine=True), td.SIFT(300, affine=True), as_bare_points],
+    ids=["LIOP", "affine LIOP", "affine SIFT", "bare"],
+)
+@pytest.mark.parametrize(("degrees", "zoom"), [(45, 1), (160, 1.4)])
+def test_frames_that_are_long_or_lack_an_angle_or_a_scale_are_refined_too(extractor, degrees, zoom, run):
+    turn = cv2.getRotationMatrix2D((100, 100), degrees, zoom)
+    before, after, _ = errors_of_right_matches(extractor, photo("astronaut", 200), turn, run)
+    assert len(before) > 50 and after.mean() < 0.7 * before.mean() and after.max() < 1
+
+
+@pytest.mark.parametrize("name", ["gravel", "camera", "astronaut"])
+def test_near_a_border_no_harm_is_done_and_no_point_leaves_the_image(name, run):
+    shift = torch.tensor([[1, 0, -50.4], [0, 1, -30.7]], dtype=torch.float64).numpy()
+    before, after, moved = errors_of_right_matches(td.SIFT(1500), photo(name, 200), shift, run)
+    is_near = moved.amin(1) < 8
+    assert is_near.sum() > 5 and after[is_near].mean() <= before[is_near].mean() and moved.min() >= 0
+
+
+def test_a_list_is_not_padded_to_its_largest_image(monkeypatch):
+    sizes = []
+
+    def sample(data, *others, real=refinement.sample_patches):
+        sizes.append(data.numel())
+        return real(data, *others)
+
+    monkeypatch.setattr(refinement, "sample_patches", sample)
+    query, gallery = photo("gravel", 64)[0], [photo("gravel", side)[0] for side in (300, 64, 64)]
+    td.refine_matches(*matched((query, gallery), 20), query, gallery)
+    assert max(sizes) == 300 * 300
+
+
+def test_without_any_keypoint_the_images_get_a_gradient_of_zero():
+    images = torch.zeros(1, 1, 40, 40).requires_grad_(), photo("gravel", 40).requires_grad_()
+    with torch.no_grad():
+        given = matched(images, None)
+    gradients = torch.autograd.grad(td.refine_matches(*given, *images)[1].sum(), images)
+    assert not any(gradient.any() for gradient in gradients)
+
+
+def test_features_that_do_not_belong_to_the_matches_are_refused_or_show_as_nan(run):
+    images = views()
+    matches, first, _ = matched(images)
+    given = matches, first, td.SIFT(20)(images[1]), *images
+    if run.device == "cpu":
+        with pytest.raises(ValueError, match=r"second must be the features that were matched, .* got 20"):
+            run(td.refine_matches, *given)
+    else:
+        assert run(td.refine_matches, *given)[1].isnan().any()

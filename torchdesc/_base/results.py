@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchdesc._base import checks, tensors
 from torchdesc._base.frames import centres_of, check_frames, fill_unused, is_usable, pad_slots, take_slots, zero_unused
+from torchdesc._base.modes import is_unobserved
 from torchdesc._base.moving import Move
 from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
-from torchdesc._base.torch_internals import register_named_tuple
+from torchdesc._base.torch_internals import is_transformed, register_named_tuple
 
 
 # A named tuple takes no base class, so the three results share these methods by assignment.
@@ -284,8 +285,17 @@ class Matches(NamedTuple):
             raise ValueError(
                 f"first must have the {slots} slots of these matches, got {ours.shape[1]}; is the order right?"
             )
-        indices = self.indices.reshape(math.prod(batch), slots).clamp(min=0)
-        ends = ours, take_slots(pad_slots(theirs, 1) if theirs.shape[1] == 0 else theirs, indices)
+        indices = self.indices.reshape(math.prod(batch), slots)
+        is_beyond = indices >= theirs.shape[1]
+        if indices.is_cpu and is_unobserved([indices]) and not is_transformed() and is_beyond.any():
+            raise ValueError(
+                f"second must be the features that were matched, with at least {int(indices.max()) + 1} slots, "
+                f"got {theirs.shape[1]}"
+            )
+        theirs = pad_slots(theirs, 1) if theirs.shape[1] == 0 else theirs
+        partners = take_slots(theirs, indices.clamp(0, theirs.shape[1] - 1))
+        # Where looking would mean waiting for a device, NaN shows the fault.
+        ends = ours, partners.masked_fill(is_beyond[..., None], torch.nan)
         here, there = [zero_unused(end.reshape(*batch, slots, 2), self.valid) for end in ends]
         return here, there
 

@@ -12,18 +12,31 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdesc._base import tensors
 from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.frames import mean_scale, pad_slots, rescaled, take_slots, to_affine
+from torchdesc._base.frames import (
+    determinant,
+    mean_scale,
+    pad_slots,
+    rescaled,
+    take_slots,
+    to_affine,
+    to_similarity,
+    turned,
+)
 from torchdesc._base.help import documented
 from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import safe_divide, stable_argsort
 from torchdesc._base.results import Features, Matches
+from torchdesc._base.tables import constant
 from torchdesc._dispatch.choice import may_inspect
+from torchdesc._dispatch.chunks import join
 from torchdesc._pipelines.local_features import as_grey, check_images
+from torchdesc._primitives.matching.bare_frames import VOTERS, corrected_frames, seed_corrections
+from torchdesc._primitives.matching.frame_units import comparable_frames
+from torchdesc._primitives.matching.nearest_points import distinct_matches, nearest_points
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._primitives.shared.given_frames import made_harmless
@@ -40,55 +53,73 @@ _STEPS = 5
 # This share of the patch's squared gradients is added to the system's diagonal, so that an edge does not slide.
 _DAMPING = 1e-3
 _LEAST_CORRELATION, _MOST_PIXELS = 0.6, 5.0
+# Samples that lie nearer to an image's border, in pixels, get no weight. The others must keep this share of it.
+_RIM, _LEAST_WEIGHT = 2.0, 0.75
+# A guessed scale or angle may be wrong. It counts as right if the last step moves the point by fewer pixels than this.
+_MOST_LAST_STEP = 0.05
 
 
-class _Blurred(NamedTuple):
-    """``(B or 1,1,H·W)`` grey images, as a scale space of one level."""
+class _Batch(NamedTuple):
+    """``(B,1,H·W)`` blurred grey images of one size, as a scale space of one level."""
 
     data: Tensor
     layout: Layout
 
+
+class _Blurred(NamedTuple):
+    """One batch, or one for each image of a list. ``last`` is ``(B or 1,1,2)``, each image's last column and row."""
+
+    batches: list[_Batch]
+    last: Tensor
+
     def patches(self, affine: Tensor, valid: Tensor, side: int) -> Tensor:
         """``(B,K,side,side)``. A single image serves the whole batch."""
-        images = self.data.shape[0]
-        levels = torch.where(valid, 0, UNUSED).reshape(images, -1)
-        patches = sample_patches(self.data, levels, affine.reshape(images, -1, 2, 3), self.layout, side)
-        return patches.reshape(*valid.shape, side, side)
+        counts = [batch.data.shape[0] for batch in self.batches]
+        levels = torch.where(valid, 0, UNUSED).reshape(sum(counts), -1).split(counts)
+        frames = affine.reshape(sum(counts), -1, 2, 3).split(counts)
+        patches = [
+            sample_patches(batch.data, own_levels, own_frames, batch.layout, side)
+            for batch, own_levels, own_frames in zip(self.batches, levels, frames)
+        ]
+        return join(patches).reshape(*valid.shape, side, side)
+
+    def holds(self, affine: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """``(B,K,N)``: which samples lie so far inside their image that its border has not tinted them."""
+        x, y = [row[..., :1] * u + row[..., 1:2] * v + row[..., 2:] for row in affine.detach().unbind(2)]
+        return torch.minimum(torch.minimum(x, self.last[..., :1] - x), torch.minimum(y, self.last[..., 1:] - y)) >= _RIM
 
 
-def _blurred_grey(name: str, images: Any, dtype: torch.dtype) -> Tensor:
-    """``(B,H,W)``."""
+def _blurred_grey(name: str, images: Any, dtype: torch.dtype) -> _Batch:
     check_images(name, images)
-    values = showing_divergence(tensors.to_float(images))
-    grey = as_grey(values).flatten(0, -3)
+    grey = as_grey(showing_divergence(tensors.to_float(images))).flatten(0, -3)
     grey, height, width = tensors.with_fixed_size(grey.to(dtype))
-    return gaussian_pyramid(grey, Layout.of_image(height, width), _BLUR).unflatten(1, (height, width))
+    layout = Layout.of_image(height, width)
+    return _Batch(gaussian_pyramid(grey, layout, _BLUR)[:, None], layout)
 
 
 def _blurred(name: str, images: Any, features: Features, dtype: torch.dtype) -> _Blurred:
-    if isinstance(images, (list, tuple)) and images:
-        each = [_blurred_grey(f"{name}[{index}]", image, dtype) for index, image in enumerate(images)]
-        height, width = [max([image.shape[axis] for image in each]) for axis in (1, 2)]
-        # Sampling repeats the edge pixels too, so padding after the blur changes no result.
-        grey = torch.cat([F.pad(own, (0, width - own.shape[2], 0, height - own.shape[1]), "replicate") for own in each])
-    else:
-        grey = _blurred_grey(name, images, dtype)
-    count = math.prod(features.valid.shape[:-1])
-    if grey.shape[0] != count or grey.device != features.frames.device:
-        raise ValueError(
-            f"{name} must be the images of its features, {count} on {features.frames.device}, "
-            f"got {grey.shape[0]} on {grey.device}"
-        )
-    return _Blurred(grey.flatten(1)[:, None], Layout.of_image(*grey.shape[1:]))
+    is_list = isinstance(images, (list, tuple)) and len(images) > 0
+    named = {f"{name}[{index}]": image for index, image in enumerate(images)} if is_list else {name: images}
+    batches = [_blurred_grey(own_name, own, dtype) for own_name, own in named.items()]
+    wanted, given = math.prod(features.valid.shape[:-1]), sum([batch.data.shape[0] for batch in batches])
+    for batch in batches:
+        if given != wanted or batch.data.device != features.frames.device:
+            raise ValueError(
+                f"{name} must be the images of its features, {wanted} on {features.frames.device}, "
+                f"got {given} on {batch.data.device}"
+            )
+    last = [constant((layout.width - 1, layout.height - 1), data).expand(len(data), 1, 2) for data, layout in batches]
+    return _Blurred(batches, join(last))
 
 
-def _warn_if_outside(name: str, points: Tensor, layout: Layout) -> None:
-    """``points`` are the ``(N,2)`` matched ones. In a shrunk or cropped image, nothing would align."""
-    outside = int((points > points.new_tensor([layout.width, layout.height])).any(-1).sum())
-    if 4 * outside > len(points):
+def _warn_if_outside(name: str, points: Tensor, valid: Tensor, images: _Blurred) -> None:
+    """In a shrunk or cropped image, nothing would align."""
+    is_outside = (points.reshape(*valid.shape, 2) > images.last + 1).any(-1) & valid
+    if 4 * is_outside.sum() > valid.sum():
+        width, height = images.last.expand(len(valid), 1, 2)[is_outside.sum(1).argmax(), 0].add(1).long().tolist()
         warnings.warn(
-            f"{name} must be the images that the features came from, got {layout.height}×{layout.width} pixels, "
-            f"beyond which {outside} of the {len(points)} matches lie",
+            f"{name} must be the images that the features came from, got {height}×{width} pixels, "
+            f"beyond which {int(is_outside.sum())} of the {int(valid.sum())} matches lie",
             stacklevel=3,
         )
 
@@ -122,8 +153,8 @@ def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     # How the patch changes with each parameter, less what brightness, contrast and focus could do as well.
     slopes = (gradients[..., None, :] * torch.stack([u, v, torch.ones_like(u)])).flatten(2, 3)
     ignored = torch.stack([torch.ones_like(own), own, focus], -2)
-    slopes = slopes - _product(_product(slopes, (ignored * weights).mT), ignored)
-    weighted = slopes * weights
+    slopes = slopes - _product(_product(slopes, (ignored * weights[..., None, :]).mT), ignored)
+    weighted = slopes * weights[..., None, :]
     system = _product(weighted, slopes.mT)
     # A change of the shape moves a typical sample this many times as far as an equal change of the place.
     lever = _WINDOW * _SIDE / 2
@@ -133,11 +164,16 @@ def _solver(padded: Tensor, u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     return torch.cat([_product(inverse, weighted), (own * weights)[..., None, :]], -2)
 
 
-def _shifts(first: _Blurred, second: _Blurred, ours: Tensor, theirs: Tensor, valid: Tensor) -> Tensor:
+def _shifts(
+    first: _Blurred, second: _Blurred, ours: Tensor, theirs: Tensor, valid: Tensor, is_guessed: Tensor
+) -> Tensor:
     """``(B,K,2)``: how far each of ``theirs`` moves. Both frames map a patch's samples to pixels."""
     steps = torch.arange(_SIDE, dtype=ours.dtype, device=ours.device) - _SIDE // 2
     v, u = [axis.flatten() for axis in torch.meshgrid(steps, steps, indexing="ij")]
-    weights = (-0.5 * (u * u + v * v) / (_WINDOW * (_SIDE // 2)) ** 2).softmax(0)
+    window = (-0.5 * (u * u + v * v) / (_WINDOW * (_SIDE // 2)) ** 2).softmax(0)
+    weights = window * (first.holds(ours, u, v) & second.holds(theirs, u, v))
+    share_inside = weights.sum(-1, keepdim=True)
+    weights = safe_divide(weights, share_inside)
     solver = _solver(first.patches(ours, valid, _SIDE + 2), u, v, weights)
     moved = theirs
     for _ in range(_STEPS):
@@ -146,11 +182,45 @@ def _shifts(first: _Blurred, second: _Blurred, ours: Tensor, theirs: Tensor, val
         patches = patches - patches[..., _SIDE**2 // 2, None].detach()
         scaled_step, contrast = (solver * patches[..., None, :]).sum(-1).split([6, 1], -1)
         step = safe_divide(scaled_step, contrast).unflatten(-1, (2, 3)).clamp(-_SIDE, _SIDE)
-        moved = moved - (moved[..., :2, None] * step[..., None, :, :]).sum(-2)
+        change = (moved[..., :2, None] * step[..., None, :, :]).sum(-2)
+        moved = moved - change
     whole = torch.linalg.vector_norm(_centred(patches.detach(), weights) * weights.sqrt(), dim=-1, keepdim=True)
     shifts = (moved - theirs)[..., 2]
     is_aligned = (contrast > _LEAST_CORRELATION * whole) & (shifts.square().sum(-1, keepdim=True) < _MOST_PIXELS**2)
-    return torch.where(is_aligned, shifts, 0)
+    is_trusted = ~is_guessed | (change[..., 2].square().sum(-1, keepdim=True) < _MOST_LAST_STEP**2)
+    is_inside = (share_inside > _LEAST_WEIGHT) & ((moved[..., 2] >= 0) & (moved[..., 2] <= second.last)).all(-1, True)
+    return torch.where(is_aligned & is_trusted & is_inside, shifts, 0)
+
+
+def _circles(affine: Tensor) -> Tensor:
+    """Upright frames of the same areas."""
+    unit = torch.eye(2, dtype=affine.dtype, device=affine.device)
+    return torch.cat([mean_scale(affine)[..., None, None] * unit, affine[..., 2:]], -1)
+
+
+def _completed(ours: Tensor, theirs: Tensor, valid: Tensor, lacking: Tensor) -> tuple[Tensor, Tensor]:
+    """Both affine frames. Where either side says nothing of the scale or the angle, neighbouring matches supply it."""
+    if may_inspect(lacking) and not lacking.any():
+        return ours, theirs
+    fixed_ours, fixed_theirs = ours.detach(), theirs.detach()
+    own = torch.where(valid, torch.arange(valid.shape[1], device=valid.device), -1)
+    neighbours = nearest_points(fixed_ours, valid, fixed_ours, distinct_matches(fixed_ours, own), VOTERS)
+    corrections = seed_corrections(_circles(fixed_ours), _circles(fixed_theirs), own, neighbours, lacking)
+    # With the turn between the images undone, what is left between two frames is a turn within the frame.
+    a, b, c, d = corrected_frames(fixed_theirs, corrections, None)[..., :2].flatten(-2).unbind(-1)
+    p, q, r, s = fixed_ours[..., :2].flatten(-2).unbind(-1)
+    angles = torch.atan2((a * r - c * p) - (d * q - b * s), (d * p - b * r) + (a * s - c * q))
+    zooms = torch.linalg.vector_norm(corrections, dim=-1)[..., None, None]
+    return rescaled(ours, 1 / zooms), turned(theirs, angles * lacking[:, 1:])
+
+
+def _made_round(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+    """Frames with the same map between them, of which ours are circles. A long patch lies along an edge and slides."""
+    circles = to_affine(to_similarity(ours))
+    a, b, c, d = ours[..., :2].flatten(-2).unbind(-1)
+    inverse = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2)) / determinant(ours)[..., None, None]
+    axes = _product(theirs[..., :2], _product(inverse, circles[..., :2]))
+    return circles, torch.cat([axes, theirs[..., 2:]], -1)
 
 
 def _frames(features: Features, images: int, dtype: torch.dtype) -> Tensor:
@@ -171,7 +241,8 @@ def refine_matches(
     """The two tensors ``(B,K,2)`` of ``matches.points(first, second)``, with the second moved to where patches align.
 
     Two detections of one point lie a little apart, which limits a pose or a homography. A match whose patches do not
-    align, or that would move by five pixels or more, keeps its place. The points have gradients in the images.
+    align or lie largely off an image, or that would move by five pixels or more, keeps its place. The points have
+    gradients in the images.
 
     Args:
         matches: from :func:`match` or :func:`match_guided`.
@@ -196,23 +267,28 @@ def refine_matches(
         _blurred("first_images", first_images, first, dtype),
         _blurred("second_images", second_images, second, dtype),
     )
-    if matches.valid.numel() == 0:
-        return here, there
-    if may_inspect(here) and may_inspect(there):
-        _warn_if_outside("first_images", here[matches.valid], sides[0].layout)
-        _warn_if_outside("second_images", there[matches.valid], sides[1].layout)
+    if matches.valid.numel() == 0:  # The empty sum keeps the images in the graph.
+        nothing = torch.cat([batch.data.flatten()[:0] for side in sides for batch in side.batches])
+        return here, there + nothing.sum().to(there.dtype)
     valid = matches.valid.reshape(-1, matches.valid.shape[-1])
+    if may_inspect(here) and may_inspect(there):
+        _warn_if_outside("first_images", here, valid, sides[0])
+        _warn_if_outside("second_images", there, valid, sides[1])
     # The matches come first. Where they can be counted without waiting, the other slots get no work.
     slots = stable_argsort(valid.int(), descending=True)
     slots = slots[:, : max(int(valid.sum(1).max()), 1)] if may_inspect(valid) else slots
-    partners = matches.indices.reshape(valid.shape).gather(1, slots).clamp(min=0)
+    partners = matches.indices.reshape(valid.shape).gather(1, slots).clamp(0, max(second.valid.shape[-1] - 1, 0))
     ours, usable = made_harmless(take_slots(_frames(first, valid.shape[0], dtype), slots), valid.gather(1, slots))
     theirs, usable = made_harmless(take_slots(_frames(second, valid.shape[0], dtype), partners), usable)
     ours, theirs = to_affine(ours), to_affine(theirs)
+    lacking = comparable_frames(ours.detach(), usable, theirs.detach(), usable).lacking
+    ours, theirs = _completed(ours, theirs, usable, lacking)
+    if first.frames.ndim > first.valid.ndim + 1:
+        ours, theirs = _made_round(ours, theirs)
 
     sigmas = mean_scale(ours)[..., None, None]
     # The distance between a patch's samples, in sigmas. Both patches of a match get that of the first.
     spacing = (_SIGMAS * sigmas).clamp(_LEAST_RADIUS, _MOST_RADIUS) / (sigmas * (_SIDE // 2))
-    shifts = _shifts(*sides, rescaled(ours, spacing), rescaled(theirs, spacing), usable)
+    shifts = _shifts(*sides, rescaled(ours, spacing), rescaled(theirs, spacing), usable, lacking.any(1)[:, None, None])
     shifts = shifts.new_zeros(*valid.shape, 2).scatter(1, slots[..., None].expand_as(shifts), shifts)
     return here, there + shifts.reshape(there.shape).to(there.dtype)
