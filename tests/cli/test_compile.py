@@ -88,3 +88,18 @@ def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(was_c
         assert gc.isenabled() == was_collecting
     finally:
         gc.enable()
+
+
+def test_it_fails_if_a_kernel_cannot_be_stored(tmp_path):
+    pytest.importorskip("resource", reason="this system cannot limit the size of files")
+    code = """
+import resource, torch
+from torchdesc._cli import compile, main
+from torchdesc._primitives.keypoints.dominant_angles import dominant_angles
+compile._run_each_kernel = lambda *_: dominant_angles(torch.rand(1, 1, 36), 4)
+compile._run_usual_modules = lambda _: None
+resource.setrlimit(resource.RLIMIT_FSIZE, (1024, 1024))
+exit(main.main(["compile"]))
+"""
+    done = python("-B", "-c", code, check=False, NUMBA_CACHE_DIR=str(tmp_path))
+    assert done.returncode == 1 and "File too large" in done.stderr and "Done" not in done.stdout

@@ -115,7 +115,7 @@ def test_two_inputs_never_share_an_output(photos, command):
 
 def test_a_full_disk_stops_the_run_and_leaves_only_whole_files(photos, command, monkeypatch):
     def fills_up(descriptor):
-        if len(files()) > 2:
+        if len(list(Path("out").rglob("*.npz"))) == 2:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
@@ -130,11 +130,13 @@ def test_a_run_killed_while_writing_is_finished_by_the_next(photos, command):
     code = stalls + "from torchdesc._cli.main import main; main(sys.argv[1:])"
     arguments, environment = [*EXTRACT, "--workers=0", "--batch-size=1"], {**os.environ, "PYTHONPATH": str(ROOT)}
     with subprocess.Popen([sys.executable, "-c", code, *arguments], env=environment) as process:
-        while process.poll() is None and len(files()) < 2:
+        while process.poll() is None and not (Path("out/a.jpg.npz").exists() and list(Path("out").rglob("*.partial"))):
             time.sleep(0.1)
         process.kill()
-    assert [name.rpartition(".")[2] for name in files()] == ["partial", "npz"]
-    assert command(*EXTRACT)[1] == "4 written, 1 up to date, 0 failed\n" and len(features_in("out")) == 5
+    assert [name for name in files() if not name.startswith(".")] == ["a.jpg.npz"]
+    assert (
+        command(*EXTRACT)[1] == "4 written, 1 up to date, 0 failed\n" and len(features_in("out")) == len(files()) == 5
+    )
 
 
 @needs_torchrun

@@ -3,11 +3,13 @@ import re
 import shutil
 import sqlite3
 import subprocess
+import sys
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 import torchdesc as td
 from tests.common import ROOT, picture, python, torchrun
@@ -15,6 +17,7 @@ from tests.features import needs_torchrun
 from torchdesc._cli import match_all
 
 MATCH_ALL = "match-all", "features", "-o", "matches.txt"
+needs_links = pytest.mark.skipif(sys.platform == "win32", reason="needs links and pipes")
 # Two scenes, whose views overlap.
 VIEWS = {f"{scene}/été-{step}.png": (scene, step) for scene in ("camera", "gravel") for step in range(4)}
 
@@ -132,6 +135,77 @@ def test_ranks_in_any_order_write_what_one_does(extracted, command, monkeypatch)
     assert written() == written("alone.txt")
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "./b.png caf\u00e9.png 0.93",
+        "b.png b.png\nb.png\u3000cafe\u0301.png",
+        "b.png cafe\u0301.png\nb.png 山\u3000川.png",
+    ],
+)
+def test_a_list_of_pairs_as_other_programs_write_it(line, extracted, command):
+    extracted()
+    for name in ("b.png", "cafe\u0301.png", "山\u3000川.png"):
+        shutil.copy("features/camera/été-0.png.npz", f"features/{name}.npz")
+    Path("pairs").write_text(line, "utf-8")
+    assert command(*MATCH_ALL, "--pairs", "pairs")[0] == 0
+    headers = [block.partition("\n")[0] for block in Path("matches.txt").read_text("utf-8").split("\n\n") if block]
+    assert headers == ["b.png cafe\u0301.png", *["b.png 山\u3000川.png"] * ("山" in line)]
+
+
+@needs_links
+def test_linked_folders_and_suffixes_in_capitals_are_read(extracted, command):
+    extracted()
+    os.rename("features/gravel", "elsewhere")
+    os.rename("features/camera/été-0.png.npz", "features/camera/été-0.png.NPZ")
+    for name, target in (("gravel", "../elsewhere"), ("loop", "."), ("unplugged", "../absent")):
+        os.symlink(target, f"features/{name}")
+    status, output, errors = command(*MATCH_ALL)
+    assert status == 0 and pairs_matched(output) == 28 and "unplugged is left out" in errors
+
+
+@needs_links
+def test_the_output_may_be_a_link_or_a_pipe(extracted, command, tmp_path):
+    extracted()
+    os.symlink("real.txt", "matches.txt")
+    assert command(*MATCH_ALL)[0] == 0 and Path("matches.txt").is_symlink()
+    piped = python("-m", "torchdesc", "match-all", "features", "-o", "/dev/stdout", cwd=tmp_path)
+    assert piped.stdout == Path("real.txt").read_text("utf-8") != ""
+
+
+@pytest.mark.parametrize("ranks", ["1", "2"])
+def test_a_second_run_on_one_output_is_refused_and_the_first_goes_on(ranks, extracted, command, monkeypatch):
+    def with_a_second_run(*given, real=match_all._matched):
+        with monkeypatch.context() as patch:
+            patch.setenv("RANK", str(int(ranks) - 1)), patch.setenv("WORLD_SIZE", ranks)
+            status, _, errors = command(*MATCH_ALL)
+        assert status == 2 and "no other run is writing" in errors
+        return real(*given)
+
+    extracted()
+    monkeypatch.setattr(match_all, "_matched", with_a_second_run)
+    assert command(*MATCH_ALL)[0] == 0 and len(written()) >= 12
+
+
+def test_similar_images_are_chosen_alike_in_blocks_and_with_a_progress_bar(extracted, command, monkeypatch):
+    extracted()
+    monkeypatch.setattr("torchdesc._cli.pairs._COMPARED_AT_ONCE", 3)
+    _, output, errors = command(*MATCH_ALL, "--pairs", "similar:3")
+    assert pairs_matched(output) == 12 == len(written()) and "choosing pairs" in errors
+
+
+@needs_torchrun
+@pytest.mark.slow
+@pytest.mark.parametrize(("output", "status"), [("matches.txt", 0), ("node$RANK/matches.txt", 1)])
+def test_ranks_with_their_own_copies_write_the_matches_or_fail(output, status, extracted, tmp_path):
+    extracted()
+    for rank in range(2):
+        shutil.copytree("features", f"copy{rank}", copy_function=shutil.copy)
+    each = f"exec {sys.executable} -m torchdesc match-all copy$RANK -o {output}"
+    done = torchrun("--no-python", "sh", "-c", each, cwd=tmp_path, check=False)
+    assert done.returncode == status and ("was not written" in done.stderr if status else len(written()) >= 12)
+
+
 @needs_torchrun
 @pytest.mark.slow
 def test_under_torchrun_with_a_damaged_file(extracted, tmp_path):
@@ -150,7 +224,7 @@ def test_under_torchrun_with_a_damaged_file(extracted, tmp_path):
         (("match-all", "features", "-o", "photos"), "--output must be a file"),
         (("match-all", "features", "-o", "features/camera/été-0.png.npz"), "none of the inputs"),
         ((*MATCH_ALL, "--pairs", "similar:0"), "--pairs must be all, sequential:N"),
-        ((*MATCH_ALL, "--pairs", "pairs"), "got 'camera/été-0.png other.png' in line 2"),
+        ((*MATCH_ALL, "--pairs", "pairs"), "got 'camera/été-0.png other.png' in line 2 of pairs, where 'other.png'"),
         ((*MATCH_ALL, "--ratio", "2"), "--ratio must be above 0"),
     ],
 )
@@ -181,9 +255,9 @@ def test_what_does_not_belong_is_refused_before_any_matching(name, options, mess
 needs_colmap = pytest.mark.skipif(not shutil.which("colmap") and "CI" not in os.environ, reason="needs COLMAP")
 
 
-def run_the_manual_s_commands(command, count):
+def run_the_manual_s_commands(command, count, first=0):
     block = re.search(r"## COLMAP\s+```sh\n(.*?)```", (ROOT / "docs/other-tools.md").read_text("utf-8"), re.DOTALL)[1]
-    for program, *arguments in [line.split() for line in block.splitlines()][:count]:
+    for program, *arguments in [line.split() for line in block.splitlines()][first:count]:
         if program == "torchdesc":
             assert command(*arguments)[0] == 0
         else:
@@ -217,3 +291,75 @@ def test_the_manual_leads_from_photographs_to_a_model(tmp_path, monkeypatch, com
     run_the_manual_s_commands(command, 5)
     model = pycolmap.Reconstruction("0")
     assert model.num_reg_images() == 10 and model.num_points3D() > 4000
+
+
+@pytest.mark.slow
+def test_the_manual_s_recipe_for_pycolmap_leads_to_a_model(data, tmp_path, monkeypatch):
+    pytest.importorskip("pycolmap")
+    (tmp_path / "photos").mkdir()
+    for path in sorted(data.glob("strecha/fountain-P11/*.png"))[:4]:
+        shutil.copy(path, tmp_path / "photos")
+    monkeypatch.chdir(tmp_path)
+    (recipe,) = re.findall(
+        r"```python\n(import itertools.*?)```", (ROOT / "docs/other-tools.md").read_text("utf-8"), re.S
+    )
+    exec(recipe, names := {"td": td})
+    assert names["models"][0].num_reg_images() == 4
+
+
+def deleted():
+    Path("photos/camera/été-1.png").unlink()
+    return "camera/été-1.png"
+
+
+def added(name, write):
+    write(f"photos/{name}", np.dstack([picture("camera")[100:220, 150:300]] * 3))
+    return name
+
+
+def linked():
+    shutil.copytree("photos/camera", "elsewhere/camera0")
+    os.symlink("../elsewhere/camera0", "photos/camera0")
+    return "camera0/été-0.png"
+
+
+@needs_colmap
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        deleted,
+        linked,
+        lambda: added("a.png", lambda path, pixels: cv2.imwrite(path, pixels.astype(np.uint16) * 257)),
+        lambda: added(
+            "a.heic",
+            lambda path, pixels: pytest.importorskip("pillow_heif").from_pillow(Image.fromarray(pixels)).save(path),
+        ),
+    ],
+    ids=["deleted", "linked", "deep", "HEIC"],
+)
+def test_an_image_that_colmap_lacks_is_named_and_costs_no_other_pair(spoil, extracted, command):
+    extracted("--format=colmap")
+    lacking = spoil()
+    extracted("--format=colmap")
+    assert f"COLMAP may lack {lacking}" in command(*MATCH_ALL)[2]
+    run_the_manual_s_commands(command, 4, first=2)
+    with sqlite3.connect("scene.db") as database:
+        known = {name for (name,) in database.execute("select name from images")}
+        (imported,) = database.execute("select count(*) from matches").fetchone()
+    assert lacking not in known and imported == sum(set(pair) <= known for pair in written()) >= 9
+
+
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_upright_features_for_colmap_are_those_of_the_seen_image_in_the_stored_pixels(orientation, extracted, command):
+    stored, exif = Image.fromarray(picture("astronaut")[60:180, 150:300]), Image.Exif()
+    exif[274] = orientation
+    stored.save("photos/stored.png", exif=exif)
+    stored.save("photos/unturned.png")
+    ImageOps.exif_transpose(Image.open("photos/stored.png")).save("photos/seen.png")
+    extracted("--format=colmap", "--upright")
+    ours, seen, unturned = [
+        np.loadtxt(f"features/{name}.png.txt", skiprows=1) for name in ("stored", "seen", "unturned")
+    ]
+    assert np.array_equal(ours[:, 4:], seen[:, 4:])
+    assert np.median(np.linalg.norm(ours[:, None, :2] - unturned[:, :2], axis=2).min(1)) < 0.05

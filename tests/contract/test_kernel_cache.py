@@ -86,6 +86,12 @@ def test_no_cache_folder_can_be_written(tmp_path, package):
     assert count_peaks(tmp_path, **homes) == (1, True)
 
 
+def test_a_cache_that_cannot_be_written_is_still_read(tmp_path, package):
+    # Permissions do not stop root, so the test of a folder is made to fail instead.
+    read_only = "import tempfile; tempfile.TemporaryFile = lambda dir: open('/absent/file', 'w')"
+    assert [count_peaks(tmp_path), count_peaks(tmp_path, read_only)] == [(1, True), (1, False)]
+
+
 def test_processors_of_different_widths_share_generic_code(tmp_path):
     code = """
 import sys, numba, torch, torchdesc as td

@@ -2,10 +2,12 @@
 
 import multiprocessing
 import re
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import pytest
 import torch
 from torch.utils.data import DataLoader, Dataset
@@ -14,6 +16,7 @@ import torchdesc as td
 from tests.common import ROOT, photo, python, torchrun
 from tests.contract.layers import LAYERS, assert_same, batch, every_layer
 from tests.features import needs_torchrun
+from torchdesc._backends.cpu.shared.teamwork import as_a_team, next_jobs
 from torchdesc._dispatch import choice, threads
 from torchdesc._dispatch.threads import in_parallel
 
@@ -161,3 +164,60 @@ def test_two_ranks_learn_the_temperature_that_one_process_does():
     alone, together = [list(map(float, values)) for values in printed]
     assert together == pytest.approx(alone, rel=1e-4)
     assert len(alone) == 3 and all(abs(value / 0.02 - 1) > 0.05 for value in alone)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs timers and affinities")
+@pytest.mark.parametrize(
+    ("error", "pool"), [("KeyboardInterrupt", False), ("RuntimeError", False), ("RuntimeError", True)]
+)
+def test_no_exception_of_a_signal_s_handler_is_lost(error, pool):
+    """The threads share one core, as on a busy machine."""
+    code = f"""
+import os, random, signal, torch, torchdesc as td
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+torch.set_num_threads(2)
+if {pool}:
+    td._dispatch.threads._find_openmp = lambda: None
+image, layers, fired, lost = torch.rand(1, 1, 320, 400), [td.HOG(), td.GaussianPyramid()], [], 0
+[layer(image) for layer in layers]
+def handler(*_):
+    fired.append(1)
+    raise {error}
+signal.signal(signal.SIGALRM, handler)
+for turn in range(300):
+    fired.clear()
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(0.0005, 0.005))
+        while not fired:
+            layers[turn % 2](image)
+        lost += 1
+    except {error}:
+        pass
+print(lost)
+"""
+    assert python("-c", code).stdout.split() == ["0"]
+
+
+def test_threads_that_give_up_waiting_come_back_and_change_no_result(set_threads):
+    def pyramid_and_gradient():
+        image = photo().requires_grad_()
+        data = td.GaussianPyramid()(image).data
+        return data.detach(), torch.autograd.grad(data, image, data.detach())[0]
+
+    expected = pyramid_and_gradient()
+    set_threads(48)
+    for _ in range(3):
+        torch.testing.assert_close(pyramid_and_gradient(), expected, rtol=0, atol=0)
+
+
+def test_a_thread_stops_waiting_for_a_job_that_nobody_finishes():
+    def work(progress):
+        if not entries:  # As if a thread without a core had claimed the only job.
+            progress.claimed[0] = 1
+        elif len(entries) == 2:
+            progress.finished[0] = 1
+        entries.append(ask(progress))
+
+    ask, entries = numba.njit(lambda progress: next_jobs(progress, 0, 1, 1, 0)), []
+    as_a_team(work, steps=1, cost=0)
+    assert entries == [(1, 1)] * 3

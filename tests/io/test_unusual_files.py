@@ -243,3 +243,9 @@ def test_a_deep_png_is_decoded_once_and_turned_wherever_its_exif_stands(exif_bef
     path.write_bytes(data[:at] + chunk * bool(exif_before) + data[at:])
     monkeypatch.setattr(PngImagePlugin.PngImageFile, "load", lambda _: pytest.fail("Pillow decodes it too"))
     assert_shows(path, GREY[::-1, ::-1] if exif_before else GREY)
+
+
+def test_a_set_bit_of_a_psd_is_black(tmp_path):
+    header = b"8BPS" + struct.pack(">H6xHIIHH", 1, 1, 8, 16, 1, 0) + bytes(14)
+    (tmp_path / "a.psd").write_bytes(header + b"\xff\x00" * 8)
+    assert td.io.read_image(tmp_path / "a.psd")[0, 0].tolist() == [0] * 8 + [1] * 8

@@ -31,12 +31,14 @@ class Backend(Kernels):
         missing_tools: says what the system lacks for compiling any kernel, if anything.
         faults: for each variant that has been checked, why it is not used; or None.
         unequipped: for each device on which a kernel failed for want of tools, what is missing.
+        cache_faults: why compiled kernels could not be stored for later processes.
     """
 
     checks_itself: bool = False
     missing_tools: Callable[[], str | None] = _nothing
     faults: dict[self_check.Variant, str | None] = field(default_factory=dict)
     unequipped: dict[torch.device, str] = field(default_factory=dict)
+    cache_faults: set[str] = field(default_factory=set)
 
     def run_forward(self, primitive: AnyPrimitive, arguments: Arguments, insist: bool) -> list[Tensor]:
         results = self._attempt(

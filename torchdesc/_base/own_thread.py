@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
+from torchdesc._base.failures import reraise_callers_exception
+
 _Result = TypeVar("_Result")
 
 
@@ -24,6 +26,7 @@ def in_own_thread(work: Callable[[], _Result]) -> _Result:
 
     try:
         threading.Thread(target=run, name="torchdesc").start()
-    except RuntimeError:  # Some versions of Python start no thread once the main one has ended.
+    except RuntimeError as error:  # Some versions of Python start no thread once the main one has ended.
+        reraise_callers_exception(error)
         return work()
     return outcome.result()

@@ -56,5 +56,7 @@ def run(options: argparse.Namespace) -> int:
     with choice.use_kernels(name):
         _run_each_kernel(name, device)
         _run_usual_modules(noise_images(1, (64, 80), device).requires_grad_())
+    if faults := choice.load_backend(name).cache_faults:
+        raise OSError(f"not every kernel could be stored ({min(faults)}); name a folder with room in NUMBA_CACHE_DIR")
     print(f"Done in {time.monotonic() - start:.0f} s.")
     return 0

@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterable, Iterator
 import torch
 from tqdm import tqdm
 
-from torchdesc._cli.extractor import Extractor, enlarge
+from torchdesc._cli.extractor import Extractor, enlarge, in_stored_pixels
 from torchdesc._cli.inputs import Input, Search
 from torchdesc._cli.loading import Loaded, Loader, check_camera_mask, mask_path
 from torchdesc._cli.options import UsageError, progress_bar
@@ -77,6 +77,7 @@ class _Run:
         for item, features in zip(batch, results):
             try:
                 features = enlarge(features, item.pixels.shape[1:], item.size)
+                features = in_stored_pixels(features, item.size, item.orientation)
                 self._outputs.write(item.image, item.source, features, item.size)
                 self._count("written")
             except ValueError as error:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdesc._base.frames import to_affine
 from torchdesc._base.results import Features
 from torchdesc._cli.options import UsageError, present_device
 from torchdesc._description.lbp_histogram import LBPHistogram
@@ -18,6 +19,7 @@ from torchdesc._pipelines.dsp_sift import DSPSIFT
 from torchdesc._pipelines.extractors import LIOP, SIFT
 from torchdesc._pipelines.local_features import LocalFeatures
 from torchdesc._pipelines.ready_made import ReadyMade
+from torchdesc.io._formats.samples import MIRRORED_ACROSS, MIRRORED_DOWN, TRANSPOSED
 
 WHOLE_IMAGE = "lbp-histogram"
 _DETECTOR_SWITCHES = "affine", "spread", "upright"
@@ -41,6 +43,18 @@ def enlarge(features: Features, small: tuple[int, ...], full: tuple[int, ...]) -
     scale = features.frames.new_tensor([across, down, math.sqrt(across * down), 1.0])
     shift = features.frames.new_tensor([(across - 1) / 2, (down - 1) / 2, 0.0, 0.0])
     return features._replace(frames=features.frames * scale + shift)
+
+
+def in_stored_pixels(features: Features, size: tuple[int, ...], orientation: Any) -> Features:
+    """Features of an image of this ``size`` that EXIF has turned, as they lie in the image before that."""
+    if orientation not in range(2, 9):
+        return features
+    across, down = to_affine(features.frames).unbind(1)
+    if orientation in MIRRORED_ACROSS:
+        across = across.new_tensor([0, 0, size[1] - 1]) - across
+    if orientation in MIRRORED_DOWN:
+        down = down.new_tensor([0, 0, size[0] - 1]) - down
+    return features._replace(frames=torch.stack([down, across] if orientation in TRANSPOSED else [across, down], 1))
 
 
 class _WholeImage(LBPHistogram):

@@ -2,7 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torchdesc._base.results import Features
 from torchdesc._cli.extractor import WHOLE_IMAGE
 from torchdesc._cli.inputs import IMAGE_SUFFIXES
 from torchdesc._cli.options import UsageError
-from torchdesc._cli.outputs import read_record, record_path
+from torchdesc._cli.outputs import file_digest, read_record, record_path
 from torchdesc.io import load_features
 from torchdesc.io._text_files import read_colmap
 
@@ -20,11 +21,11 @@ KEPT_IMAGES = 64
 
 
 class Image(NamedTuple):
-    """An image's name as COLMAP knows it, its feature file, and that file's size and time of change."""
+    """An image's name as COLMAP knows it, its feature file, and that file's digest."""
 
     name: str
     path: Path
-    stamp: tuple[int, int] = (0, 0)
+    digest: str = ""
 
 
 class _Stored(NamedTuple):
@@ -34,25 +35,32 @@ class _Stored(NamedTuple):
 
 def _holds_features(path: Path) -> bool:
     """A list of pairs or of matches may lie in the same folder."""
-    if path.suffix == ".txt":
+    if path.suffix.lower() == ".txt":
         return Path(path.stem).suffix.lower() in IMAGE_SUFFIXES or record_path(path).exists()
-    return path.suffix == ".npz"
+    return path.suffix.lower() == ".npz"
 
 
-def _raise(error: OSError) -> None:
-    raise error
+def _files_under(folder: Path, parents: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Links are followed, as ``extract`` follows them, except for those back to a folder above."""
+    if (real := folder.resolve()) not in parents:
+        for path in folder.iterdir():
+            if os.path.isdir(path):
+                yield from _files_under(path, (*parents, real))
+            elif os.path.exists(path) or _holds_features(path):
+                yield path
+            else:
+                print(f"torchdesc: {path} is left out: it is a link that leads nowhere", file=sys.stderr)
 
 
 def list_images(folder: Path) -> list[Image]:
     """In the order of their names. Raises if COLMAP's list of matches cannot hold one of those."""
     if not folder.is_dir():
         raise UsageError(f"FEATURES must be a folder that extract wrote, got {folder}")
-    walked = [Path(place, name) for place, _, names in os.walk(folder, onerror=_raise) for name in names]
-    paths = [path for path in walked if not path.name.startswith("._") and _holds_features(path)]
+    paths = [path for path in _files_under(folder) if not path.name.startswith("._") and _holds_features(path)]
     images = sorted(Image(path.relative_to(folder).with_suffix("").as_posix(), path) for path in paths)
     if len(images) < 2:
         raise UsageError(f"FEATURES must hold the features of at least two images, got {len(images)} in {folder}")
-    if len({path.suffix for path in paths}) > 1:
+    if len({path.suffix.lower() for path in paths}) > 1:
         raise UsageError(f"FEATURES must hold one format, got both .npz and .txt in {folder}")
     # COLMAP splits a line at any white space, and reads a backslash in a name as a slash.
     if refused := [image.name for image in images if set(image.name) & set(" \t\n\r\v\f\\")]:
@@ -64,7 +72,7 @@ def list_images(folder: Path) -> list[Image]:
 
 
 def _read(path: Path) -> _Stored:
-    if path.suffix == ".npz":
+    if path.suffix.lower() == ".npz":
         stored = load_features(path)
         features, descriptor = stored.features, stored.settings.get("descriptor")
     else:
@@ -85,11 +93,11 @@ def _recorded_descriptor(path: Path) -> str | None:
 
 
 def checked(image: Image, kinds: dict[str, tuple[str, Image]]) -> Image:
-    """Reads the image's features to check them, and returns the image with its file's size and time as ``stamp``.
+    """Reads the image's features to check them, and returns the image with its ``digest``.
 
     ``kinds`` collects the descriptor's name and form from the first file that has them. A file that differs is refused.
     """
-    status = image.path.stat()
+    digest = file_digest(image.path)
     features, descriptor = _read(image.path)
     if descriptor == WHOLE_IMAGE:
         raise UsageError(f"FEATURES must hold keypoints, got one {WHOLE_IMAGE} for the whole image in {image.path}")
@@ -102,7 +110,7 @@ def checked(image: Image, kinds: dict[str, tuple[str, Image]]) -> Image:
             raise UsageError(
                 f"FEATURES must all have one descriptor, got {first_kind} in {first.path} and {kind} in {image.path}"
             )
-    return image._replace(stamp=(status.st_size, status.st_mtime_ns))
+    return image._replace(digest=digest)
 
 
 def reader() -> Callable[[Image], Features]:

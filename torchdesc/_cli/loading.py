@@ -4,7 +4,7 @@ import argparse
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +30,8 @@ class Loaded(NamedTuple):
     size: tuple[int, ...]
     pixels: np.ndarray
     mask: np.ndarray | None
+    # As in EXIF: how the pixels were turned, if the frames must be turned back.
+    orientation: Any
 
 
 def read_picture(path: Path, options: argparse.Namespace, upright: bool = True) -> Picture:
@@ -145,17 +147,24 @@ class Loader:
         # An output that does not name what the file declares was made without regard to that.
         if earlier is not None and "declares" not in earlier and declarations(image.path):
             earlier = None
+        # COLMAP takes the pixels as they are stored, but "upright" is meant as the image is seen.
+        turns_back = self._outputs.for_colmap and self._options.upright
+        if earlier is not None and turns_back and "is_turned_back" not in earlier:
+            earlier = None
         if earlier is not None and earlier.get("background", "unknown") in (None, background):
             return None
-        # COLMAP takes the pixels as they are stored.
-        picture = read_picture(image.path, self._options, upright=not self._outputs.for_colmap)
+        picture = read_picture(image.path, self._options, upright=turns_back or not self._outputs.for_colmap)
         # Where a record has no background, only the image tells whether it was read right.
         if earlier is not None and not (picture.is_transparent or picture.has_signed_bytes):
             return None
         source["background"] = background if picture.is_transparent else None
         if picture.declares:
             source["declares"] = list(picture.declares)
+        if self._outputs.for_colmap:
+            source["found_at"] = os.path.abspath(image.path)
+            facts = {"is_turned_back": turns_back, "has_deep_samples": picture.has_deep_samples}
+            source |= {name: True for name, holds in facts.items() if holds}
         pixels = shrunk(picture, self._options.max_size).numpy()
         masks = camera_masks(self._options) + ([] if mask is None else [mask])
         usable = usable_pixels(picture, masks, pixels.shape[1:])
-        return Loaded(image, source, picture.size, pixels, usable)
+        return Loaded(image, source, picture.size, pixels, usable, picture.orientation if turns_back else None)

@@ -11,19 +11,21 @@ import itertools
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 import torch
 
 from torchdesc._base.results import Features
 from torchdesc._base.version import __version__
+from torchdesc._cli.colmap_gaps import doubtful_images
 from torchdesc._cli.feature_folder import Image, checked, list_images, reader
 from torchdesc._cli.match import check_ratio, chosen_matcher
 from torchdesc._cli.options import UsageError, present_device, progress_bar
 from torchdesc._cli.pairs import Pair, choose_pairs, parse_choice
 from torchdesc._cli.ranks import announce_share, finishing_together, rank_and_count
-from torchdesc.io._atomic import atomic_file
+from torchdesc.io._atomic import NO_LOCKS, atomic_file, holding, is_stream
 
 # A part has `_PART_PAIRS` pairs, or more where that would make more than about `_MOST_PARTS` files.
 _PART_PAIRS, _MOST_PARTS = 16, 8192
@@ -71,33 +73,71 @@ def _matched(
 
 
 def _part_name(pairs: list[Pair], images: list[Image], options: argparse.Namespace) -> str:
-    sides = [(images[index].name, images[index].stamp) for pair in pairs for index in pair]
+    sides = [(images[index].name, images[index].digest) for pair in pairs for index in pair]
     return hashlib.sha256(ascii((__version__, options.guided, options.ratio, sides)).encode()).hexdigest()[:32]
 
 
-def _folder_of_parts(options: argparse.Namespace, images: list[Image]) -> Path:
+@contextlib.contextmanager
+def _folder_of_parts(options: argparse.Namespace, images: list[Image], rank: int, ranks: int) -> Iterator[Path]:
+    """Held against other runs. They would remove the parts that this one needs."""
     output = options.output
     inputs = {os.path.realpath(path) for path in (options.pairs, *[image.path for image in images])}
-    if output.is_dir() or os.path.realpath(output) in inputs:
-        raise UsageError(f"--output must be a file that is none of the inputs, got {output}")
-    folder = output.with_name(f".{output.name}.parts")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UsageError(f"--output must lie in a folder that can be written, got {output}: {error.strerror}") from None
-    return folder
+    if output.is_dir() or os.path.realpath(output) in inputs or (is_stream(output) and ranks > 1):
+        raise UsageError(f"--output must be a file that is none of the inputs, and no pipe for ranks, got {output}")
+    with contextlib.ExitStack() as held:
+        if is_stream(output):
+            yield Path(held.enter_context(tempfile.TemporaryDirectory()))
+            return
+        real = Path(os.path.realpath(output))
+        folder = real.with_name(f".{real.name}.parts")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UsageError(
+                f"--output must lie in a folder that can be written, got {output}: {error.strerror}"
+            ) from None
+        held.callback(_remove_if_empty, folder)
+        try:
+            held.enter_context(holding(folder / f"{rank}-of-{ranks}.lock"))
+            for lock in set(folder.glob("*.lock")) - set(folder.glob(f"*-of-{ranks}.lock")):
+                held.enter_context(holding(lock))
+        except TimeoutError:
+            raise UsageError(f"--output must be a file that no other run is writing, got {output}") from None
+        except NO_LOCKS:
+            pass
+        yield folder
 
 
-def _join(parts: list[Path], folder: Path, output: Path) -> bool:
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def _in_order(parts: list[Path], last: Collection[bytes]) -> Iterator[bytes]:
+    """The parts' text, with the pairs that hold any of these names at the end."""
+    for is_late in (False, True) if last else (False,):
+        for part in parts:
+            for text in part.read_bytes().split(b"\n\n")[:-1]:
+                if is_late == any(name in last for name in text.split(maxsplit=2)[:2]):
+                    yield text + b"\n\n"
+
+
+def _join(parts: list[Path], folder: Path, images: list[Image], output: Path) -> bool:
     """Whether this rank wrote the output. A part is missing while another rank works on it, or has joined them all."""
     if not all(part.exists() for part in parts):
         return False
-    with contextlib.suppress(FileNotFoundError):
+    doubts = doubtful_images(images)
+    try:
         with atomic_file(output) as file:
-            file.writelines(part.read_bytes() for part in parts)
-        shutil.rmtree(folder, ignore_errors=True)
-        return True
-    return False
+            file.writelines(_in_order(parts, set(map(os.fsencode, doubts))))
+    except FileNotFoundError:
+        return False
+    for name, doubt in doubts.items():
+        print(f"torchdesc: COLMAP may lack {name}: {doubt}", file=sys.stderr)
+    if doubts:
+        print("torchdesc: it would stop importing there, so the pairs of those images come last", file=sys.stderr)
+    shutil.rmtree(folder, ignore_errors=True)
+    return True
 
 
 def run(options: argparse.Namespace) -> int:
@@ -109,16 +149,14 @@ def run(options: argparse.Namespace) -> int:
     images = _readable(listed, options, is_first_rank=rank == 0)
     if len(images) < 2:
         raise ValueError(f"FEATURES must hold at least two files that can be read, got {len(images)}")
-    folder = _folder_of_parts(options, listed)
     read = reader()
-    pairs, total = choose_pairs(choice, images, read)
-    size = max(_PART_PAIRS, total // _MOST_PARTS)
-    share = sum(min(size, total - start) for start in range(rank * size, total, ranks * size))
-    label = announce_share(rank, ranks, f"{share} of {total} pairs")
-
     parts: list[Path] = []
     reused = 0
-    with finishing_together(rank, ranks):
+    with finishing_together(rank, ranks) as waits, _folder_of_parts(options, listed, rank, ranks) as folder:
+        pairs, total = choose_pairs(choice, images, read, options.quiet or rank > 0)
+        size = max(_PART_PAIRS, total // _MOST_PARTS)
+        share = sum(min(size, total - start) for start in range(rank * size, total, ranks * size))
+        label = announce_share(rank, ranks, f"{share} of {total} pairs")
         with progress_bar(share, label, "pair", options.quiet) as progress:
             for index, group in enumerate(_groups(pairs, size)):
                 parts.append(folder / _part_name(group, images, options))
@@ -132,8 +170,15 @@ def run(options: argparse.Namespace) -> int:
                     for text in _matched(group, images, read, options):
                         file.write(text)
                         progress.update()
-        is_written = _join(parts, folder, options.output)
+        is_written = _join(parts, folder, images, options.output)
+    # Whoever writes the output removes the parts.
+    if not is_written and (ranks == 1 or (waits and any(part.exists() for part in parts))):
+        raise OSError(
+            f"{options.output} was not written, because parts of it are missing from {folder}; "
+            "all ranks must have the same features and options, and see that folder"
+        )
     if not options.quiet:
         outcome = f"wrote {options.output}" if is_written else "the last rank to finish writes the output"
-        print(f"{label}{share - reused} pairs matched, {reused} done before; {outcome}")
+        stream = sys.stderr if is_stream(options.output) else sys.stdout
+        print(f"{label}{share - reused} pairs matched, {reused} done before; {outcome}", file=stream)
     return 1 if len(images) < len(listed) else 0

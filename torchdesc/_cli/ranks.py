@@ -53,13 +53,16 @@ def _wait_for_all(store: Any, rank: int, count: int) -> None:
 
 
 @contextlib.contextmanager
-def finishing_together(rank: int, count: int) -> Iterator[None]:
-    """``torchrun`` kills every rank once one exits with a failure, so each waits for the others to finish."""
+def finishing_together(rank: int, count: int) -> Iterator[bool]:
+    """``torchrun`` kills every rank once one exits with a failure, so there each waits for the others.
+
+    Gives whether this one will wait.
+    """
     if count == 1 or not torch.distributed.is_torchelastic_launched():
-        yield
+        yield False
         return
     store = next(torch.distributed.rendezvous("env://", timeout=_PATIENCE))[0]
-    yield
+    yield True
     # The rank that holds the store may leave as soon as it has seen all agree.
     with contextlib.suppress(torch.distributed.DistNetworkError):
         _wait_for_all(store, rank, count)

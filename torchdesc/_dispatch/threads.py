@@ -5,19 +5,19 @@ cores. So on Linux the kernels borrow those threads. GNU OpenMP does not survive
 other platform, uses a plain pool instead.
 """
 
-import contextlib
 import ctypes
 import functools
 import multiprocessing
 import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
 
+from torchdesc._base.failures import ignoring_failures
 from torchdesc._base.torch_internals import openmp_library
 from torchdesc._dispatch.choice import IMPORTING_PROCESS, present_choice, use_kernels
 
@@ -60,17 +60,42 @@ def _borrows_threads() -> bool:
 
 
 def _on_each_thread(job: Callable[[], None], threads: int) -> None:
+    """Raises what any thread's ``job`` raises. The calling thread's comes first, since it may be a signal's."""
+    errors: dict[int, BaseException] = {}
+
+    def guarded() -> Iterator[None]:
+        # A signal's handler may raise on entering any function, and OpenMP's C frames would drop that exception.
+        # A generator that waits inside its `try` is entered without such a gap.
+        try:
+            yield
+            job()
+        except BaseException as error:
+            errors[threading.get_ident()] = error
+
+    waiting = [guarded() for _ in range(threads)]
+    for generator in waiting:
+        next(generator)
+    # Each call resumes the next generator. It is made of builtins alone, so no line of Python runs before that.
+    resume = functools.partial(next, map(next, iter(waiting.pop, None)))
     if _borrows_threads():
-        _find_openmp()(_Callback(lambda _: job()), None, threads, 0)
-        return
+        _find_openmp()(_Callback(resume), None, threads, 0)
+    else:
+        _in_pool(resume, threads)
+    while waiting:  # Fewer threads came than were asked for.
+        resume(None)
+    if errors:
+        raise errors.get(threading.get_ident()) or next(iter(errors.values()))
+
+
+def _in_pool(job: Callable[[None], None], threads: int) -> None:
     process = os.getpid()
     if process not in _pools:
         _pools[process] = ThreadPoolExecutor(max_workers=256, thread_name_prefix="torchdesc")
     helpers = []
-    with contextlib.suppress(RuntimeError):  # No thread starts while the interpreter shuts down.
+    with ignoring_failures():  # No thread starts while the interpreter shuts down.
         for _ in range(threads - 1):
-            helpers.append(_pools[process].submit(job))
-    job()
+            helpers.append(_pools[process].submit(job, None))
+    job(None)
     for future in helpers:
         if not future.cancel():
             future.result()
@@ -92,7 +117,6 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
     tasks -= tasks % threads if tasks > threads else 0
     edges = _edges(count, tasks, threads)
     results: dict[int, _Result] = {}
-    errors: list[BaseException] = []
     waiting = list(reversed(range(tasks)))
     lock = threading.Lock()
 
@@ -101,18 +125,16 @@ def in_parallel(work: Callable[[int, int], _Result], count: int, cost: int) -> l
             return waiting.pop() if waiting else None
 
     def drain() -> None:
-        _sharing.is_active = True
         try:
+            _sharing.is_active = True
             while (task := next_task()) is not None:
                 results[task] = work(edges[task], edges[task + 1])
-        except BaseException as error:  # An exception cannot cross OpenMP's C frames.
-            errors.append(error)
         finally:
             _sharing.is_active = False
+            with lock:  # After an exception, the other threads need not finish the work.
+                waiting.clear()
 
     _on_each_thread(drain, threads)
-    if errors:
-        raise errors[0]
     return [results[task] for task in range(tasks)]
 
 

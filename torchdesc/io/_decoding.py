@@ -37,6 +37,7 @@ class Picture(NamedTuple):
         orientation: by which it was turned, as in EXIF.
         is_transparent: whether any of it is.
         has_signed_bytes: which the first release misread.
+        has_deep_samples: whether they are floats, or colours of over eight bits.
         missing: ``(H,W)``, true where the file declares that it has no value; or None.
         see_through: ``(H,W)``, true where it is more transparent than its most opaque pixels; or None.
         declares: as :func:`declarations` would give.
@@ -47,6 +48,7 @@ class Picture(NamedTuple):
     orientation: Any
     is_transparent: bool
     has_signed_bytes: bool
+    has_deep_samples: bool
     missing: np.ndarray | None
     see_through: np.ndarray | None
     declares: tuple[str, ...]
@@ -81,17 +83,20 @@ def _to_picture(samples: Samples, upright: bool, background: float | None) -> Pi
     missing = None if samples.missing is None else turned(samples.missing, orientation)
     see_through = turned(alpha < _OPAQUE * alpha.max(), orientation) if alpha is not None and is_transparent else None
     has_signed_bytes = samples.colour.dtype == np.int8
-    return Picture(pixels, size, orientation, is_transparent, has_signed_bytes, missing, see_through, samples.declares)
+    is_deep = samples.colour.dtype.kind == "f" or (samples.white > 255 and (pixels.shape[2] > 1 or alpha is not None))
+    return Picture(
+        pixels, size, orientation, is_transparent, has_signed_bytes, is_deep, missing, see_through, samples.declares
+    )
 
 
 def declarations(path: AnyPath) -> tuple[str, ...]:
-    """Names the crop or the missing pixels that the file declares, without decoding it.
+    """Names the crop, the missing pixels or the bits of ink that the file declares, without decoding it.
 
     ``extract`` records these names, and makes an output again if its record lacks them.
     """
     with ignoring_failures(), open(path, "rb", buffering=0) as file:  # Decoding will name any fault.
         start = file.read(netpbm.START_BYTES)
-        return next((reader.declarations(file) for reader in (tiff, heif) if reader.accepts(start)), ())
+        return next((reader.declarations(file) for reader in (tiff, heif, pillow) if reader.accepts(start)), ())
     return ()
 
 

@@ -1,6 +1,5 @@
 """The formats that Pillow decodes by itself. None of them starts another program."""
 
-import contextlib
 import io
 from collections.abc import Sequence
 from typing import Any, BinaryIO
@@ -8,6 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, features
 
+from torchdesc._base.failures import ignoring_failures, reraise_callers_exception
 from torchdesc.io._errors import ImageError, ImageTooLargeError, UnknownFormatError, UnsupportedImageError
 from torchdesc.io._formats.samples import Request, Samples, from_channels, read_at, size_of, truncated, turned_back
 
@@ -15,6 +15,7 @@ _MARKED = ("JPEG", "PNG", "PPM", "BMP", "WEBP", "GIF", "QOI", "PSD", "DDS", "SUN
 # Other files start like these by chance.
 _UNMARKED = ("ICO", "CUR", "PCX", "SGI", "DIB", "XBM", "TGA")
 _NAMES = "JPEG, PNG, TIFF, HEIC, AVIF, JPEG 2000, JPEG XL, WebP, GIF, BMP, PPM, TGA and the other raster formats"
+_INK = ("bits of ink",)
 _MAX_REDUCTION = 8
 # Beyond this no camera goes. A progressive JPEG holds all its coefficients even when it is decoded smaller.
 _MAX_REDUCED_PIXELS = 2**29
@@ -36,7 +37,7 @@ def _marked_as(start: bytes, formats: Sequence[str]) -> list[str]:
     Image.init()
     found = []
     for name in formats:
-        with contextlib.suppress(Exception):  # A test may expect more bytes than there are.
+        with ignoring_failures():  # A test may expect more bytes than there are.
             accept = Image.OPEN[name][1]
             if accept is None or accept(start[:16]):
                 found.append(name)
@@ -45,6 +46,11 @@ def _marked_as(start: bytes, formats: Sequence[str]) -> list[str]:
 
 def accepts(start: bytes) -> bool:
     return bool(_marked_as(start, _MARKED))
+
+
+def declarations(file: BinaryIO) -> tuple[str, ...]:
+    header = read_at(file, 0, 24)
+    return _INK if header.startswith(b"8BPS") and int.from_bytes(header[22:], "big") == 1 else ()
 
 
 def reads_avif() -> bool:
@@ -72,6 +78,7 @@ def _open(file: _Watched, formats: Sequence[str]) -> Any:
         except MemoryError:
             raise
         except Exception as error:
+            reraise_callers_exception(error)
             if name not in _UNMARKED:
                 is_cut = file.fell_short or (name == "WEBP" and size_of(file) < int.from_bytes(start[4:8], "little"))
                 failure = (
@@ -104,8 +111,9 @@ def _reduce(image: Any, request: Request, file_size: int) -> None:
 def _samples(image: Any) -> Samples:
     if image.mode == "F" or image.mode.startswith("I"):
         return from_channels(np.asarray(image))
-    if image.format == "XBM":  # A set bit is ink, which Pillow reads as white.
-        return from_channels(255 - np.asarray(image.convert("L")))
+    if image.format in ("XBM", "PSD") and image.mode == "1":  # A set bit is ink, which Pillow reads as white.
+        samples = from_channels(255 - np.asarray(image.convert("L")))
+        return samples._replace(declares=_INK) if image.format == "PSD" else samples
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     return from_channels(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
 
@@ -127,6 +135,7 @@ def read(file: BinaryIO, request: Request, formats: Sequence[str] = _MARKED + _U
         except Image.DecompressionBombError as error:
             raise ImageTooLargeError(f"its pixels are above the limit: {error}") from None
         except Exception as error:
+            reraise_callers_exception(error)
             # Decoders that are written in Python ask for what they need, and the others for large blocks.
             if not isinstance(error, MemoryError) and (
                 watched.ran_dry or (watched.fell_short and not isinstance(error, OSError))

@@ -8,6 +8,9 @@ import numpy as np
 
 from torchdesc.io._errors import ForeignFormatError, ImageTooLargeError, MissingDecoderError, TruncatedImageError
 
+# EXIF's orientations, by the steps that make an image upright. Transposing comes first.
+TRANSPOSED, MIRRORED_DOWN, MIRRORED_ACROSS = (5, 6, 7, 8), (3, 4, 7, 8), (2, 3, 6, 7)
+
 
 class Request(NamedTuple):
     """``enough`` is a longer side that suffices, if an image above ``max_pixels`` may be decoded smaller."""
@@ -31,7 +34,7 @@ class Samples(NamedTuple):
         is_premultiplied: whether the colour is already multiplied by the alpha.
         full_size: the height and width, if it was decoded smaller.
         missing: ``(H,W)``, true where the file declares that it has no value; or None.
-        declares: the names of what its header declares beyond the pixels: ``"crop"`` or ``"missing pixels"``.
+        declares: the names of what its header declares beyond the pixels, such as ``"crop"``.
     """
 
     colour: np.ndarray
@@ -59,9 +62,9 @@ def from_channels(values: np.ndarray, bits: int | None = None) -> Samples:
 
 
 def turned(pixels: np.ndarray, orientation: Any) -> np.ndarray:
-    if orientation in (5, 6, 7, 8):
+    if orientation in TRANSPOSED:
         pixels = pixels.swapaxes(0, 1)
-    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    return pixels[:: -1 if orientation in MIRRORED_DOWN else 1, :: -1 if orientation in MIRRORED_ACROSS else 1]
 
 
 def turned_back(samples: Samples, orientation: Any) -> Samples:

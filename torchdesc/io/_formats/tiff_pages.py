@@ -1,6 +1,5 @@
 """Which page of a TIFF is the image, and which of its pixels the file declares missing."""
 
-import contextlib
 import itertools
 import struct
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
+from torchdesc._base.failures import ignoring_failures
 from torchdesc.io._errors import UnsupportedImageError
 from torchdesc.io._formats import foreign
 from torchdesc.io._formats.samples import not_read, read_at, size_of, truncated
@@ -22,7 +22,7 @@ _NEAR_PAGES = 32
 def _near_pages(tiff: Any) -> Iterator[Any]:
     """The first pages, each followed by those that hang from it. A damaged later page ends the list."""
     yield tiff.pages.first
-    with contextlib.suppress(Exception):
+    with ignoring_failures():
         yield from itertools.islice(tiff.pages.first.pages or (), _NEAR_PAGES)
         for page in itertools.islice(tiff.pages, 1, _NEAR_PAGES):
             yield page.aspage()

@@ -7,6 +7,7 @@ digest of that name and its content, and appears whole or not at all. Whatever i
 
 import contextlib
 import hashlib
+import inspect
 import os
 import pickle
 import secrets
@@ -16,12 +17,12 @@ from typing import Any
 
 import llvmlite
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from torchdesc._backends.cpu.shared.lanes import REGISTER
-from torchdesc._base.failures import ignoring_failures
+from torchdesc._base.failures import describe, ignoring_failures, reraise_callers_exception
 
 _SEAL_BYTES = hashlib.sha256().digest_size
 
@@ -35,44 +36,68 @@ def _report(event: str, path: Path) -> None:
         print(f"[cache] data {event} {str(path)!r}")
 
 
-class KernelCache(FunctionCache):
-    """Takes from Numba only its choice of folder and its way to serialise code. No failure of it reaches the caller."""
+class _Serialiser(CompileResultCacheImpl):
+    """Numba's own constructor would refuse where no folder can be written."""
 
-    def __init__(self, function: Any, sources: str) -> None:
-        super().__init__(function)
+    def __init__(self, function: Any) -> None:
+        self._lineno = function.__code__.co_firstlineno
+
+
+def _folders(function: Any) -> list[Path]:
+    """``NUMBA_CACHE_DIR``, the package's folder and the user's, as far as the first of them that can be written."""
+    folders = []
+    for kind in _Serialiser._locator_classes[0 if numba.config.CACHE_DIR else 1 : 3]:
+        locator = kind(function, inspect.getfile(function))
+        folders.append(Path(locator.get_cache_path()))
+        with ignoring_failures():
+            locator.ensure_cache_path()
+            break
+    return folders
+
+
+class KernelCache(NullCache):
+    """Takes from Numba only its folders and its way to serialise code. No failure of it reaches the caller.
+
+    It reads from all its folders, and writes to the last. ``faults`` collects why code could not be stored.
+    """
+
+    def __init__(self, function: Any, sources: str, faults: set[str]) -> None:
+        self._serialiser, self._folders = _Serialiser(function), _folders(function)
         self._prefix = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-"
-        self._sources = sources
+        self._sources, self._faults = sources, faults
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _name(self, signature: Any, codegen: Any) -> str:
         compiler = numba.__version__, llvmlite.__version__, sys.version, numba.config.OPT, numba.config.BOUNDSCHECK
         # A type's name leaves out the fields and the class of a named tuple, but the sources settle those.
         key = repr((str(signature), codegen.magic_tuple(), REGISTER, compiler))
-        return Path(
-            self.cache_path, f"{self._prefix}{self._sources}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
-        )
+        return f"{self._prefix}{self._sources}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with ignoring_failures():
-            path = self._path(signature, context.codegen())
-            stored = path.read_bytes()
-            seal = stored[:_SEAL_BYTES]
-            content = stored[_SEAL_BYTES:]
-            if seal == _seal(path, content):
-                # Numba's own method first imports all of its compiler, which takes longer than everything else here.
-                rtsys.initialize(context)
-                stored_signature, code = pickle.loads(content)
-                if stored_signature == signature:
-                    _report("loaded from", path)
-                    return self._impl.rebuild(context, code)
+        for folder in self._folders:
+            with ignoring_failures():
+                path = folder / self._name(signature, context.codegen())
+                stored = path.read_bytes()
+                seal = stored[:_SEAL_BYTES]
+                content = stored[_SEAL_BYTES:]
+                if seal == _seal(path, content):
+                    # Numba's own method first imports all of its compiler, which takes longer than all else here.
+                    rtsys.initialize(context)
+                    stored_signature, code = pickle.loads(content)
+                    if stored_signature == signature:
+                        _report("loaded from", path)
+                        return self._serialiser.rebuild(context, code)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with ignoring_failures():
-            if self._impl.check_cachable(compiled):
-                path = self._path(signature, compiled.codegen)
+        try:
+            if self._serialiser.check_cachable(compiled):
+                path = self._folders[-1] / self._name(signature, compiled.codegen)
                 self._remove_other_releases(path.parent)
-                self._write(path, dumps((signature, self._impl.reduce(compiled))))
+                self._write(path, dumps((signature, self._serialiser.reduce(compiled))))
                 _report("saved to", path)
+        except Exception as error:
+            reraise_callers_exception(error)
+            self._faults.add(describe(error))
 
     def _remove_other_releases(self, folder: Path) -> None:
         for path in folder.glob(f"{self._prefix}*"):

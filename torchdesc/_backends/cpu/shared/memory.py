@@ -1,20 +1,29 @@
 """Arrays for kernels: aligned ones, and large ones whose memory is used again."""
 
 import collections
-import contextlib
 import math
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import Array
+from torchdesc._base.failures import reraise_callers_exception
 from torchdesc._dispatch.threads import in_parallel
 
 _LINE_BYTES = 64
-# At most four buffers of these sizes wait for their next use.
 _LEAST_BYTES, _MOST_BYTES = 2**20, 2**27
-_idle: collections.deque[Array] = collections.deque(maxlen=4)
+
+
+class _Loan(NamedTuple):
+    """The buffer is idle once ``lease`` is dead. A callback could tell that too, but would swallow a Ctrl-C."""
+
+    buffer: Array
+    lease: "weakref.ref[Array]"
+
+
+# The buffers of those sizes that were used last.
+_loans: collections.deque[_Loan] = collections.deque(maxlen=4)
 
 
 def aligned_empty(size: int, dtype: Any) -> Array:
@@ -35,18 +44,21 @@ def reused_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     if not _LEAST_BYTES <= size <= _MOST_BYTES:
         return aligned_empty(size, np.uint8).view(dtype).reshape(shape)
     buffer = None
-    with contextlib.suppress(IndexError):  # Another thread has taken the rest.
-        for _ in range(len(_idle)):
-            candidate = _idle.pop()
-            if len(candidate) == size:
-                buffer = candidate
-                break
-            _idle.appendleft(candidate)
+    for _ in range(len(_loans)):
+        try:
+            loan = _loans.popleft()
+        except IndexError as error:  # Another thread has taken the rest.
+            reraise_callers_exception(error)
+            break
+        if buffer is None and loan.lease() is None and len(loan.buffer) == size:
+            buffer = loan.buffer
+        else:
+            _loans.append(loan)
     if buffer is None:
         buffer = aligned_empty(size, np.uint8)
     # Through a memoryview, so that views of the lease refer to it and not to the buffer.
     lease = np.frombuffer(buffer.data, dtype)
-    weakref.finalize(lease, _idle.append, buffer)
+    _loans.append(_Loan(buffer, weakref.ref(lease)))
     return lease.reshape(shape)
 
 

@@ -107,8 +107,9 @@ def kernel(function: _Function) -> _Function:
     compiled: Any = numba.jit(nopython=True, **_OPTIONS)(function)
     _remember_failures(compiled)
     if sources := source_digest():
-        with contextlib.suppress(RuntimeError, OSError):
-            compiled._cache = KernelCache(function, sources)
+        compiled._cache = KernelCache(function, sources, BACKEND.cache_faults)
+    else:
+        BACKEND.cache_faults.add("torchdesc's sources are missing or have changed")
     return compiled
 
 

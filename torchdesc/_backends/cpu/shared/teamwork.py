@@ -2,9 +2,11 @@
 
 Each thread runs the same loop. In each step it claims jobs until none is left, reports them done, and waits for the
 others. It only ever waits for a job that a running thread has claimed, so any number of threads finishes the work,
-whenever they start.
+whenever they start. If it has to wait long, that thread probably lacks a core. This one then leaves the kernel,
+sleeps, and enters it again.
 """
 
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,12 +17,17 @@ from numba.extending import intrinsic
 from torchdesc._backends.cpu.shared.runtime import Array, helper
 from torchdesc._dispatch.threads import on_all_threads
 
+# About a tenth of a millisecond, in which a running thread finishes any job.
+_MOST_READS = 400_000
+_FIRST_SLEEP_SECONDS = 1e-3
+
 
 class Progress(NamedTuple):
-    """For each step, how many of its jobs threads have taken, and how many they have finished."""
+    """For each step, how many of its jobs threads have taken and finished; and whether this thread gave up waiting."""
 
     claimed: Array
     finished: Array
+    gave_up: Array
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -47,15 +54,37 @@ def _read(typing: Any, counts: Any, index: Any) -> Any:
 
 @helper
 def next_jobs(progress: Progress, step: int, jobs: int, most: int, done: int) -> tuple[int, int]:
-    """Reports ``done`` jobs finished, and gives the range to do next. It is empty once the whole step is finished."""
+    """Reports ``done`` jobs finished, and gives the range to do next.
+
+    It is empty once the whole step is finished, and in every step once this thread has given up waiting.
+    """
+    if progress.gave_up[0]:
+        return jobs, jobs
     atomic_add(progress.finished, step, done)
     first = atomic_add(progress.claimed, step, most)
+    reads = 0
     while first >= jobs and _read(progress.finished, step) < jobs:
-        pass
+        reads += 1
+        if reads > _MOST_READS:
+            progress.gave_up[0] = True
+            break
     return min(first, jobs), min(first + most, jobs)
 
 
 def as_a_team(work: Callable[[Progress], None], steps: int, cost: int) -> None:
     """Runs ``work`` on as many threads as its whole ``cost`` is worth."""
-    progress = Progress(np.zeros(steps, np.int64), np.zeros(steps, np.int64))
-    on_all_threads(lambda: work(progress), cost)
+    claimed, finished = np.zeros((2, steps), np.int64)
+    is_done = threading.Event()
+
+    def take_part() -> None:
+        seconds = _FIRST_SLEEP_SECONDS
+        while not is_done.is_set():
+            progress = Progress(claimed, finished, gave_up=np.zeros(1, np.bool_))
+            work(progress)
+            if progress.gave_up[0]:
+                is_done.wait(seconds)
+                seconds *= 2
+            else:
+                is_done.set()
+
+    on_all_threads(take_part, cost)
