@@ -73,16 +73,19 @@ def _on_each_thread(job: Callable[[], None], threads: int) -> None:
             errors[threading.get_ident()] = error
 
     waiting = [guarded() for _ in range(threads)]
-    for generator in waiting:
-        next(generator)
     # Each call resumes the next generator. It is made of builtins alone, so no line of Python runs before that.
     resume = functools.partial(next, map(next, iter(waiting.pop, None)))
-    if _borrows_threads():
-        _find_openmp()(_Callback(resume), None, threads, 0)
-    else:
-        _in_pool(resume, threads)
-    while waiting:  # Fewer threads came than were asked for.
-        resume(None)
+    try:
+        list(map(next, waiting))
+        if _borrows_threads():
+            _find_openmp()(_Callback(resume), None, threads, 0)
+        else:
+            _in_pool(resume, threads)
+        while waiting:  # Fewer threads came than were asked for.
+            resume(None)
+    finally:
+        # The garbage collector would close them at any later time, and drop what a handler raises meanwhile.
+        waiting.clear()
     if errors:
         raise errors.get(threading.get_ident()) or next(iter(errors.values()))
 
