@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns import cells, hard_labels, rings
+from torchdesc._backends.cpu.patterns import hard_labels, rings
 from torchdesc._backends.cpu.patterns.bit_planes import count_uniform, new_planes
 from torchdesc._backends.cpu.patterns.hard_labels import WHOLE_VECTORS, Outlet, Run, emit
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
@@ -163,9 +163,6 @@ def _uniform_histograms(images: Array, ring: Ring) -> Array:
 
 @BACKEND.forward(binary_histograms)
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    height, width = [side - 2 * ring.margin for side in images.shape[1:]]
-    has_equal_cells = height % grid.rows == 0 and width % grid.columns == 0
-    if labelling.mapping == "riu2" and weights is None and has_equal_cells:
-        parts, _ = cells.split(images, None, grid, ring.margin)
-        return _uniform_histograms(parts, ring).astype(images.dtype).reshape(len(images), -1, labelling.bins)
+    if labelling.mapping == "riu2" and weights is None and grid.cells() == 1:
+        return _uniform_histograms(images, ring).astype(images.dtype)[:, None]
     return hard_labels.histograms(_runner(ring, labelling), images, weights, ring.margin, grid, labelling.bins)

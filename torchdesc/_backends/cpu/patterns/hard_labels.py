@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns import cells
 from torchdesc._backends.cpu.patterns.rings import Bands, locate_band, plan_bands, sum_bands
 from torchdesc._backends.cpu.shared.memory import aligned_empty
 from torchdesc._backends.cpu.shared.runtime import Array, kernel
@@ -25,8 +24,9 @@ class Outlet(NamedTuple):
         labels: one band's flat run, which a kernel fills before it calls :func:`emit`.
         map: ``(N,h,w)``.
         weights: ``(N,h,w)``, or empty where every pixel counts once.
-        sums: ``(images, bins·copies)``, from the image of the task's first band on.
-        copies: a power of two.
+        sums: ``(images, cells·bins·copies)``, from the image of the task's first band on.
+        copies: of each bin.
+        row_places, column_places: ``(h,)`` and ``(w,)``. Their sum is where a pixel counts for the first bin.
     """
 
     labels: Array
@@ -34,6 +34,8 @@ class Outlet(NamedTuple):
     weights: Array
     sums: Array
     copies: int
+    row_places: Array
+    column_places: Array
 
 
 # Runs a kernel on these images and bands, into this outlet, from the first job to the stop.
@@ -46,7 +48,7 @@ def emit(bands: Bands, job: int, first: int, outlet: Outlet) -> None:
     band = locate_band(bands, job)
     width = bands.width - 2 * bands.margin
     copies = np.uintp(outlet.copies)
-    last_copy = np.uintp(outlet.copies - 1)
+    places = outlet.column_places
     own = band.image - locate_band(bands, first).image
     for y in range(band.rows):
         labels = outlet.labels[y * bands.width :]
@@ -55,14 +57,14 @@ def emit(bands: Bands, job: int, first: int, outlet: Outlet) -> None:
             for x in range(width):
                 target[x] = labels[x]
         elif len(outlet.weights):
-            counts = outlet.sums[own]
+            counts = outlet.sums[own, outlet.row_places[band.top + y] :]
             weights = outlet.weights[band.image, band.top + y]
             for x in range(width):
-                counts[labels[x] * copies + (np.uintp(x) & last_copy)] += weights[x]
+                counts[labels[x] * copies + places[x]] += weights[x]
         else:
-            counts = outlet.sums[own]
+            counts = outlet.sums[own, outlet.row_places[band.top + y] :]
             for x in range(width):
-                counts[labels[x] * copies + (np.uintp(x) & last_copy)] += 1
+                counts[labels[x] * copies + places[x]] += 1
 
 
 def _new_labels(bands: Bands) -> Array:
@@ -73,22 +75,38 @@ def label_map(run: Run, images: Array, margin: int) -> Array:
     """``(N,h,w)`` in int64."""
     bands, per_image = plan_bands(images, margin)
     out = np.empty((len(images), bands.height - 2 * margin, bands.width - 2 * margin), np.int64)
+    nowhere = np.empty(0, np.uint64)
 
     def work(first: int, stop: int) -> None:
-        run(images, bands, Outlet(_new_labels(bands), out, images[:0], np.empty((0, 0)), 1), first, stop)
+        run(
+            images,
+            bands,
+            Outlet(_new_labels(bands), out, images[:0], np.empty((0, 0)), 1, nowhere, nowhere),
+            first,
+            stop,
+        )
 
     in_parallel(work, len(images) * per_image, bands.rows * bands.width)
     return out
 
 
+def _cells_along(length: int, cells: int) -> Array:
+    """Each pixel's cell."""
+    return (np.arange(1, length + 1) * cells - 1) // length
+
+
 def histograms(run: Run, images: Array, weights: Array | None, margin: int, grid: Grid, bins: int) -> Array:
     """``(N,cells,bins)``."""
-    parts, votes = cells.split(images, weights, grid, margin)
-    bands, per_image = plan_bands(parts, margin)
-    copies = _COPIES if 8 * _COPIES * bins < bands.height * bands.width else 1
+    bands, per_image = plan_bands(images, margin)
+    height, width = bands.height - 2 * margin, bands.width - 2 * margin
+    copies = _COPIES if 8 * _COPIES * bins * grid.cells() < height * width else 1
+    rows = (_cells_along(height, grid.rows) * grid.columns * bins * copies).astype(np.uint64)
+    columns = (_cells_along(width, grid.columns) * bins * copies + np.arange(width) % copies).astype(np.uint64)
+    votes, no_map = images[:0] if weights is None else weights, np.empty((0, 0, 0), np.int64)
 
     def work(sums: Array, first: int, stop: int) -> None:
-        run(parts, bands, Outlet(_new_labels(bands), np.empty((0, 0, 0), np.int64), votes, sums, copies), first, stop)
+        run(images, bands, Outlet(_new_labels(bands), no_map, votes, sums, copies, rows, columns), first, stop)
 
-    sums = sum_bands(work, len(parts), per_image, bins * copies, bands.rows * bands.width)
-    return sums.reshape(len(images), grid.cells(), bins, copies).sum(3).astype(images.dtype)
+    sums = sum_bands(work, len(images), per_image, grid.cells() * bins * copies, bands.rows * bands.width)
+    sums = sums.reshape(len(images), grid.cells(), bins, copies)
+    return (sums.sum(3) if copies > 1 else sums[..., 0]).astype(images.dtype)

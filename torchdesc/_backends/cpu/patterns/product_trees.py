@@ -11,18 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.patterns import cells, pieces
+from torchdesc._backends.cpu.patterns import pieces
 from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, PITCH, Pixels, locate, new_rows
 from torchdesc._backends.cpu.patterns.rings import sum_bands
-from torchdesc._backends.cpu.shared.lanes import if_greater, like, load, magnitude, store
+from torchdesc._backends.cpu.shared.lanes import if_greater, like, load, store
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
-
-# A smaller product counts as zero. With one more factor it could be denormal, which is slow on many processors.
-_NEGLIGIBLE = 1e-19
 
 
 class Tree(NamedTuple):
@@ -93,7 +90,6 @@ def _chance(tree: Tree, leaf: int, factors: Array, x: int, products: Array) -> A
     last = np.uintp(tree.paths.shape[1] - 1)
     for depth in range(np.uintp(tree.shared[leaf]), last):
         chance = chance * load(factors, tree.paths[leaf, depth] + x, LANES)
-        chance = if_greater(like(_NEGLIGIBLE, chance), magnitude(chance), like(0, chance), chance)
         store(products, (np.intp(depth) + 1) * LANES, chance)
     return chance * load(factors, tree.paths[leaf, last] + x, LANES)
 
@@ -198,38 +194,35 @@ class Patterns(NamedTuple):
 
     def _arguments(self, pixels: Pixels, weights: Array) -> tuple[Any, ...]:
         work = _new_work(self.tree, len(pixels.ring.offsets), self.factors, pixels.data)
-        flat_weights = weights.reshape(len(weights), pieces.interior_area(pixels))
-        return self.settings(), self.tree, pixels, flat_weights, work, work.factors.reshape(-1)
+        return self.settings(), self.tree, pixels, weights, work, work.factors.reshape(-1)
 
     def label_map(self, images: Array, ring: Ring) -> Array:
         pixels = pieces.pixels_of(images, ring)
         out = reused_empty((len(images), self.tree.bins, pieces.interior_area(pixels)), images.dtype)
 
         def work(first: int, stop: int) -> None:
-            self.forward(*self._arguments(pixels, images[:0]), out, np.empty((0, 0)), first, stop)
+            self.forward(*self._arguments(pixels, pixels.data[:0]), out, np.empty((0, 0)), first, stop)
 
-        in_parallel(work, len(images) * pieces.pieces_per_image(pixels), PIECE * len(self.tree.paths))
+        in_parallel(work, len(images) * pixels.pieces_per_cell, PIECE * len(self.tree.paths))
         return out.reshape(len(images), self.tree.bins, pixels.height - 2 * ring.margin, -1)
 
     def histograms(self, images: Array, weights: Array | None, ring: Ring, grid: Grid) -> Array:
-        parts, votes = cells.split(images, weights, grid, ring.margin)
-        pixels = pieces.pixels_of(parts, ring)
+        pixels, votes = pieces.pixels_of(images, ring, grid), pieces.flat_weights(weights, images)
         no_map = np.empty((1, 0, 0), images.dtype)
 
         def work(sums: Array, first: int, stop: int) -> None:
             self.forward(*self._arguments(pixels, votes), no_map, sums, first, stop)
 
         sums = sum_bands(
-            work, len(parts), pieces.pieces_per_image(pixels), self.tree.bins, PIECE * len(self.tree.paths)
+            work, len(images) * grid.cells(), pixels.pieces_per_cell, self.tree.bins, PIECE * len(self.tree.paths)
         )
         return sums.astype(images.dtype).reshape(len(images), grid.cells(), self.tree.bins)
 
     def gradient(self, grad: Array, images: Array, weights: Array | None, ring: Ring, grid: Grid | None) -> Array:
         """Of the histograms; or without a grid, of the map."""
-        grid = grid or Grid(1, 1)
-        parts, votes = cells.split(images, weights, grid, ring.margin)
-        pixels = pieces.pixels_of(parts, ring)
-        by_image = grad.reshape(len(parts), self.tree.bins, -1)
+        grid = grid or pieces.WHOLE
+        pixels, votes = pieces.pixels_of(images, ring, grid), pieces.flat_weights(weights, images)
+        by_image = grad.reshape(len(images) * grid.cells(), self.tree.bins, -1)
 
         def work(d_data: Array, origin: int, first: int, stop: int) -> None:
             *arguments, scratch, factors = self._arguments(pixels, votes)
@@ -237,8 +230,7 @@ class Patterns(NamedTuple):
                 *arguments, scratch, factors, scratch.d_logs.reshape(-1), by_image, d_data, origin, first, stop
             )
 
-        d_parts = pieces.gather_gradients(work, pixels, len(self.tree.paths)).reshape(parts.shape)
-        return cells.merge_gradients(d_parts, images, grid, ring.margin)
+        return pieces.gather_gradients(work, pixels, len(self.tree.paths)).reshape(images.shape)
 
 
 @helper

@@ -134,12 +134,16 @@ def locate_band(bands: Bands, job: int) -> Band:
 def sum_bands(work: Callable[[Array, int, int], None], images: int, per_image: int, bins: int, cost: int) -> Array:
     """``(images, bins)`` in float64. ``work(sums, first, stop)`` adds to rows of its own, from its first image on."""
 
+    total = np.empty((images, bins))
+
     def run(first: int, stop: int) -> tuple[int, Array]:
         sums = np.zeros((-(-stop // per_image) - first // per_image, bins))
         work(sums, first, stop)
-        return first // per_image, sums
+        # An image belongs to the task that begins it. What the later ones have found is added at the end.
+        begun = int(first % per_image > 0)
+        total[first // per_image + begun :][: len(sums) - begun] = sums[begun:]
+        return first // per_image, sums[:begun].copy()
 
-    total = np.zeros((images, bins))
     for image, sums in in_parallel(run, images * per_image, cost):
         total[image : image + len(sums)] += sums
     return total

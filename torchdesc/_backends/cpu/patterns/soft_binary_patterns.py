@@ -26,14 +26,14 @@ _MAX_POINTS = 12
 @kernel
 def _find_factors(
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     job: int,
     work: Work,
 ) -> None:
     """A bit is one with the chance ``sigmoid(sample - centre)``."""
-    image, start, count = locate(pixels, job)
+    _, _, count = locate(pixels, job)
     read_differences(pixels, job, work.samples)
-    read_votes(weights, image, start, count, work.votes)
+    read_votes(pixels, job, weights, work.votes)
     for point in range(len(work.samples)):
         differences = work.samples[point]
         zeros = work.factors[2 * point]
@@ -49,7 +49,7 @@ def _forward(
     _: None,
     tree: Tree,
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     work: Work,
     factors: Array,  # work.factors, flat
     out: Array,  # (N,labels,pixels), unless there are sums
@@ -70,7 +70,7 @@ def _backward(
     _: None,
     tree: Tree,
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     work: Work,
     factors: Array,  # work.factors, flat
     d_logs: Array,  # work.d_logs, flat

@@ -44,18 +44,18 @@ def _find_factors(
     drawing: _Drawing,
     rows: _Rows,
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     job: int,
     work: Work,
 ) -> None:
     """Fills the odds of each pair of samples, and from them the chance of each draw."""
-    image, start, count = locate(pixels, job)
+    _, _, count = locate(pixels, job)
     points = len(rows.samples)
     votes = work.votes
     one = like(1, votes[0])
     most = np.finfo(votes.dtype).max
     read_differences(pixels, job, work.samples)
-    read_votes(weights, image, start, count, votes)
+    read_votes(pixels, job, weights, votes)
     for point in range(points):
         given, samples = work.samples[point], rows.samples[point]
         for i in range(count):
@@ -90,7 +90,7 @@ def _forward(
     settings: tuple[_Drawing, _Rows],
     tree: Tree,
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     work: Work,
     factors: Array,  # work.factors, flat
     out: Array,  # (N,labels,pixels), unless there are sums
@@ -145,7 +145,7 @@ def _backward(
     settings: tuple[_Drawing, _Rows],
     tree: Tree,
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     work: Work,
     factors: Array,  # work.factors, flat
     d_logs: Array,  # work.d_logs, flat

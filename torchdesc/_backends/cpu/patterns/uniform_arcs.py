@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchdesc._backends.cpu.patterns import cells, pieces
-from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, Pixels, locate
+from torchdesc._backends.cpu.patterns import pieces
+from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, PITCH, Pixels, locate
 from torchdesc._backends.cpu.patterns.rings import sum_bands
 from torchdesc._backends.cpu.shared.elementary import sigmoid
 from torchdesc._backends.cpu.shared.lanes import fma, like, load, store, zeros
@@ -36,17 +36,17 @@ class _Scratch(NamedTuple):
 @kernel
 def _prepare(
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     job: int,
     scratch: _Scratch,
 ) -> None:
     """Fills the bits' probabilities and the votes of a piece."""
-    image, start, count = locate(pixels, job)
-    pieces.read_votes(weights, image, start, count, scratch.votes)
+    _, _, count = locate(pixels, job)
+    pieces.read_votes(pixels, job, weights, scratch.votes)
     pieces.read_differences(pixels, job, scratch.ones)
     for point in range(len(scratch.ones)):
         row = scratch.ones[point]
-        for i in range(count):
+        for i in range(-(-count // LANES) * LANES):  # Whole vectors are quicker than a tail.
             row[i] = sigmoid(row[i])
 
 
@@ -64,8 +64,8 @@ def _fill_arcs(scratch: _Scratch, first: int, x: int) -> None:
     store(heads, 0, head)
     store(tails, points * LANES, tail)
     for k in range(points):
-        head = head * load(ones[_bit(first, k, points)], x, LANES)
-        tail = tail * (unit - load(ones[_bit(first, points - 1 - k, points)], x, LANES))
+        head = head * load(ones, _bit(first, k, points) * PITCH + x, LANES)
+        tail = tail * (unit - load(ones, _bit(first, points - 1 - k, points) * PITCH + x, LANES))
         store(heads, (k + 1) * LANES, head)
         store(tails, (points - 1 - k) * LANES, tail)
 
@@ -73,7 +73,7 @@ def _fill_arcs(scratch: _Scratch, first: int, x: int) -> None:
 @kernel
 def _forward(
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     labels: Array,  # (P,P+1), from _labels
     scratch: _Scratch,
     partial: Array,  # (slots·LANES,) zeros
@@ -93,7 +93,7 @@ def _forward(
             for start in range(points):
                 _fill_arcs(scratch, start, x)
                 for k in range(points + 1):
-                    at = labels[start, k] * LANES
+                    at = labels[start, np.uintp(k)] * LANES
                     head = load(scratch.heads, k * LANES, LANES)
                     tail = load(scratch.tails, k * LANES, LANES)
                     store(partial, at, fma(head, tail, load(partial, at, LANES)))
@@ -110,20 +110,26 @@ def _pull_back(gains: Array, scratch: _Scratch, first: int, x: int, d_ones: Arra
     longer = like(gains[points], unit) * load(tails, points * LANES, LANES)
     for k in range(points - 1, -1, -1):
         bit = _bit(first, k, points)
-        store(d_ones[bit], x, fma(longer, load(heads, k * LANES, LANES), load(d_ones[bit], x, LANES)))
-        longer = fma(longer, load(ones[bit], x, LANES), like(gains[k], unit) * load(tails, k * LANES, LANES))
+        store(d_ones, bit * PITCH + x, fma(longer, load(heads, k * LANES, LANES), load(d_ones, bit * PITCH + x, LANES)))
+        longer = fma(
+            longer, load(ones, bit * PITCH + x, LANES), like(gains[np.uintp(k)], unit) * load(tails, k * LANES, LANES)
+        )
     shorter = like(gains[0], unit)
     for k in range(1, points + 1):
         bit = _bit(first, k - 1, points)
-        store(d_ones[bit], x, load(d_ones[bit], x, LANES) - shorter * load(tails, k * LANES, LANES))
-        shorter = fma(shorter, unit - load(ones[bit], x, LANES), like(gains[k], unit) * load(heads, k * LANES, LANES))
+        store(d_ones, bit * PITCH + x, load(d_ones, bit * PITCH + x, LANES) - shorter * load(tails, k * LANES, LANES))
+        shorter = fma(
+            shorter,
+            unit - load(ones, bit * PITCH + x, LANES),
+            like(gains[np.uintp(k)], unit) * load(heads, k * LANES, LANES),
+        )
 
 
 @kernel
 def _backward(
     gains: Array,  # (N,P,P+1)
     pixels: Pixels,
-    weights: Array,  # (N or 0,pixels)
+    weights: Array,  # flat, or empty
     scratch: _Scratch,
     d_ones: Array,  # (P,PITCH) scratch
     d_data: Array,  # flat, from pixel `origin` on
@@ -139,7 +145,7 @@ def _backward(
         _prepare(pixels, weights, job, scratch)
         for x in range(0, count, LANES):
             for point in range(points):
-                store(d_ones[point], x, zeros(d_ones, LANES))
+                store(d_ones, point * PITCH + x, zeros(d_ones, LANES))
             for point in range(points):
                 _fill_arcs(scratch, point, x)
                 _pull_back(gains[image, point], scratch, point, x, d_ones)
@@ -172,18 +178,16 @@ def _rotation_invariant(labels: Array, points: int) -> Array:
 
 
 def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    parts, votes = cells.split(images, weights, grid, ring.margin)
-    pixels = pieces.pixels_of(parts, ring)
-    votes = votes.reshape(len(votes), pieces.interior_area(pixels))
+    pixels, votes = pieces.pixels_of(images, ring, grid), pieces.flat_weights(weights, images)
     points = ring.points()
     labels = _labels(points)
     slots = points * (points - 1) + 4
 
     def work(sums: Array, first: int, stop: int) -> None:
-        partial = aligned_zeros(slots * LANES, parts.dtype)
-        _forward(pixels, votes, labels, _scratch(parts, points), partial, sums, first, stop)
+        partial = aligned_zeros(slots * LANES, images.dtype)
+        _forward(pixels, votes, labels, _scratch(images, points), partial, sums, first, stop)
 
-    sums = sum_bands(work, len(parts), pieces.pieces_per_image(pixels), slots, PIECE * points)
+    sums = sum_bands(work, len(images) * grid.cells(), pixels.pieces_per_cell, slots, PIECE * points)
     sums[:, -2] = np.maximum(sums[:, -1] - sums[:, :-2].sum(1), 0)
     histograms = (
         sums[:, :-1] if labelling.mapping == "u2" else fold_rotations(torch.from_numpy(sums[:, :-1]), points).numpy()
@@ -192,18 +196,15 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
 
 
 def gradient(grad: Array, images: Array, weights: Array | None, ring: Ring, labelling: Labelling, grid: Grid) -> Array:
-    parts, votes = cells.split(images, weights, grid, ring.margin)
-    pixels = pieces.pixels_of(parts, ring)
-    votes = votes.reshape(len(votes), pieces.interior_area(pixels))
+    pixels, votes = pieces.pixels_of(images, ring, grid), pieces.flat_weights(weights, images)
     points = ring.points()
     labels = _labels(points) if labelling.mapping == "u2" else _rotation_invariant(_labels(points), points)
-    grad = grad.reshape(len(parts), labelling.bins)
+    grad = grad.reshape(len(images) * grid.cells(), labelling.bins)
     # What a uniform code gains, the last label loses.
     gains = (grad - grad[:, -1:]).take(labels, axis=1)
 
     def work(d_data: Array, origin: int, first: int, stop: int) -> None:
-        d_ones = pieces.new_rows(points, parts)
-        _backward(gains, pixels, votes, _scratch(parts, points), d_ones, d_data, origin, first, stop)
+        d_ones = pieces.new_rows(points, images)
+        _backward(gains, pixels, votes, _scratch(images, points), d_ones, d_data, origin, first, stop)
 
-    d_parts = pieces.gather_gradients(work, pixels, points).reshape(parts.shape)
-    return cells.merge_gradients(d_parts, images, grid, ring.margin)
+    return pieces.gather_gradients(work, pixels, points).reshape(images.shape)

@@ -83,7 +83,7 @@ def forward(images: Array, ring: Ring) -> Array:
     def work(first: int, stop: int) -> None:
         _forward(pixels, *_scratch(images, ring), variances, first, stop)
 
-    in_parallel(work, len(images) * pieces.pieces_per_image(pixels), PIECE * ring.points())
+    in_parallel(work, len(images) * pixels.pieces_per_cell, PIECE * ring.points())
     return variances.reshape(len(images), pixels.height - 2 * ring.margin, -1)
 
 

@@ -5,13 +5,14 @@ registers that the machine has. Nothing here checks bounds.
 """
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
 def _register_lanes() -> int:
@@ -43,9 +44,20 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lanes: 
     return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(lanes).as_pointer())
 
 
+def _shuffled(builder: Any, vectors: Sequence[Any], places: Sequence[int]) -> Any:
+    """The lanes at these places of two vectors that lie end to end. A single one stands for both."""
+    kind = ir.VectorType(ir.IntType(32), len(places))
+    return builder.shuffle_vector(vectors[0], vectors[-1], kind(list(places)))
+
+
+def _repeated(builder: Any, scalar: Any, count: int) -> Any:
+    vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, ir.IntType(32)(0))
+    return _shuffled(builder, [vector], [0] * count)
+
+
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """``array[index : index + count]``."""
+    """``array.flat[index : index + count]``."""
     if not isinstance(count, types.IntegerLiteral):
         return None
     lanes = _Lanes(array.dtype, count.literal_value)
@@ -67,14 +79,13 @@ def zeros(typing: Any, array: Any, count: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, lanes: Any) -> Any:
-    """The sum of a vector's lanes, in their order and in float64."""
+    """The sum in float64, by adding halves until one lane is left. The lanes' count must be a power of two."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total = ir.DoubleType()(0)
-        for lane in range(lanes.count):
-            value = builder.extract_element(arguments[0], ir.IntType(32)(lane))
-            total = builder.fadd(total, context.cast(builder, value, lanes.dtype, types.float64))
-        return total
+        total = builder.fpext(arguments[0], ir.VectorType(ir.DoubleType(), lanes.count))
+        while (half := total.type.count // 2) > 0:
+            total = builder.fadd(*[_shuffled(builder, [total], range(at, at + half)) for at in (0, half)])
+        return builder.extract_element(total, ir.IntType(32)(0))
 
     return types.float64(lanes), generate
 
@@ -85,12 +96,60 @@ def unzip(typing: Any, lanes: Any) -> Any:
     half = _Lanes(lanes.dtype, lanes.count // 2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(32), half.count)
-        places = [ir.Constant(kind, list(range(first, lanes.count, 2))) for first in (0, 1)]
-        halves = [builder.shuffle_vector(arguments[0], arguments[0], chosen) for chosen in places]
+        halves = [_shuffled(builder, arguments, range(first, lanes.count, 2)) for first in (0, 1)]
         return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(half, 2)(lanes), generate
+
+
+@intrinsic
+def interleave(typing: Any, left: Any, right: Any) -> Any:
+    """The reverse of :func:`unzip`."""
+    places = [lane + side for lane in range(left.count) for side in (0, left.count)]
+    return _Lanes(left.dtype, len(places))(left, left), lambda _, builder, __, pair: _shuffled(builder, pair, places)
+
+
+@intrinsic
+def twice(typing: Any, lanes: Any) -> Any:
+    """A vector's lanes, and then the same again."""
+    places = range(2 * lanes.count)
+    return _Lanes(lanes.dtype, len(places))(lanes), lambda _, builder, __, one: _shuffled(builder, one, places)
+
+
+@intrinsic
+def ring_neighbours(typing: Any, lanes: Any) -> Any:
+    """The lanes before and after each, where the first follows the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = [[(lane + step) % lanes.count for lane in range(lanes.count)] for step in (-1, 1)]
+        return context.make_tuple(
+            builder, signature.return_type, [_shuffled(builder, arguments, own) for own in places]
+        )
+
+    return types.UniTuple(lanes, 2)(lanes), generate
+
+
+@intrinsic
+def moved_on(typing: Any, before: Any, loaded: Any) -> Any:
+    """``loaded``, which lies one value after ``before`` in memory.
+
+    With AVX-512 nearly every such load straddles two cache lines, so all but the last register are shifted instead.
+    """
+    shifted = max(before.count - REGISTER, 0) if REGISTER == LINE else 0
+    places = [*range(1, shifted + 1), *range(before.count + shifted, 2 * before.count)]
+    return before(before, before), lambda _, builder, __, pair: _shuffled(builder, pair, places)
+
+
+@intrinsic
+def between(typing: Any, lanes: Any, first: Any, count: Any) -> Any:
+    """Zero in all but ``count`` lanes from ``first`` on, which may lie before the vector or beyond it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, length = [_repeated(builder, builder.trunc(own, ir.IntType(32)), lanes.count) for own in arguments[1:]]
+        is_kept = builder.icmp_unsigned("<", builder.sub(start.type(list(range(lanes.count))), start), length)
+        return builder.select(is_kept, arguments[0], arguments[0].type(None))
+
+    return lanes(lanes, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -132,9 +191,7 @@ def like(typing: Any, value: Any, model: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not isinstance(model, _Lanes):
             return context.cast(builder, arguments[0], value, model)
-        scalar = context.cast(builder, arguments[0], value, model.dtype)
-        vector = builder.insert_element(ir.Constant(context.get_value_type(model), None), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), model.count), None))
+        return _repeated(builder, context.cast(builder, arguments[0], value, model.dtype), model.count)
 
     return model(value, model), generate
 
@@ -218,7 +275,7 @@ def _one_of_llvm(name: str) -> Any:
     return apply
 
 
-magnitude, nearest, exp = map(_one_of_llvm, ("fabs", "rint", "exp"))
+magnitude, nearest, exp, sqrt = map(_one_of_llvm, ("fabs", "rint", "exp", "sqrt"))
 
 
 @intrinsic
@@ -233,16 +290,9 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 
 def _define(function: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        return left(left, right), lambda context, builder, signature, pair: getattr(builder, instruction)(*pair)
-
-    @overload(function, jit_options={"forceinline": True})
-    def implement(left: Any, right: Any) -> Any:
-        def on_lanes(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return on_lanes if isinstance(left, _Lanes) and left == right else None
+    """Not as an ``overload``, which Numba would compile on its own for each length."""
+    type_callable(function)(lambda _: lambda left, right: left if isinstance(left, _Lanes) and left == right else None)
+    lower_builtin(function, _Lanes, _Lanes)(lambda _, builder, __, pair: getattr(builder, instruction)(*pair))
 
 
 _define(operator.add, "fadd")
