@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import cv2
@@ -47,15 +48,56 @@ def _one_by_one(function: Callable[[np.ndarray], Any], groups: Any) -> Job:
     return on_each(lambda group: [function(picture) for picture in group], groups)
 
 
+def _on_a_pool(function: Callable[[np.ndarray], Any], groups: Any) -> Job:
+    """One image on each thread, which is OpenCV's fastest way through a batch."""
+    pool = ThreadPoolExecutor(torch.get_num_threads())
+
+    def run(group: np.ndarray) -> None:
+        threads = cv2.getNumThreads()
+        cv2.setNumThreads(1)
+        list(pool.map(function, group))
+        cv2.setNumThreads(threads)
+
+    return on_each(run, groups)
+
+
+def _crops(pictures: np.ndarray, count: int, side: int) -> np.ndarray:
+    """From all pictures in turn, at random places."""
+    corners = np.random.default_rng(0).integers(0, np.subtract(pictures.shape[1:], side), (count, 2))
+    return np.stack(
+        [pictures[index % len(pictures), y : y + side, x : x + side] for index, (y, x) in enumerate(corners)]
+    )
+
+
+def _batch_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
+    for group, slots in ((pictures, 2048), (_crops(pictures, 32, 224), 512), (_crops(pictures, 128, 64), 128)):
+        sift, batch = td.SIFT(slots), [to_tensor(group, device)]
+        work = f"`SIFT({slots})`, {len(group)} images of {group.shape[2]}×{group.shape[1]}"
+        opencv = _on_a_pool(
+            lambda picture, slots=slots: cv2.SIFT_create(slots).detectAndCompute(picture, None), [group]
+        )
+        yield Case(work, "OpenCV", on_each(sift, batch), opencv)
+        trained = on_each(with_backward(lambda images, sift=sift: sift(images).descriptors), batch)
+        yield Case(f"{work}, with backward", "OpenCV, forward", trained, opencv)
+    faces = [to_tensor(_crops(pictures, 256, 128), device)]
+    for binning, wrap, ending in (("hard", lambda model: model, ""), ("soft", with_backward, ", with backward")):
+        jobs = (on_each(wrap(td.LBPHistogram(8, 2, grid=grid, binning=binning)), faces) for grid in ((7, 7), (1, 1)))
+        yield Case(f"{binning.title()} LBP (8,2) in 7×7 blocks, 256 images of 128×128{ending}", "no grid", *jobs)
+
+
 def _sift_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
     batch, sift = to_tensor(pictures, device), td.SIFT()
     images, opencv = batch.split(1), functools.partial(cv2.SIFT_create(2048).detectAndCompute, mask=None)
     yield Case("`SIFT`", "OpenCV", on_each(sift, images), on_each(opencv, pictures))
     yield Case("`DSPSIFT`", "OpenCV", on_each(td.DSPSIFT(), images), on_each(opencv, pictures))
-    yield Case("`SIFT`, a batch of eight", "OpenCV", on_each(sift, [batch]), _one_by_one(opencv, [pictures]))
     yield Case("`SIFT`, a batch of eight", "one thread", on_each(sift, [batch]), _on_one_thread(on_each(sift, [batch])))
     small = on_each(sift, [to_tensor(tiles, device) for tiles in _tiles(pictures)])
-    yield Case("`SIFT`, 256 images of 32×32", "OpenCV", small, _one_by_one(opencv, _tiles(pictures)))
+    yield Case(
+        "`SIFT`, 256 images of 32×32",
+        "OpenCV",
+        small,
+        _on_a_pool(lambda tile: cv2.SIFT_create(2048).detectAndCompute(tile, None), _tiles(pictures)),
+    )
     on_pyramid, on_patches = peers.kornia_sift("pyramid", device), peers.kornia_sift("patch", device)
     trained = on_each(with_backward(lambda x: sift(x).descriptors), images)
     yield Case(
@@ -130,7 +172,7 @@ def _pattern_cases(pictures: np.ndarray, device: str) -> Iterator[Case]:
 def run(options: Options) -> None:
     def rows() -> Iterator[list[str]]:
         pictures = photographs(options, 8)
-        for cases in (_sift_cases, _patch_cases, _pattern_cases):
+        for cases in (_sift_cases, _batch_cases, _patch_cases, _pattern_cases):
             for case in cases(pictures, options.device):
                 if options.only is None or options.only in case.work:
                     try:

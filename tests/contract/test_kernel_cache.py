@@ -111,7 +111,7 @@ print(int((td.match(first, first + 0.01).indices == torch.arange(500)).sum()))
 def test_a_kernel_that_cannot_be_compiled_warns_once_and_is_tried_once(monkeypatch, recwarn):
     broken, attempts, original = kernel(lambda *arrays: object()), [], numba.core.dispatcher.Dispatcher.compile
     monkeypatch.setattr(type(broken), "compile", lambda *given: attempts.append(1) or original(*given))
-    monkeypatch.setattr(kernels, "_forward", broken)
+    monkeypatch.setattr(kernels, "_angles", broken)
     monkeypatch.setattr(choice, "_warned", set())
     histograms = torch.rand(2, 3, 36)
     for _ in range(3):
@@ -152,8 +152,8 @@ def raise_from_a_signal_handler(*_, **__):
 )
 def test_the_caller_s_exception_passes_and_the_kernel_compiles_later(place, strike, error, monkeypatch, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    fresh, histograms = kernel(kernels._forward.py_func), torch.rand(2, 3, 36)
-    monkeypatch.setattr(kernels, "_forward", fresh)
+    fresh, histograms = kernel(kernels._angles.py_func), torch.rand(2, 3, 36)
+    monkeypatch.setattr(kernels, "_angles", fresh)
     with mock.patch(place, strike), pytest.raises(error):
         dominant_angles(histograms, 2)
     with td.use_kernels("numba"):

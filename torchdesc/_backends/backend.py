@@ -47,15 +47,24 @@ class Backend(Kernels):
         return results or [result.contiguous() for result in as_tuple(primitive.define(arguments))]
 
     def run_backward(
-        self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments, insist: bool
+        self,
+        primitive: AnyPrimitive,
+        grads: Sequence[Tensor],
+        arguments: Arguments,
+        insist: bool,
+        d_data: Tensor | None = None,
     ) -> Arguments:
+        """The gradient of the argument ``data`` includes ``d_data``, whose memory it may take over."""
         kernel = self.kernels[primitive.name]
         found = None
         if kernel.backward and (kernel.deterministic or not torch.are_deterministic_algorithms_enabled()):
+            start = d_data if kernel.adds else None
             found = self._attempt(
-                primitive, "backward", arguments, insist, lambda: self.call_backward(primitive, grads, arguments)
+                primitive, "backward", arguments, insist, lambda: self.call_backward(primitive, grads, arguments, start)
             )
-        return found or {name: value.contiguous() for name, value in primitive.gradients(grads, arguments).items()}
+        is_included = d_data is None or (found and kernel.adds)
+        found = found or {name: value.contiguous() for name, value in primitive.gradients(grads, arguments).items()}
+        return found if is_included else found | {"data": found["data"].add_(d_data)}
 
     def _attempt(
         self, primitive: AnyPrimitive, direction: str, arguments: Arguments, insist: bool, call: Callable[[], _Result]

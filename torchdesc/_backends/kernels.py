@@ -1,6 +1,7 @@
 """The kernels that a back end has registered, and calling one of them."""
 
 import importlib
+import inspect
 import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ class Kernel:
         variant: the settings among the arguments that choose the compiled code, as keywords of ``Examples``.
         backward: takes the result's gradient first, and gives a gradient for each differentiable argument's name.
         deterministic: whether the backward adds in a fixed order.
+        adds: whether the backward takes ``d_data``, a gradient of the scale space to which it then adds its own.
     """
 
     forward: Callable[..., Any]
@@ -39,6 +41,7 @@ class Kernel:
     variant: Callable[..., dict[str, Any]] | None
     backward: Callable[..., Arguments] | None = None
     deterministic: bool = True
+    adds: bool = False
 
 
 def _unchanged(value: Tensor) -> Tensor:
@@ -87,6 +90,7 @@ class Kernels:
         def register(function: _Function) -> _Function:
             kernel = self.kernels[primitive.name]
             kernel.backward, kernel.deterministic = function, deterministic
+            kernel.adds = "d_data" in inspect.signature(function).parameters
             return function
 
         return register
@@ -100,9 +104,12 @@ class Kernels:
         results = self.kernels[primitive.name].forward(**primitive.signature.map(self._prepare, arguments))
         return [self.wrap(result).contiguous() for result in as_tuple(results)]
 
-    def call_backward(self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments) -> Arguments:
+    def call_backward(
+        self, primitive: AnyPrimitive, grads: Sequence[Tensor], arguments: Arguments, d_data: Tensor | None = None
+    ) -> Arguments:
         backward: Any = self.kernels[primitive.name].backward
-        found = backward(*map(self._prepare, grads), **primitive.signature.map(self._prepare, arguments))
+        start = {} if d_data is None else {"d_data": self._prepare(d_data)}
+        found = backward(*map(self._prepare, grads), **primitive.signature.map(self._prepare, arguments), **start)
         return {name: self.wrap(value).contiguous() for name, value in found.items()}
 
     def _prepare(self, value: Tensor) -> Any:

@@ -59,9 +59,18 @@ def fake_mode() -> Any:
 def has_forward_hooks(module: nn.Module) -> bool:
     """A wrong yes only keeps a batch in one piece."""
     try:
-        return bool(module._forward_hooks or module._forward_pre_hooks)
+        everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+        return bool(everywhere or module._forward_hooks or module._forward_pre_hooks)
     except AttributeError:
         return True
+
+
+def backward_pass_number() -> int | None:
+    """Differs between any two backward passes. Without it, each kernel keeps a gradient of its own."""
+    try:
+        return torch._C._current_graph_task_id()
+    except AttributeError:
+        return None
 
 
 def tracking_views() -> contextlib.AbstractContextManager[Any]:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchdesc._base.modes import is_compiling, is_unobserved, needs_gradient
 from torchdesc._base.tables import shared_zeros
-from torchdesc._base.torch_internals import is_batched, tracking_views
+from torchdesc._base.torch_internals import backward_pass_number, is_batched, tracking_views
 from torchdesc._dispatch import choice
+from torchdesc._dispatch.shared_gradient import sums_of
 from torchdesc._dispatch.signature import Arguments, Signature
 
 _Parameters = ParamSpec("_Parameters")
@@ -188,9 +189,12 @@ class Primitive(Generic[_Parameters, _Result]):
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
             found = self.gradients(given, self.signature.restore(values), create_graph=True)
         elif is_unobserved([*given, *values]) and not any(map(is_batched, given)):
-            found = choice.load_backend(ctx.backend).run_backward(
-                self, given, self.signature.restore(values), ctx.insist
-            )
+            sums = getattr(ctx, "sums", None)
+            earlier = None if sums is None else sums.pop(backward_pass_number(), None)
+            arguments = self.signature.restore(values)
+            found = choice.load_backend(ctx.backend).run_backward(self, given, arguments, ctx.insist, earlier)
+            if sums is not None:
+                sums[backward_pass_number()] = found.pop("data")
         else:
             results = as_tuple(self._backward_operator(ctx.backend, ctx.insist, *grads, *values))
             found = dict(zip(self.differentiable, results))
@@ -208,7 +212,7 @@ class _TorchdescKernel(torch.autograd.Function):
         # Autograd would forbid changing a result in place if it were a view.
         output = _as_returned([result.detach() for result in results])
         owner._save(ctx, inputs, output)
-        ctx.owner = owner
+        ctx.owner, ctx.sums = owner, sums_of(arguments.get("data"))
         return output
 
     @staticmethod

@@ -173,8 +173,12 @@ class LocalFeatures(Configured):
     def _scale_space(self, grey: Tensor) -> Any:
         return self.pyramid(grey)
 
+    def _handed_on(self, space: Any) -> Any:
+        """The scale space as the detector gets it."""
+        return space
+
     def _detect(self, grey: Tensor, mask: Tensor | None) -> Any:
-        space = self._scale_space(grey)
+        space = self._handed_on(self._scale_space(grey))
         keypoints = self.detector(space) if mask is None else self.detector(space, mask)
         _check_detected(keypoints, grey.shape[:-3])
         return keypoints

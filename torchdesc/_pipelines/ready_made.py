@@ -1,5 +1,6 @@
 """What the ready-made pipelines share."""
 
+import dataclasses
 import functools
 from typing import Any, ClassVar
 
@@ -11,8 +12,10 @@ from torchdesc._base.frames import pad_slots
 from torchdesc._base.modes import is_intercepted, needs_gradient
 from torchdesc._base.module import Configured, Settings
 from torchdesc._base.results import Features
+from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._base.torch_internals import has_forward_hooks
 from torchdesc._dispatch.choice import is_on_host, may_inspect
+from torchdesc._dispatch.shared_gradient import may_share_gradient, with_shared_gradient
 from torchdesc._dispatch.threads import side_by_side
 from torchdesc._pipelines.local_features import LocalFeatures
 
@@ -70,6 +73,12 @@ class ReadyMade(LocalFeatures):
         stages = [stage for stage in self.modules() if stage is not self and type(stage) is not nn.Identity]
         is_own = [type(stage).__module__.startswith("torchdesc.") for stage in stages]
         return all(is_own) and not any(map(has_forward_hooks, stages))
+
+    def _handed_on(self, space: Any) -> Any:
+        """Nobody else sees it, so the later stages can share its gradient."""
+        if isinstance(space, ScaleSpace) and may_share_gradient(space.data) and self._is_untouched():
+            return dataclasses.replace(space, data=with_shared_gradient(space.data))
+        return space
 
     def _may_share(self, images: Tensor) -> bool:
         """Whether whole images may go to other threads, which know nothing of this one's modes."""

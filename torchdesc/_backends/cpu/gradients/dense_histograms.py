@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.gradients import normalization as normalizing
+from torchdesc._backends.cpu.gradients import dense_normalization as normalizing
+from torchdesc._backends.cpu.gradients.normalization import with_cap
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.row_sums import weighted_rows
-from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, NO, ZERO, Array, helper, kernel
 from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
@@ -116,12 +117,12 @@ def _pool_row(
         for direction in range(bins):
             for t in range(count):
                 starts[t] = ((top + j * cell + t) % span * bins + direction) * padded
-            weighted_rows(pooled, ZERO, flat_ring, starts, taps[j], count, padded, None)
+            weighted_rows(pooled, ZERO, flat_ring, starts, taps[j], count, padded, None, NO)
             for i in range(cells):
                 for t in range(count):
                     starts[t] = i * cell + t
                 result = rows[(j * cells + i) * bins + direction]
-                weighted_rows(result, ZERO, pooled, starts, taps[i], count, len(result), None)
+                weighted_rows(result, ZERO, pooled, starts, taps[i], count, len(result), None, NO)
                 if stride > 1:
                     for x in range((len(result) + stride - 1) // stride):
                         result[x] = result[x * stride]
@@ -201,7 +202,7 @@ def _unpool_rows(
                         for x in range(width):
                             places[x * stride] = row[x]
                 d_row = d_pooled[job, j, direction]
-                weighted_rows(d_row, ZERO, spaced, scratch.starts, flat_taps, taps.size, padded, None)
+                weighted_rows(d_row, ZERO, spaced, scratch.starts, flat_taps, taps.size, padded, None, NO)
 
 
 @kernel
@@ -276,7 +277,7 @@ def _undifferentiate(grad: Array, d_images: Array) -> None:
 def forward(images: Array, cell: int, stride: int, bins: Bins, normalization: Normalization) -> Array:
     height, width = [grid_length(side, cell, bins.cells, stride) for side in images.shape[1:]]
     out = reused_empty((len(images), bins.length(), height, width), images.dtype)
-    inputs = images, np.array(cell_taps(cell, bins), images.dtype), stride, normalizing.with_cap(normalization), out
+    inputs = images, np.array(cell_taps(cell, bins), images.dtype), stride, with_cap(normalization), out
 
     def work(first: int, stop: int) -> None:
         _describe_rows(*inputs, _new_scratch(images, cell, stride, bins), first, stop)
@@ -304,7 +305,7 @@ def backward(
             taps,
             taps.ravel(),
             stride,
-            normalizing.with_cap(normalization),
+            with_cap(normalization),
             scratch,
             *spare,
             d_pooled,

@@ -1,20 +1,16 @@
-"""SIFT's normalisation and its adjoint, for many histograms side by side: one in each column of ``rows``."""
+"""SIFT's normalisation and its adjoint, for one histogram at a time."""
 
 import math
 
 import numpy as np
 
 from torchdesc._backends.cpu.shared.elementary import largest
-from torchdesc._backends.cpu.shared.lanes import like
+from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, lane_sum, like, load, sqrt, store, zeros
+from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._base.numerics import TINY
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.normalization import FAINTEST, Normalization, normalize_sift
-
-# The rows of the scratch array, each with a value for every column: a histogram's sum, the three factors of
-# `measure`, the gradient's parts along the result and along the unit histogram, and one row of results.
-_SUM, _TO_UNIT, _TO_RESULT, _FADE, _ALONG, _ACROSS, _RESULT, SCRATCH_ROWS = range(8)
-_COLUMNS = 32
 
 
 def with_cap(normalization: Normalization) -> Normalization:
@@ -23,189 +19,115 @@ def with_cap(normalization: Normalization) -> Normalization:
 
 
 @kernel
-def measure(
-    rows: Array,  # (length,columns)
-    count: int,
-    normalization: Normalization,
-    work: Array,  # (SCRATCH_ROWS,columns)
-) -> None:
-    """The factors that take each histogram to unit length, and to the result once it is clipped; and its fade."""
-    sums = work[_SUM]
-    scales = work[_TO_UNIT]
-    norms = work[_TO_RESULT]
-    fades = work[_FADE]
-    root = normalization.root
-    zero = like(0, sums[0])
-    one = like(1, sums[0])
-    cap = like(normalization.clip, sums[0])
-    for x in range(count):
-        sums[x] = 0
-    for index in range(len(rows)):
-        row = rows[index]
-        for x in range(count):
-            sums[x] += row[x]
-    for x in range(count):
-        counts = (sums[x] > one / largest(one)) & (sums[x] >= like(normalization.least, one))
-        scales[x] = one / sums[x] if counts else zero
-        norms[x] = zero
-        ratio = min(like(normalization.floor, one) * scales[x], like(FAINTEST, one))
-        fades[x] = one / math.sqrt(one + ratio * ratio)
-    for index in range(len(rows)):
-        row = rows[index]
-        for x in range(count):
-            norms[x] += (row[x] * scales[x]) * (row[x] * scales[x])
-    for x in range(count):
-        scales[x] = scales[x] / math.sqrt(norms[x]) if norms[x] > zero else zero
-        norms[x] = zero
-    for index in range(len(rows)):
-        row = rows[index]
-        for x in range(count):
-            value = min(row[x] * scales[x], cap)
-            norms[x] += value if root else value * value
-    for x in range(count):
-        norms[x] = one / math.sqrt(norms[x]) if norms[x] > zero else zero
+def _dot(
+    left: Array,  # (padded,)
+    right: Array,  # (padded,)
+) -> float:
+    total = zeros(left, REGISTER)
+    for i in range(0, len(left), REGISTER):
+        total = fma(load(left, i, REGISTER), load(right, i, REGISTER), total)
+    return lane_sum(total)
 
 
 @helper
-def normalize_row(row: Array, result: Array, count: int, normalization: Normalization, work: Array) -> None:
-    """After :func:`measure`."""
-    scales = work[_TO_UNIT]
-    norms = work[_TO_RESULT]
-    fades = work[_FADE]
-    zero, cap = like(0, scales[0]), like(normalization.clip, scales[0])
-    if normalization.root:
-        for x in range(count):
-            value = math.sqrt(min(row[x] * scales[x], cap)) * norms[x]
-            result[x] = (zero if value * value <= like(TINY, zero) else value) * fades[x]
-    else:
-        for x in range(count):
-            result[x] = min(row[x] * scales[x], cap) * norms[x] * fades[x]
+def _inverse_root(value: float) -> float:
+    return 1 / math.sqrt(value) if value > 0 else 0.0
 
 
 @kernel
-def unnormalize(
-    rows: Array,  # (length,columns)
-    grads: Array,  # (length,columns)
-    count: int,
-    normalization: Normalization,
-    work: Array,  # (SCRATCH_ROWS,columns)
+def _read(
+    row: Array,  # (length,)
+    padded: Array,  # (padded,)
 ) -> None:
-    """After :func:`measure`: ``grads`` turns from the results' gradient into that of ``rows``."""
-    sums = work[_SUM]
-    scales = work[_TO_UNIT]
-    norms = work[_TO_RESULT]
-    fades = work[_FADE]
-    along = work[_ALONG]
-    across = work[_ACROSS]
-    root = normalization.root
-    zero = like(0, sums[0])
-    half = like(0.5, sums[0])
-    one = like(1, sums[0])
-    cap = like(normalization.clip, sums[0])
-    for x in range(count):
-        along[x] = across[x] = 0
-    for index in range(len(rows)):
-        row, grad = rows[index], grads[index]
-        if root:
-            for x in range(count):
-                value = math.sqrt(min(row[x] * scales[x], cap)) * norms[x]
-                given = grad[x]
-                along[x] += given * value
-                grad[x] = given / (value if value * value > like(TINY, zero) else like(math.inf, zero))
-        else:
-            for x in range(count):
-                along[x] += grad[x] * (min(row[x] * scales[x], cap) * norms[x])
-    for index in range(len(rows)):
-        row, grad = rows[index], grads[index]
-        for x in range(count):
-            unit = row[x] * scales[x]
-            norm = norms[x]
-            given = grad[x]
-            part = along[x]
-            slope = (half * norm * (given - part) if root else given - part * unit * norm) * norm * fades[x]
-            grad[x] = slope if unit <= cap else zero
-        for x in range(count):
-            across[x] += grad[x] * (row[x] * scales[x])
-    for x in range(count):
-        along[x] = along[x] * fades[x] * (one - fades[x] * fades[x]) / sums[x] if scales[x] > zero else zero
-    for index in range(len(rows)):
-        row, grad = rows[index], grads[index]
-        for x in range(count):
-            grad[x] = (grad[x] - across[x] * (row[x] * scales[x])) * scales[x] + along[x]
+    store(padded, len(padded) - REGISTER, zeros(padded, REGISTER))
+    for i in range(len(row)):
+        padded[i] = row[i]
 
 
 @helper
-def _to_columns(values: Array, count: int, rows: Array) -> None:
-    for x in range(count):
-        for index in range(len(rows)):
-            rows[index, x] = values[x, index]
+def _scale(values: Array, factor: float) -> None:
+    for i in range(0, len(values), REGISTER):
+        lanes = load(values, i, REGISTER)
+        store(values, i, lanes * like(factor, lanes))
 
 
 @kernel
 def _normalize(
     histograms: Array,  # (N,length)
+    grads: Array,  # (N,length); empty in the forward pass
     normalization: Normalization,
-    rows: Array,  # (length,columns)
-    work: Array,  # (SCRATCH_ROWS,columns)
-    out: Array,  # (N,length)
+    ones: Array,  # (padded,): the length, rounded up to whole vectors
+    unit: Array,  # (padded,) scratch, as are the next two
+    result: Array,
+    grad: Array,
+    out: Array,  # (N,length): the descriptors, or the histograms' gradient
 ) -> None:
-    """Turns a few histograms into columns, so that each step is a loop over many of them."""
-    for first in range(0, len(histograms), _COLUMNS):
-        count = min(len(histograms) - first, _COLUMNS)
-        results = out[first:]
-        _to_columns(histograms[first:], count, rows)
-        measure(rows, count, normalization, work)
-        for index in range(len(rows)):
-            normalize_row(rows[index], work[_RESULT], count, normalization, work)
-            for x in range(count):
-                results[x, index] = work[_RESULT, x]
+    """``unit = histogram / |histogram|``, and ``result`` is ``min(unit, clip)`` or its root, at unit length."""
+    least, floor, clip, root = normalization
+    zero = zeros(unit, REGISTER)
+    cap = like(clip, zero)
+    for job in range(len(histograms)):
+        _read(histograms[job], unit)
+        total = _dot(unit, ones)
+        share = 1 / total if total > 1 / largest(unit[0]) and total >= least else 0.0
+        _scale(unit, share)
+        to_unit = _inverse_root(_dot(unit, unit))
+        _scale(unit, to_unit)
+        for i in range(0, len(unit), REGISTER):
+            clipped = if_greater(load(unit, i, REGISTER), cap, cap, load(unit, i, REGISTER))
+            store(result, i, sqrt(clipped) if root else clipped)
+        to_result = _inverse_root(_dot(result, result))
+        _scale(result, to_result)
+        fade = _inverse_root(1 + min(floor * share, FAINTEST) ** 2)
+        if len(grads) == 0:
+            tiny = like(TINY if root else -1, unit[0])
+            for i in range(out.shape[1]):
+                out[job, i] = 0 if result[i] * result[i] <= tiny else result[i] * like(fade, tiny)
+            continue
+
+        _read(grads[job], grad)
+        along = _dot(grad, result)
+        for i in range(0, len(unit), REGISTER):
+            value, given = load(result, i, REGISTER), load(grad, i, REGISTER)
+            if root:
+                quotient = if_greater(value * value, like(TINY, zero), given / value, zero)
+                slope = (quotient - like(along, zero)) * like(0.5 * to_result, zero)
+            else:
+                slope = given - value * like(along, zero)
+            store(grad, i, if_greater(load(unit, i, REGISTER), cap, zero, slope * like(to_result * fade, zero)))
+        across, scale = like(_dot(grad, unit), unit[0]), like(share * to_unit, unit[0])
+        through_fade = like(along * fade * (1 - fade * fade) * share if to_unit else 0.0, unit[0])
+        for i in range(out.shape[1]):
+            out[job, i] = (grad[i] - across * unit[i]) * scale + through_fade
 
 
-@kernel
-def _backward(
-    grad: Array,  # (N,length)
-    histograms: Array,  # (N,length)
-    normalization: Normalization,
-    rows: Array,  # (length,columns)
-    grads: Array,  # (length,columns)
-    work: Array,  # (SCRATCH_ROWS,columns)
-    out: Array,  # (N,length)
-) -> None:
-    """The factors are measured again, which costs less than keeping them."""
-    for first in range(0, len(histograms), _COLUMNS):
-        count = min(len(histograms) - first, _COLUMNS)
-        results = out[first:]
-        _to_columns(histograms[first:], count, rows)
-        _to_columns(grad[first:], count, grads)
-        measure(rows, count, normalization, work)
-        unnormalize(rows, grads, count, normalization, work)
-        for x in range(count):
-            for index in range(len(rows)):
-                results[x, index] = grads[index, x]
+def _run(histograms: Array, grads: Array, normalization: Normalization) -> Array:
+    out = np.empty_like(histograms)
+    padded = -(-out.shape[1] // REGISTER) * REGISTER
+
+    def work(first: int, stop: int) -> None:
+        ones, unit, result, grad = aligned_zeros(4 * padded, out.dtype).reshape(4, padded)
+        ones.fill(1)
+        _normalize(
+            histograms[first:stop],
+            grads[first:stop],
+            with_cap(normalization),
+            ones,
+            unit,
+            result,
+            grad,
+            out[first:stop],
+        )
+
+    in_parallel(work, len(out), padded)
+    return out
 
 
 @BACKEND.forward(normalize_sift, accepts=lambda histograms, **_: histograms.ndim == 2)
 def forward(histograms: Array, normalization: Normalization) -> Array:
-    out = np.empty_like(histograms)
-    length = histograms.shape[1]
-
-    def work(first: int, stop: int) -> None:
-        scratch = np.empty((length, _COLUMNS), out.dtype), np.empty((SCRATCH_ROWS, _COLUMNS), out.dtype)
-        _normalize(histograms[first:stop], with_cap(normalization), *scratch, out[first:stop])
-
-    in_parallel(work, len(out), length)
-    return out
+    return _run(histograms, histograms[:0], normalization)
 
 
 @BACKEND.backward(normalize_sift)
 def backward(grad: Array, histograms: Array, normalization: Normalization) -> dict[str, Array]:
-    out = np.empty_like(histograms)
-    length = histograms.shape[1]
-
-    def work(first: int, stop: int) -> None:
-        rows, grads = np.empty((2, length, _COLUMNS), out.dtype)
-        scratch = rows, grads, np.empty((SCRATCH_ROWS, _COLUMNS), out.dtype)
-        _backward(grad[first:stop], histograms[first:stop], with_cap(normalization), *scratch, out[first:stop])
-
-    in_parallel(work, len(out), 2 * length)
-    return {"histograms": out}
+    return {"histograms": _run(histograms, grad, normalization)}

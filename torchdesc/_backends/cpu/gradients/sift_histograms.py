@@ -14,8 +14,19 @@ from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import atan2, bin_tolerance, decay, split_at_bins
 from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, lane_sum, like, load, store, unzip, zeros
-from torchdesc._backends.cpu.shared.memory import aligned_zeros, new_gradient
+from torchdesc._backends.cpu.shared.lanes import (
+    fma,
+    if_greater,
+    interleave,
+    lane_sum,
+    like,
+    load,
+    store,
+    twice,
+    unzip,
+    zeros,
+)
+from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.windows import LANES, Square
 from torchdesc._base.layout import Layout
@@ -24,6 +35,8 @@ from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
 
 _COST = 4000
+_TAKING_TURNS = 8
+_BEFORE = 4
 _CORNER_LANES = 8 * LANES
 
 
@@ -36,10 +49,11 @@ class _Frames(NamedTuple):
 
 
 class _Boxes(NamedTuple):
-    """A thread's scratch: the eight corners of each box, and for each pixel of a batch where its box starts."""
+    """A thread's scratch."""
 
-    corners: Array
-    of_pixels: Array
+    corners: Array  # Eight for each box: for each of four cells, a pair for two directions.
+    of_pixels: Array  # For each pixel of a batch, where its box starts.
+    pairs: Array  # For each bin: what concerns it, and what concerns the next direction.
 
 
 @helper
@@ -99,6 +113,28 @@ def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, b
         boxes.of_pixels[i] = 8 * np.int32(fma(cell if cell > zero else zero, bins, lower if lower < bins else zero))
 
 
+@helper
+def _vote(boxes: _Boxes, scratch: Array, count: int) -> None:
+    """A pixel's eight votes are its shares of four cells, times its weight's parts for two directions."""
+    step = -(-count // _TAKING_TURNS)
+    for i in range(0, step * _TAKING_TURNS, LANES):
+        down = load(scratch, rows.DOWN + i, LANES)
+        right = load(scratch, rows.RIGHT + i, LANES)
+        weight = load(scratch, rows.WEIGHT + i, LANES)
+        after = weight * load(scratch, rows.TURN + i, LANES)
+        up, left = like(1, down) - down, like(1, down) - right
+        shares = interleave(interleave(up * left, down * left), interleave(up * right, down * right))
+        store(scratch, rows.SHARES + 4 * i, shares)
+        store(scratch, rows.PAIRS + 2 * i, interleave(weight - after, after))
+    # Neighbours often vote for the same box, and would wait for each other. So distant pixels take turns.
+    for first in range(step):
+        for part in range(_TAKING_TURNS):
+            i = first + part * step
+            cells, pair = load(scratch, rows.SHARES + 4 * i, 4), load(scratch, rows.PAIRS + 2 * i, 2)
+            box = boxes.of_pixels[np.uintp(i)]
+            store(boxes.corners, box, fma(interleave(cells, cells), twice(twice(pair)), load(boxes.corners, box, 8)))
+
+
 @kernel
 def _forward(
     data: Array,  # (B·C·N,)
@@ -106,21 +142,13 @@ def _forward(
     frames: _Frames,
     shape: Bins,
     margin: int,
-    places: Array,  # (length,8), from _places
-    signs: Array,  # (48,) the slopes and offsets of the corners' shares
+    places: Array,  # (length,5), from _places
     out: Array,  # (jobs,length)
     boxes: _Boxes,
     scratch: Array,  # see scratch_rows.py
     chosen: Array,  # (some jobs,)
 ) -> None:
     """A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-(u² + v²) / 2 window²)`` into its box."""
-    # For each axis a corner's share is the fraction if it is the upper one, and one minus that if not.
-    down = load(signs, 0, 8)
-    right = load(signs, 8, 8)
-    turn = load(signs, 16, 8)
-    top = load(signs, 24, 8)
-    left = load(signs, 32, 8)
-    before = load(signs, 40, 8)
     for position, job in enumerate(chosen):
         level = level_of(jobs, job)
         square = _square(frames, job, shape.cells)
@@ -134,22 +162,14 @@ def _forward(
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
             _weigh(frames, job, shape, scratch, count, boxes)
             windows.pad_rows(scratch, count)
-            # Neighbours often vote for the same box, and would wait for each other. So four distant pixels take turns.
-            quarter = (count + 3) // 4
-            for first in range(np.uintp(quarter)):
-                for part in range(4):
-                    i = np.uintp(first + np.uintp(part * quarter))
-                    shares = fma(down, like(scratch[np.uintp(rows.DOWN) + i], top), top)
-                    shares = shares * fma(right, like(scratch[np.uintp(rows.RIGHT) + i], top), left)
-                    shares = shares * fma(turn, like(scratch[np.uintp(rows.TURN) + i], top), before)
-                    weight = like(scratch[np.uintp(rows.WEIGHT) + i], top)
-                    box = boxes.of_pixels[i]
-                    store(boxes.corners, box, fma(shares, weight, load(boxes.corners, box, 8)))
+            _vote(boxes, scratch, count)
         for index in range(len(places)):
-            total = boxes.corners[places[index, 0]]
-            for corner in range(1, 8):
-                total += boxes.corners[places[index, corner]]
-            out[job, index] = total
+            pair = load(boxes.corners, places[index, 0], 2)
+            for cell in range(1, 4):
+                pair = pair + load(boxes.corners, places[index, cell], 2)
+            store(boxes.pairs, 2 * index, pair)
+        for index in range(len(places)):
+            out[job, index] = boxes.pairs[2 * index] + boxes.pairs[2 * places[index, _BEFORE] + 1]
 
 
 @helper
@@ -254,25 +274,36 @@ def _backward(
     frames: _Frames,
     shape: Bins,
     margin: int,
-    places: Array,  # (length,8), from _places
+    places: Array,  # (length,5), from _places
     d_data: Array,  # (B·C·N,)
+    cleared: int,  # from where `d_data` is yet to be cleared
     d_frames: _Frames,
     boxes: _Boxes,
     scratch: Array,  # see scratch_rows.py
     chosen: Array,  # (some jobs,)
-) -> None:
-    """A pixel reads its box's gradient. Its value acts on the pixel's weight, and its slopes on place and angle."""
+) -> int:
+    """A pixel reads its box's gradient. Its value acts on the pixel's weight, and its slopes on place and angle.
+
+    Returns how far it has cleared ``d_data``.
+    """
     for position, job in enumerate(chosen):
         level = level_of(jobs, job)
         square = _square(frames, job, shape.cells)
         following = chosen[min(position + 1, len(chosen) - 1)]
-        for values in (data, d_data):
-            windows.fetch_window(values, level_of(jobs, following), _square(frames, following, shape.cells))
+        # A level that is cleared just before its first job is still in the cache for all of them.
+        stale = d_data[cleared : level.start + level.height * level.width]
+        for index in range(len(stale)):
+            stale[index] = 0
+        cleared += len(stale)
+        windows.fetch_window(data, level_of(jobs, following), _square(frames, following, shape.cells))
         y, end = windows.window_rows(level, square, margin)
         x = ZERO
         for index in range(len(places)):
-            for corner in range(8):
-                boxes.corners[places[index, corner]] = grad[job, index]
+            boxes.pairs[2 * index] = boxes.pairs[2 * places[index, _BEFORE] + 1] = grad[job, index]
+        for index in range(len(places)):
+            pair = load(boxes.pairs, 2 * index, 2)
+            for cell in range(4):
+                store(boxes.corners, places[index, cell], pair)
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
             _weigh(frames, job, shape, scratch, count, boxes)
@@ -281,32 +312,36 @@ def _backward(
             _pull_on_gradients(frames, job, shape, scratch, count, d_frames)
             _pull_on_places(frames, job, shape, scratch, count, d_frames)
             windows.add_gradients(d_data, level, scratch, count)
+    return cleared
 
 
 @functools.lru_cache
 def _places(shape: Bins) -> Array:
-    """``(cells·cells·bins, 8)``: for each bin, where the eight boxes that meet in it keep their votes for it."""
+    """For each bin: where the four boxes that start at its direction keep its cell's pair; and the bin before it."""
     cells, bins = shape.cells, shape.directions
-    row, column, direction, down, right, turn = np.indices((cells, cells, bins, 2, 2, 2))
-    box = ((row + 1 - down) * (cells + 1) + column + 1 - right) * bins + (direction - turn) % bins
-    return (box * 8 + down * 4 + right * 2 + turn).reshape(-1, 8).astype(np.uint32)
+    row, column, direction, down, right = np.indices((cells, cells, bins, 2, 2))
+    box = ((row + 1 - down) * (cells + 1) + column + 1 - right) * bins + direction
+    before = np.roll(np.arange(shape.length()).reshape(-1, bins), 1, axis=1)
+    return np.column_stack([(box * 8 + down * 4 + right * 2).reshape(-1, 4), before.ravel()]).astype(np.uint32)
 
 
 def _scratch(data: Array, bins: Bins) -> tuple[_Boxes, Array]:
     corners = aligned_zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype)
-    return _Boxes(corners, aligned_zeros(rows.BATCH, np.int32)), rows.new_scratch(data)
+    return _Boxes(
+        corners, aligned_zeros(rows.BATCH, np.int32), np.empty(2 * bins.length(), data.dtype)
+    ), rows.new_scratch(data)
 
 
 def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:
-    d_data = new_gradient(data)
+    d_data = reused_empty((data.size,), data.dtype)
     d_frames = _Frames(*map(np.zeros_like, frames))
     inputs = grad.reshape(-1, bins.length()), data.reshape(-1), jobs, frames, bins, margin, _places(bins)
 
-    def work(chosen: Array) -> None:
-        _backward(*inputs, d_data.reshape(-1), d_frames, *_scratch(data, bins), chosen)
+    def work(chosen: Array, part: slice) -> None:
+        d_data[_backward(*inputs, d_data, part.start, d_frames, *_scratch(data, bins), chosen) : part.stop] = 0
 
     level_by_level(work, jobs, _COST)
-    return d_data, d_frames
+    return d_data.reshape(data.shape), d_frames
 
 
 def _for_each_channel(data: Array, *fields: Array) -> _Frames:
@@ -319,11 +354,9 @@ def forward(
 ) -> Array:
     jobs = list_jobs(data, levels, centres, layout)
     frames = _for_each_channel(data, centres, to_cells, turns)
-    upper = np.indices((2, 2, 2)).ravel()
-    signs = np.concatenate([2 * upper - 1, 1 - upper]).astype(data.dtype)
     out = np.zeros((len(jobs.starts), bins.length()), data.dtype)
     order = memory_order(jobs)
-    inputs = data.reshape(-1), jobs, frames, bins, 1, _places(bins), signs, out
+    inputs = data.reshape(-1), jobs, frames, bins, 1, _places(bins), out
     in_parallel(lambda first, stop: _forward(*inputs, *_scratch(data, bins), order[first:stop]), len(order), _COST)
     return out.reshape(*levels.shape, data.shape[1], bins.length())
 

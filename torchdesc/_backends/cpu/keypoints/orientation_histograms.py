@@ -8,17 +8,21 @@ from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, lane_sum, like, load, zeros
-from torchdesc._backends.cpu.shared.memory import new_gradient
+from torchdesc._backends.cpu.shared.lanes import fma, if_greater, interleave, lane_sum, like, load, store, unzip, zeros
+from torchdesc._backends.cpu.shared.memory import aligned_empty, new_gradient
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.shared.windows import LANES, Square
-from torchdesc._base.layout import Layout
+from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
 
 _COST = 2000
+_TAKING_TURNS = 8
+_COPIES = 4
+_ALL_PAIRS = 2 * BINS
+_PAIR_LANES = 2 * LANES
 
 
 @helper
@@ -46,7 +50,7 @@ def _cubic_atan2(y: float, x: float) -> tuple[float, float]:
 def _weigh(x: float, y: float, sigma: float, scratch: Array, count: int) -> None:
     limit = _radius(sigma) * _radius(sigma) + like(0.6, x)
     rate = like(0.5 / (WINDOW_SIGMAS * sigma) ** 2, x)
-    for i in range(count):
+    for i in range(-(-count // LANES) * LANES):  # Whole vectors are quicker, and the pixels past the end are not used.
         dx = scratch[rows.X + i] - x
         dy = scratch[rows.Y + i] - y
         gx = scratch[rows.GX + i]
@@ -67,13 +71,35 @@ def _fetch_next(data: Array, jobs: Jobs, sigmas: Array, chosen: Array, position:
     windows.fetch_window(data, level_of(jobs, job), _square(jobs.x[job], jobs.y[job], sigmas[job]))
 
 
+@helper
+def _pair_of(scratch: Array, i: int) -> Any:
+    """Where the pair of a pixel's two bins starts."""
+    return 2 * np.int32(scratch[np.uintp(rows.BIN + i)])
+
+
+@helper
+def _vote(votes: Array, scratch: Array, count: int) -> None:
+    step = -(-count // _TAKING_TURNS)
+    for i in range(0, step * _TAKING_TURNS, LANES):
+        weight = load(scratch, rows.WEIGHT + i, LANES)
+        upper = weight * load(scratch, rows.TURN + i, LANES)
+        store(scratch, rows.PAIRS + 2 * i, interleave(weight - upper, upper))
+    # Neighbours often vote for the same bin, and would wait for each other. So distant pixels take turns,
+    # and vote into several copies.
+    for first in range(step):
+        for part in range(_TAKING_TURNS):
+            i = first + part * step
+            pair = _pair_of(scratch, i) + part % _COPIES * _ALL_PAIRS
+            store(votes, pair, load(votes, pair, 2) + load(scratch, rows.PAIRS + 2 * i, 2))
+
+
 @kernel
 def _forward(
     data: Array,  # (B·N,)
     jobs: Jobs,
     sigmas: Array,  # (jobs,)
     out: Array,  # (jobs,BINS)
-    votes: Array,  # (2·BINS,) scratch: the votes for each bin, and then those from each for the next
+    votes: Array,  # (_COPIES·2·BINS,) scratch: for each bin, the votes for it and those for the next
     scratch: Array,  # see scratch_rows.py
     chosen: Array,  # (some jobs,)
 ) -> None:
@@ -83,7 +109,7 @@ def _forward(
         circle = jobs.x[job], jobs.y[job], sigmas[job]
         level = level_of(jobs, job)
         square = _square(*circle)
-        for index in range(2 * BINS):
+        for index in range(len(votes)):
             votes[index] = 0
         y, end = windows.window_rows(level, square, ZERO)
         x = ZERO
@@ -91,18 +117,12 @@ def _forward(
             y, x, count = windows.read_window(data, level, square, ZERO, y, x, end, scratch)
             _weigh(*circle, scratch, count)
             windows.pad_rows(scratch, count)
-            # Neighbours often vote for the same bin, and would wait for each other. So four distant pixels take turns.
-            quarter = (count + 3) // 4
-            for first in range(np.uintp(quarter)):
-                for part in range(4):
-                    i = np.uintp(first + np.uintp(part * quarter))
-                    weight = scratch[np.uintp(rows.WEIGHT) + i]
-                    lower = np.uintp(np.int32(scratch[np.uintp(rows.BIN) + i]))
-                    upper = weight * scratch[np.uintp(rows.TURN) + i]
-                    votes[lower] += weight - upper
-                    votes[lower + np.uintp(BINS)] += upper
+            _vote(votes, scratch, count)
+        for index in range(_ALL_PAIRS):
+            for copy in range(1, _COPIES):
+                votes[index] += votes[copy * _ALL_PAIRS + index]
         for index in range(BINS):
-            out[job, index] = votes[index] + votes[BINS + (index - 1) % BINS]
+            out[job, index] = votes[2 * index] + votes[2 * ((index - 1) % BINS) + 1]
 
 
 @helper
@@ -110,16 +130,19 @@ def _pull_on_gradients(grad: Array, scratch: Array, count: int) -> None:
     """Fills ``D_GX`` and ``D_GY``, and leaves the gradient of the logarithm of each pixel's weight in ``VALUE``."""
     zero = like(0, grad[0])
     for i in range(count):
-        lower = np.int32(scratch[rows.BIN + i])
-        scratch[rows.VALUE + i] = grad[np.uintp(lower)]
-        scratch[rows.BY_TURN + i] = grad[np.uintp(lower + 1 if lower < BINS - 1 else 0)] - grad[np.uintp(lower)]
-    for i in range(count):
+        store(scratch, rows.PAIRS + 2 * i, load(grad, _pair_of(scratch, i) // 2, 2))
+    for i in range(0, count, LANES):
+        own, following = unzip(load(scratch, rows.PAIRS + 2 * i, _PAIR_LANES))
+        store(scratch, rows.VALUE + i, own)
+        store(scratch, rows.BY_TURN + i, following - own)
+    for i in range(-(-count // LANES) * LANES):
+        lower, slope = scratch[rows.VALUE + i], scratch[rows.BY_TURN + i]
         norm = scratch[rows.NORM + i]
         window = scratch[rows.WINDOW + i]
         gx = scratch[rows.GX + i]
         gy = scratch[rows.GY + i]
-        d_norm = window * fma(scratch[rows.BY_TURN + i], scratch[rows.TURN + i], scratch[rows.VALUE + i])
-        d_angle = window * scratch[rows.BY_TURN + i] * like(BINS / TAU, zero) * _cubic_atan2(gy, gx)[1]
+        d_norm = window * fma(slope, scratch[rows.TURN + i], lower)
+        d_angle = window * slope * like(BINS / TAU, zero) * _cubic_atan2(gy, gx)[1]
         cos, sin = gx / norm, gy / norm
         scratch[rows.D_GX + i] = d_norm * cos - d_angle * sin if norm > zero else zero
         scratch[rows.D_GY + i] = d_norm * sin + d_angle * cos if norm > zero else zero
@@ -128,7 +151,7 @@ def _pull_on_gradients(grad: Array, scratch: Array, count: int) -> None:
 
 @kernel
 def _backward(
-    grad: Array,  # (jobs,BINS)
+    grad: Array,  # (jobs,BINS+1), with the first bin again at the end
     data: Array,  # (B·N,)
     jobs: Jobs,
     sigmas: Array,  # (jobs,)
@@ -176,7 +199,7 @@ def forward(data: Array, levels: Array, centres: Array, sigmas: Array, layout: L
     order = memory_order(jobs)
 
     def work(first: int, stop: int) -> None:
-        votes = np.empty(2 * BINS, data.dtype)
+        votes = aligned_empty(_COPIES * _ALL_PAIRS, data.dtype)
         _forward(data.reshape(-1), jobs, sigmas.reshape(-1), out, votes, rows.new_scratch(data), order[first:stop])
 
     in_parallel(work, len(order), _COST)
@@ -185,13 +208,22 @@ def forward(data: Array, levels: Array, centres: Array, sigmas: Array, layout: L
 
 @BACKEND.backward(definition.orientation_histograms)
 def backward(
-    grad: Array, data: Array, levels: Array, centres: Array, sigmas: Array, layout: Layout, **_: Any
+    grad: Array,
+    data: Array,
+    levels: Array,
+    centres: Array,
+    sigmas: Array,
+    layout: Layout,
+    d_data: Array | None = None,
+    **_: Any,
 ) -> dict[str, Array]:
-    jobs = list_jobs(data, levels, centres, layout)
-    d_data = new_gradient(data)
+    # A peak that got no slot has no gradient, and needs no work.
+    jobs = list_jobs(data, np.where(grad.any(-1), levels, UNUSED), centres, layout)
+    grad = grad.reshape(-1, BINS)
+    d_data = new_gradient(data) if d_data is None else d_data
     d_centres = np.zeros_like(centres)
     d_sigmas = np.zeros_like(sigmas)
-    inputs = grad.reshape(-1, BINS), data.reshape(-1), jobs, sigmas.reshape(-1)
+    inputs = np.concatenate([grad, grad[:, :1]], 1), data.reshape(-1), jobs, sigmas.reshape(-1)
     outputs = d_data.reshape(-1), d_centres.reshape(-1, 2), d_sigmas.reshape(-1)
-    level_by_level(lambda chosen: _backward(*inputs, *outputs, rows.new_scratch(data), chosen), jobs, _COST)
+    level_by_level(lambda chosen, _: _backward(*inputs, *outputs, rows.new_scratch(data), chosen), jobs, _COST)
     return {"data": d_data, "centres": d_centres, "sigmas": d_sigmas}

@@ -75,9 +75,11 @@ def _unfit(
     d_steps: Array,  # (B,K) offsets in levels
     d_scores: Array,  # (B,K)
     d_data: Array,  # (B,1,N)
+    first: int,  # of the B images
+    stop: int,
 ) -> None:
     """Adds the adjoint of :func:`_fit` to the 27 differences around each peak."""
-    for image in range(len(data)):
+    for image in range(first, stop):
         for slot in range(d_scores.shape[1]):
             _fetch_ahead(data, table, peaks, image, slot)
             _fetch_ahead(d_data, table, peaks, image, slot)
@@ -116,14 +118,26 @@ def add_gradient(
     d_data: Array, d_centres: Array, d_log_sigmas: Array, d_scores: Array, data: Array, peaks: Any, layout: Layout
 ) -> None:
     d_steps = d_log_sigmas * (math.log(2) / layout.levels_per_octave)
-    _unfit(data, address_array(layout), peaks, np.empty((3, 3, 3)), d_centres, d_steps, d_scores, d_data)
+
+    def work(first: int, stop: int) -> None:
+        _unfit(
+            data, address_array(layout), peaks, np.empty((3, 3, 3)), d_centres, d_steps, d_scores, d_data, first, stop
+        )
+
+    in_parallel(work, len(data), 2 * _COST * d_scores.shape[1])
 
 
 @BACKEND.backward(fit_peaks)
 def backward(
-    d_centres: Array, d_sigmas: Array, d_scores: Array, data: Array, peaks: Any, layout: Layout
+    d_centres: Array,
+    d_sigmas: Array,
+    d_scores: Array,
+    data: Array,
+    peaks: Any,
+    layout: Layout,
+    d_data: Array | None = None,
 ) -> dict[str, Array]:
     _, sigmas, _ = forward(data, peaks, layout)
-    d_data = new_gradient(data)
+    d_data = new_gradient(data) if d_data is None else d_data
     add_gradient(d_data, d_centres, d_sigmas * sigmas, d_scores, data, peaks, layout)
     return {"data": d_data}

@@ -20,8 +20,9 @@ def _fill(scores: Array, exists: Array, slots: int) -> tuple[Array, Array]:
     counts = np.count_nonzero(exists, axis=(1, 2))
     claims = claims[np.arange(len(claims)) - (counts.cumsum() - counts).repeat(counts) < slots]
     peaks = claims // exists.shape[2]
-    order = np.lexsort((-scores.take(peaks), peaks // exists.shape[1]))
-    return np.arange(slots) < counts[:, None], claims[order]
+    weakness, images = -scores.take(peaks), peaks // exists.shape[1]
+    is_in_order = ((weakness[1:] >= weakness[:-1]) | (images[1:] > images[:-1])).all()
+    return np.arange(slots) < counts[:, None], claims if is_in_order else claims[np.lexsort((weakness, images))]
 
 
 @BACKEND.forward(frames_of_peaks)

@@ -5,9 +5,11 @@ Taps are added in the definition's order with fused multiply-adds, so both paths
 
 from typing import NamedTuple
 
-from torchdesc._backends.cpu.shared.lanes import like
+import numpy as np
+
+from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.row_sums import QUAD_LANES, weighted_row_quad, weighted_rows
-from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel, pasted
+from torchdesc._backends.cpu.shared.runtime import NO, YES, Array, helper, kernel, pasted
 
 # The rows that are blurred at once, where there are so many.
 QUAD = 4
@@ -51,9 +53,11 @@ def blur_rows(source: Level, target: Level, taps: Array, scratch: Scratch, first
             scratch.starts[t] = _start(source, image, min(max(y + t - radius, 0), height - 1))
         coming = source.values[_start(source, image, y + count + radius) :]
         if count == QUAD:
-            weighted_row_quad(scratch.rows, radius, pitch, source.values, scratch.starts, taps, width)
+            # Writing to memory that is not in the cache would wait for it just as reading does.
+            written = target.values[_start(target, image, y + QUAD) :]
+            weighted_row_quad(scratch.rows, radius, pitch, source.values, scratch.starts, taps, width, written)
         else:
-            weighted_rows(scratch.rows, radius, source.values, scratch.starts, taps, len(taps), width, coming)
+            weighted_rows(scratch.rows, radius, source.values, scratch.starts, taps, len(taps), width, coming, NO)
         for index in range(count):
             row = scratch.rows[index * pitch :]
             left = row[radius]
@@ -62,8 +66,11 @@ def blur_rows(source: Level, target: Level, taps: Array, scratch: Scratch, first
             for t in range(radius):
                 row[t] = left
                 after[t] = right
+        # All borders come first, because a vector that is read just after a part of it was written has to wait.
+        for index in range(count):
+            row = scratch.rows[index * pitch :]
             at = _start(target, image, y + index)
-            weighted_rows(target.values, at, row, scratch.shifts, taps, len(taps), width, coming[index * width :])
+            weighted_rows(target.values, at, row, scratch.shifts, taps, len(taps), width, coming[index * width :], YES)
         job += count
 
 
@@ -86,23 +93,29 @@ def unblur_rows(
         scratch.starts[t] = _start(grad, image, top + t)
     coming = own.values[_start(own, image, y) :]
     if count == QUAD:
-        weighted_row_quad(scratch.rows, radius, pitch, grad.values, scratch.starts, taps, width)
+        later = grad.values[_start(grad, image, y + QUAD + radius) :]
+        weighted_row_quad(scratch.rows, radius, pitch, grad.values, scratch.starts, taps, width, later)
     else:
         for t in range(reached):
             scratch.weights[t] = taps[top + t - y + radius]
             scratch.weights[t] += (tails[t] if y == 0 else 0) + (tails[reached - 1 - t] if y == height - 1 else 0)
-        weighted_rows(scratch.rows, radius, grad.values, scratch.starts, scratch.weights, reached, width, coming)
+        weighted_rows(scratch.rows, radius, grad.values, scratch.starts, scratch.weights, reached, width, coming, NO)
     for index in range(count):
         row = scratch.rows[index * pitch :]
         after = row[radius + width :]
         for t in range(radius):
             row[t] = 0
             after[t] = 0
+    for index in range(count):
+        row = scratch.rows[index * pitch :]
         at = _start(out, image, y + index)
-        weighted_rows(out.values, at, row, scratch.shifts, taps, len(taps), width, coming[index * width :])
+        weighted_rows(out.values, at, row, scratch.shifts, taps, len(taps), width, coming[index * width :], YES)
+        left = right = like(0, taps[0])
         for x in range(min(radius, width)):
-            out.values[at] += tails[x] * row[radius + x]
-            out.values[at + width - 1] += tails[x] * row[radius + width - 1 - x]
+            left = fma(tails[x], row[np.uintp(radius + x)], left)
+            right = fma(tails[x], row[np.uintp(radius + width - 1 - x)], right)
+        out.values[at] += left
+        out.values[at + width - 1] += right
     return count
 
 

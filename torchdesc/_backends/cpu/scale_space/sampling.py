@@ -174,10 +174,12 @@ def forward(data: Array, levels: Array, affine: Array, layout: Layout, size: int
 
 
 @BACKEND.backward(sample_patches)
-def backward(grad: Array, data: Array, levels: Array, affine: Array, layout: Layout, size: int) -> dict[str, Array]:
+def backward(
+    grad: Array, data: Array, levels: Array, affine: Array, layout: Layout, size: int, d_data: Array | None = None
+) -> dict[str, Array]:
     jobs, frames = _jobs(data, levels, affine, layout)
-    d_data = new_gradient(data)
+    d_data = new_gradient(data) if d_data is None else d_data
     d_frames = np.zeros_like(frames)
     arrays = grad.reshape(-1, size * size), data.reshape(-1), jobs, frames, d_data.reshape(-1), d_frames
-    level_by_level(lambda chosen: _unsample(*arrays, *_scratch(size, data.dtype), chosen), jobs, size * size)
+    level_by_level(lambda chosen, _: _unsample(*arrays, *_scratch(size, data.dtype), chosen), jobs, size * size)
     return {"data": d_data, "affine": d_frames.reshape(*levels.shape, data.shape[1], 2, 3).sum(2)}

@@ -42,12 +42,19 @@ def memory_order(jobs: Jobs) -> Array:
     return used[np.argsort((jobs.starts[used] + rows) * len(jobs.starts) + used)]
 
 
-def level_by_level(work: Callable[[Array], None], jobs: Jobs, cost: int) -> None:
-    """``work(chosen)`` in parallel, all jobs of one level together: no races, and sums in a fixed order."""
+def level_by_level(work: Callable[[Array, slice], None], jobs: Jobs, cost: int) -> None:
+    """``work(chosen, part)`` in parallel, all jobs of one level together: no races, and sums in a fixed order.
+
+    The parts divide the flattened data, and each holds the levels of its jobs.
+    """
     order = memory_order(jobs)
     starts = jobs.starts[order]
 
     def edge(position: int) -> int:
         return int(np.searchsorted(starts, starts[position])) if position < len(order) else len(order)
 
-    in_parallel(lambda first, stop: work(order[edge(first) : edge(stop)]), len(order), cost)
+    def run(first: int, stop: int) -> None:
+        part = slice(starts[edge(first)] if first else 0, starts[edge(stop)] if stop < len(order) else None)
+        work(order[edge(first) : edge(stop)], part)
+
+    in_parallel(run, len(order), cost)

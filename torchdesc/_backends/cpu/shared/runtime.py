@@ -46,8 +46,10 @@ BACKEND = _WithNumPy(
     "numba", devices=("cpu",), dtypes=(torch.float32, torch.float64), unwrap=torch.Tensor.numpy, wrap=torch.from_numpy
 )
 
-# A kernel that is passed a literal 0 gets compiled once more, for that value.
+# A kernel that is passed a literal gets compiled once more, for that value.
 ZERO: Any = np.intp(0)
+YES: Any = np.bool_(True)
+NO: Any = np.bool_(False)
 
 # Callers allocate, so kernels need no reference counting, which would cost an atomic operation for each slice.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -21,8 +21,12 @@ NORM, WINDOW, WEIGHT, BIN, TURN, RIGHT, DOWN = range(4 * _PITCH, 11 * _PITCH, _P
 VALUE, BY_TURN, BY_RIGHT, BY_DOWN, D_GX, D_GY = range(11 * _PITCH, 17 * _PITCH, _PITCH)
 # Eight values for each pixel: the histogram's gradient at the corners of its box.
 CORNERS = 17 * _PITCH
+# The same room also serves for four values of each pixel and for two: its cells' shares, and a pair for two bins.
+SHARES, PAIRS = CORNERS, CORNERS + 4 * _PITCH
+# At the first pixel of each image row, how many of that row follow.
+LENGTH = 25 * _PITCH
 # One vector that counts from zero.
-RAMP = 25 * _PITCH
+RAMP = 26 * _PITCH
 
 
 def new_scratch(like: Array) -> Array:

@@ -6,21 +6,11 @@ A window's image rows are short and ragged. Laid end to end they make long loops
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared.elementary import largest, split_at_bins
-from torchdesc._backends.cpu.shared.lanes import (
-    LINE,
-    REGISTER,
-    fma,
-    greater_bits,
-    if_greater,
-    like,
-    load,
-    lowest_bit,
-    prefetch,
-    store,
-    zeros,
-)
+from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, between, fma, like, load, prefetch, store, zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._base.layout import Address
 from torchdesc._base.numerics import TAU
@@ -102,7 +92,7 @@ def _read_pixel(data: Array, level: Address, y: int, x: int, scratch: Array, slo
 def read_window(
     data: Array, level: Address, square: Square, margin: int, y: int, x: int, stop: int, scratch: Array
 ) -> tuple[int, int, int]:
-    """Fill ``X``, ``Y``, ``GX`` and ``GY`` from pixel ``(y, x)`` on. Returns where to go on, and the count."""
+    """Fill ``X``, ``Y``, ``GX``, ``GY`` and ``LENGTH`` from ``(y, x)`` on. Returns where to go on, and the count."""
     start, height, width = level
     centre_x, centre_y, ux, uy, vx, vy = square
     ramp = load(scratch, rows.RAMP, LANES)
@@ -114,6 +104,7 @@ def read_window(
         end = _clip(centre_x + min(u_middle + u_half, v_middle + v_half) + 1, margin, width - margin)
         length = max(min(end - first, rows.BATCH - count), 0)
         at = start + y * width + first
+        scratch[rows.LENGTH + count] = length
 
         # Whole vectors run past the end of the span, so this needs a row and a vector of data to spare.
         if 0 < y < height - 1 and at + length + width + LANES <= len(data):
@@ -148,18 +139,36 @@ def _add_pixel(grad: Array, level: Address, y: int, x: int, d_gx: float, d_gy: f
     grad[at - up * width] -= d_gy * along
 
 
-@helper
-def _half_within(scratch: Array, row: int, first: int, length: int, ramp: Any) -> Any:
-    """Half of a vector of ``row`` from ``first`` on, and zero outside ``0 <= index < length``."""
-    index = ramp + like(first, ramp)
-    zero = like(0, ramp)
-    values = if_greater(like(length, ramp), index, load(scratch, row + first, LANES) * like(0.5, ramp), zero)
-    return if_greater(zero, index, zero, values)
+class _Span(NamedTuple):
+    """The columns of an image row that are in the scratch, and what turns a column into its place there."""
+
+    first: int
+    end: int
+    shift: int
 
 
 @helper
-def _add(grad: Array, at: int, values: Any) -> None:
-    store(grad, at, load(grad, at, LANES) + values)
+def _inner_span(grad: Array, level: Address, y: int, scratch: Array, slot: int) -> _Span:
+    """Adds those pixels of the row at ``slot`` that vectors cannot serve, and gives the others."""
+    _, height, width = level
+    length = int(scratch[rows.LENGTH + slot])
+    x = min(int(scratch[rows.X + slot]), width - length)
+    first, end = max(x, 1), min(x + length, width - 1)
+    # Whole vectors add zeros past the end of a span. They must stay in this level, which no other thread has.
+    if y == 0 or first >= end or (y + 1) * width + end + LANES >= height * width:
+        first = end = x
+    for i in range(length - (end - first)):
+        own = i if x + i < first else i + end - first
+        _add_pixel(grad, level, y, x + own, scratch[rows.D_GX + slot + own], scratch[rows.D_GY + slot + own])
+    return _Span(first, end, slot - x) if first < end else _Span(width, 0, 0)
+
+
+@helper
+def _within(scratch: Array, row: int, span: _Span, x: int) -> Any:
+    """A vector of ``row`` from the column ``x`` on, with zeros outside the span."""
+    # A vector that lies far from the span is read from anywhere in the row.
+    slot = np.intp(min(np.uintp(x + span.shift + LANES), np.uintp(rows.BATCH + LANES))) - LANES
+    return between(load(scratch, row + slot, LANES), span.first - x, max(span.end - span.first, 0))
 
 
 @kernel
@@ -169,38 +178,27 @@ def add_gradients(
     scratch: Array,  # see scratch_rows.py
     count: int,
 ) -> None:
-    """The adjoint of :func:`read_window`, from the rows ``D_GX`` and ``D_GY``."""
+    """The adjoint of :func:`read_window`, from the rows ``D_GX`` and ``D_GY``.
+
+    Each image row collects from three spans and is written once, because a load waits for any store that it overlaps.
+    """
     start, height, width = level
-    ramp = load(scratch, rows.RAMP, LANES)
+    above = own = nothing = _Span(width, 0, 0)
     done = 0
-    # The pixels of one image row lie together. A last vector of another row ends the search for their end.
-    store(scratch, rows.Y + count, like(math.inf, ramp))
-    while done < count:
-        x = min(int(scratch[rows.X + done]), width - 1)
-        y = min(int(scratch[rows.Y + done]), height - 1)
-        length = 0
-        own_row = like(scratch[rows.Y + done], ramp)
-        in_row = LANES
-        while in_row == LANES:
-            later = greater_bits(load(scratch, rows.Y + done + length, LANES), own_row) | 1 << LANES
-            in_row = lowest_bit(later)
-            length += in_row
-        # Whole vectors add zeros past the end of the span. They must stay in this level, which no other thread has.
-        if x > 0 and x + length < width and y > 0 and (y + 1) * width + x + length + LANES < height * width:
+    y = min(int(scratch[rows.Y]), height - 1) - 1
+    while done < count or above.end > 0 or own.end > 0:
+        below = nothing
+        if done < count and scratch[rows.Y + done] <= like(y + 1, scratch[0]):
+            below = _inner_span(grad, level, min(y + 1, height - 1), scratch, done)
+            done += int(scratch[rows.LENGTH + done])
+        end = max(above.end, own.end + 1, below.end)
+        for x in range(min(above.first, own.first - 1, below.first), end if end > 1 else 0, LANES):
+            along = _within(scratch, rows.D_GY, above, x) - _within(scratch, rows.D_GY, below, x)
+            across = _within(scratch, rows.D_GX, own, x - 1) - _within(scratch, rows.D_GX, own, x + 1)
             at = start + y * width + x
-            for i in range(0, length, LANES):
-                _add(grad, at + i - width, like(0, ramp) - _half_within(scratch, rows.D_GY + done, i, length, ramp))
-            for i in range(0, length, LANES):
-                _add(grad, at + i + width, _half_within(scratch, rows.D_GY + done, i, length, ramp))
-            for i in range(-1, length + 1, LANES):
-                before = _half_within(scratch, rows.D_GX + done, i - 1, length, ramp)
-                _add(grad, at + i, before - _half_within(scratch, rows.D_GX + done, i + 1, length, ramp))
-        else:
-            for i in range(length):
-                _add_pixel(
-                    grad, level, y, min(x + i, width - 1), scratch[rows.D_GX + done + i], scratch[rows.D_GY + done + i]
-                )
-        done += length
+            store(grad, at, fma(along + across, like(0.5, along), load(grad, at, LANES)))
+        above, own = own, below
+        y += 1
 
 
 @helper

@@ -173,10 +173,12 @@ def backward(
     sigmas: Tensor,
     layout: Layout,
     start: Fits | None = None,
+    d_data: Tensor | None = None,
     **_: Any,
 ) -> dict[str, Tensor]:
     """``start`` has other gradients of the centres and the sigmas, which are added without a launch of their own."""
-    found = dict(data=torch.zeros_like(data), centres=torch.empty_like(centres), sigmas=torch.empty_like(sigmas))
+    d_data = torch.zeros_like(data) if d_data is None else d_data
+    found = dict(data=d_data, centres=torch.empty_like(centres), sigmas=torch.empty_like(sigmas))
     given = dict(centres_ptr=centres, sigmas_ptr=sigmas, grad_ptr=grad)
     starts = dict(centres=centres, sigmas=sigmas) if start is None else dict(centres=start.centres, sigmas=start.sigmas)
     given |= pointers_to(starts, "start_")

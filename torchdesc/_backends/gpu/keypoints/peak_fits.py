@@ -155,7 +155,9 @@ def add_gradient(d_data: Tensor, grads: Fits, data: Tensor, peaks: Peaks, layout
 
 
 @BACKEND.backward(fit_peaks, deterministic=False)
-def backward(*grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Tensor]:
-    d_data = torch.zeros_like(data)
+def backward(
+    *grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout, d_data: Tensor | None = None
+) -> dict[str, Tensor]:
+    d_data = torch.zeros_like(data) if d_data is None else d_data
     add_gradient(d_data, Fits(*grads), data, peaks, layout)
     return {"data": d_data}

@@ -17,12 +17,14 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Measures:
 
 
 @BACKEND.backward(measure_peaks, deterministic=False)
-def backward(*grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Tensor]:
+def backward(
+    *grads: Tensor, data: Tensor, peaks: Peaks, layout: Layout, d_data: Tensor | None = None
+) -> dict[str, Tensor]:
     given = Measures(*grads)
     fits = peak_fits.forward(data, peaks, layout)
     start = Fits(given.centres, given.sigmas, given.scores)
     found = orientation_histograms.backward(
-        given.histograms, data, peaks.levels, fits.centres, fits.sigmas, layout, start
+        given.histograms, data, peaks.levels, fits.centres, fits.sigmas, layout, start, d_data
     )
     d_fits = Fits(found["centres"], found["sigmas"], given.scores)
     peak_fits.add_gradient(found["data"], d_fits, data, peaks, layout)
