@@ -8,7 +8,7 @@ from torch import nn
 
 import torchdesc as td
 from tests.common import python
-from torchdesc._base.help import arguments_of
+from torchdesc._settings.help import arguments_of
 
 MODULES = td, td.convert, td.distances, td.io, td.permutations, td.plot
 PUBLIC = {name: value for module in MODULES for name in module.__all__ if callable(value := getattr(module, name))}

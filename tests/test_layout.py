@@ -9,12 +9,15 @@ from tests.common import ROOT
 PACKAGE = ROOT / "torchdesc"
 # From the bottom up. A part may import its own files and the parts of earlier rows.
 ROWS = [
-    ["_base", "_patterns"],
+    ["_compat", "_version"],
+    ["_types"],
+    ["_settings"],
     ["_dispatch"],
     ["_primitives"],
     ["_backends", "distances", "permutations"],
     ["_detection", "_description", "_encoding"],
-    ["_pipelines"],
+    ["_extractors"],
+    ["_matching", "_losses"],
     ["convert", "plot"],
     ["io"],
     ["_cli"],
@@ -66,3 +69,9 @@ def test_no_shared_file_serves_one_family_alone(tree):
         for name in (name for name in imports_of(path) if name.startswith(prefix)):
             users[name.removeprefix(prefix).partition(".")[0]].add(path.parent.name)
     assert {name: folders for name, folders in users.items() if len(folders) == 1 and folders != {"shared"}} == {}
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.name.lstrip("_") for path in PACKAGE.iterdir() if (path / "__init__.py").exists()}
+    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert tested - {"contract", "release"} == folders

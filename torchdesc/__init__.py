@@ -1,13 +1,10 @@
 """SIFT, LIOP and LBP as batched, differentiable PyTorch modules."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from torchdesc import convert, distances, io, permutations
-from torchdesc._base import sources as _sources  # noqa: F401  # It notes the files as they are at this import.
-from torchdesc._base.results import Features, Keypoints, Matches
-from torchdesc._base.scale_space import ScaleSpace
-from torchdesc._base.version import __version__
 from torchdesc._description.bare_patches import PatchLBP, PatchLIOP, PatchSIFT
 from torchdesc._description.dense_sift import DenseSIFT
 from torchdesc._description.hog import HOG
@@ -25,18 +22,22 @@ from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.keypoint_map import DoGKeypointMap
 from torchdesc._detection.orientation import OrientationEstimator
 from torchdesc._detection.pyramid import GaussianPyramid
+from torchdesc._dispatch import sources as _sources  # noqa: F401  # It notes the files as they are at this import.
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._encoding.encoders import VLAD, BagOfWords
 from torchdesc._encoding.whitening import Whitening
-from torchdesc._pipelines.census_loss import CensusLoss
-from torchdesc._pipelines.dsp_sift import DSPSIFT
-from torchdesc._pipelines.extractors import LIOP, SIFT
-from torchdesc._pipelines.guided_matching import GuidedMatcher, match_guided
-from torchdesc._pipelines.keypoint_loss import KeypointLoss
-from torchdesc._pipelines.local_features import LocalFeatures
-from torchdesc._pipelines.loss import DescriptorLoss
-from torchdesc._pipelines.matching import Matcher, match
-from torchdesc._pipelines.refinement import refine_matches
+from torchdesc._extractors.dsp_sift import DSPSIFT
+from torchdesc._extractors.local_features import LocalFeatures
+from torchdesc._extractors.sift_and_liop import LIOP, SIFT
+from torchdesc._losses.census_loss import CensusLoss
+from torchdesc._losses.descriptor_loss import DescriptorLoss
+from torchdesc._losses.keypoint_loss import KeypointLoss
+from torchdesc._matching.guided import GuidedMatcher, match_guided
+from torchdesc._matching.nearest import Matcher, match
+from torchdesc._matching.refinement import refine_matches
+from torchdesc._types.results import Features, Keypoints, Matches
+from torchdesc._types.scale_space import ScaleSpace
+from torchdesc._version import __version__
 from torchdesc.io import _stored_names
 
 __all__ = [
@@ -88,7 +89,7 @@ __all__ = [
     "use_kernels",
 ]
 
-_stored_names.register()
+_stored_names.register(_sys.modules[__name__], io)
 
 
 def __getattr__(name: str) -> _typing.Any:

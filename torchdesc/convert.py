@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
-from torchdesc._base.frames import check_frames, rescaled, to_affine, to_similarity
-from torchdesc._base.help import documented
-from torchdesc._base.numerics import wrap_angle
-from torchdesc._base.results import Features, one_image
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.conventions import from_lowe_bytes, in_lowe_order, to_lowe_bytes
+from torchdesc._types.frames import check_frames, rescaled, to_affine, to_similarity
+from torchdesc._types.numerics import wrap_angle
+from torchdesc._types.results import Features, one_image
 
 __all__ = ["from_kornia", "from_opencv", "to_colmap", "to_kornia", "to_lightglue", "to_opencv"]
 

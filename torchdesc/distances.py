@@ -9,10 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.help import documented
-from torchdesc._base.numerics import safe_divide
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.numerics import safe_divide
 
 __all__ = ["chi_square", "intersection", "log_likelihood"]
 _ARGUMENTS = {

@@ -15,10 +15,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.help import documented
-from torchdesc._base.numerics import stable_argsort
-from torchdesc._patterns import codes, orders
+from torchdesc._primitives.patterns import codes
+from torchdesc._primitives.shared import order_tables as orders
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
+from torchdesc._types.numerics import stable_argsort
 
 __all__ = [
     "all_permutations",

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.frames import check_frames, is_usable, to_affine
-from torchdesc._base.help import documented
-from torchdesc._base.results import Features, Keypoints, Matches
-from torchdesc._base.scale_space import ScaleSpace, check_space
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.frames import check_frames, is_usable, to_affine
+from torchdesc._types.results import Features, Keypoints, Matches
+from torchdesc._types.scale_space import ScaleSpace, check_space
 
 try:
     from matplotlib import colormaps

@@ -14,7 +14,8 @@ PYTEST=(-m pytest --dist=worksteal -rfEs)
 IN_PARALLEL=(--numprocesses=auto --maxprocesses=4)
 KERNELS_AND_MAIN_JOBS=(tests/primitives/test_kernels.py tests/release)
 FILES_AND_COMMANDS=(tests/io tests/cli)
-ESSENTIAL=("${KERNELS_AND_MAIN_JOBS[@]}" "${FILES_AND_COMMANDS[@]}" tests/contract tests/test_docs.py)
+ESSENTIAL=("${KERNELS_AND_MAIN_JOBS[@]}" "${FILES_AND_COMMANDS[@]}" tests/{contract,settings,compat,dispatch}
+    tests/backends/test_kernel_cache.py tests/test_docs.py)
 
 # Stops, and says where to get each of these programs or files that is missing.
 need() {

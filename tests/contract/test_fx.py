@@ -8,7 +8,7 @@ from torch import fx, nn
 
 import torchdesc as td
 from tests.contract.layers import batch
-from tests.contract.test_settings import KINDS, LOSSES, arguments_for, build
+from tests.settings.test_settings import KINDS, LOSSES, arguments_for, build
 
 
 class Around(nn.Module):

@@ -13,6 +13,7 @@ from tests.contract.layers import BINNED, LAYERS, assert_same, batch, every_laye
 def test_pickle_and_deepcopy(name):
     layer = LAYERS[name]()
     expected = layer(batch())
+    assert b"torchdesc._" not in pickle.dumps([layer, expected])
     for twin in (pickle.loads(pickle.dumps(layer)), copy.deepcopy(layer)):
         assert_same(twin(batch()), expected, 0)
 

@@ -11,10 +11,10 @@ from torch import nn
 import torchdesc as td
 from tests.common import photo, without_ties
 from tests.contract.layers import LAYERS, batch
-from torchdesc._base.layout import UNUSED
 from torchdesc._dispatch.primitive import PRIMITIVES, Primitive
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
 from torchdesc._primitives.keypoints.peak_fits import Peaks
+from torchdesc._types.layout import UNUSED
 
 # Modules call these mostly from inside other primitives' definitions.
 INNER = ("matrix_product", "fit_peaks", "orientation_histograms", "nearest_neighbours")

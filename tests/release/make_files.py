@@ -66,6 +66,9 @@ def main(path):
     if hasattr(td, "VLAD"):
         modules |= third_modules(pyramid, detector, learned, images)
     pairwise = {"DescriptorLoss": td.DescriptorLoss(td.DenseSIFT(3), "l1", "sum"), "Matcher": td.Matcher(0.9, False)}
+    if hasattr(td, "HOG"):
+        modules |= {"HOG": td.HOG(6, 4, **learned), "hard HOG": td.HOG(block_norm="L1")}
+        pairwise |= {"CensusLoss": td.CensusLoss()}
     # The first release kept these assignments without acting on them.
     assigned = {"SIFT": td.SIFT(), "LBPHistogram": td.LBPHistogram()}
     assigned["SIFT"].max_keypoints, assigned["LBPHistogram"].radius = 5, 2

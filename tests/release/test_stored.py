@@ -1,7 +1,9 @@
-"""What the releases (commits 54e9818, 66b7595 and 73797c5) stored opens, and gives what it gave then."""
+"""What the releases (commits 54e9818, 66b7595, 73797c5 and 3e786af) stored opens, and gives what it gave then."""
 
 import copy
+import io
 import pickle
+import zipfile
 
 import pytest
 import torch
@@ -13,7 +15,7 @@ from tests.common import ROOT, python
 TOLERANCE = {"atol": 1e-4, "rtol": 1e-4}
 
 
-@pytest.fixture(params=["first-form.pt", "second-form.pt", "third-form.pt"])
+@pytest.fixture(params=["first-form.pt", "second-form.pt", "third-form.pt", "fourth-form.pt"])
 def path(request):
     return ROOT / "tests/release" / request.param
 
@@ -73,3 +75,19 @@ def test_an_invalid_value_that_the_release_let_through_gets_the_default():
     vars(lbp)["normalize"] = "L2"
     with pytest.warns(match="gets defaults for.*normalize"):
         assert repr(pickle.loads(pickle.dumps(lbp))) == repr(td.LBPHistogram(4, mapping="riu2"))
+
+
+def test_what_is_pickled_again_names_nothing_private(stored):
+    assert b"torchdesc._" not in (pickled := pickle.dumps(stored)) and b"torchdesc.io._" not in pickled
+
+
+@pytest.mark.parametrize("place", [b"_base.types", b"_base.scale_space"])
+def test_stored_keypoints_open_with_weights_only(place):
+    keypoints = td.DoGDetector(5)(td.GaussianPyramid()(torch.rand(1, 1, 24, 24)))
+    new, old = io.BytesIO(), io.BytesIO()
+    torch.save(keypoints, new)
+    with zipfile.ZipFile(new) as source, zipfile.ZipFile(old, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b"\nScaleSpace", b"." + place + b"\nScaleSpace"))
+    assert place in old.getvalue()
+    assert torch.equal(torch.load(io.BytesIO(old.getvalue()), weights_only=True).space.data, keypoints.space.data)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdesc._backends import self_check
 from torchdesc._backends.kernels import AnyPrimitive, Kernels
-from torchdesc._base.failures import describe, reraise_callers_exception
+from torchdesc._compat.failures import describe, reraise_callers_exception
 from torchdesc._dispatch.choice import warn_once
 from torchdesc._dispatch.compile_notice import NOTICE
 from torchdesc._dispatch.primitive import as_tuple

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchdesc._backends.kernels import Kernels
 from torchdesc._backends.quiet import quietly
-from torchdesc._base.failures import describe
-from torchdesc._base.own_thread import in_own_thread
+from torchdesc._compat.failures import describe
+from torchdesc._compat.own_thread import in_own_thread
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._dispatch.primitive import PRIMITIVES, Primitive, as_tuple
 from torchdesc._dispatch.signature import Arguments

@@ -15,10 +15,10 @@ from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.compile_notice import NOTICE
 from torchdesc._dispatch.primitive import PRIMITIVES
-from torchdesc._pipelines.dsp_sift import DSPSIFT
-from torchdesc._pipelines.extractors import LIOP, SIFT
-from torchdesc._pipelines.guided_matching import match_guided
-from torchdesc._pipelines.matching import match
+from torchdesc._extractors.dsp_sift import DSPSIFT
+from torchdesc._extractors.sift_and_liop import LIOP, SIFT
+from torchdesc._matching.guided import match_guided
+from torchdesc._matching.nearest import match
 from torchdesc._primitives.shared.examples import Examples
 
 

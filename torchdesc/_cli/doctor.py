@@ -9,12 +9,12 @@ import subprocess
 
 import torch
 
-from torchdesc._base.version import __version__
 from torchdesc._cli.doctor_kernels import report_kernels
 from torchdesc._cli.doctor_pipelines import report_pipelines
 from torchdesc._cli.options import present_device
 from torchdesc._dispatch import choice
 from torchdesc._primitives.shared.examples import Examples
+from torchdesc._version import __version__
 
 _PACKAGES = ("torch", "torchvision", "numpy", "numba", "triton", "triton-rocm", "pytorch-triton-rocm", "kornia")
 TIMED_EXAMPLES = {"cpu": Examples(side=256, count=256, batch=1), "cuda": Examples(side=512, count=1024, batch=1)}

@@ -7,8 +7,8 @@ import torch
 
 from torchdesc._backends import self_check
 from torchdesc._backends.backend import AnyPrimitive, Backend
-from torchdesc._base.failures import describe
 from torchdesc._cli.doctor_timing import best_time
+from torchdesc._compat.failures import describe
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.primitive import PRIMITIVES
 from torchdesc._primitives.shared.examples import Examples

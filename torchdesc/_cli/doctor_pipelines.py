@@ -9,14 +9,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdesc._base.failures import describe
-from torchdesc._base.results import Features, one_image
 from torchdesc._cli.doctor_timing import best_time, time_once
+from torchdesc._compat.failures import describe
 from torchdesc._description.dense_sift import DenseSIFT
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._dispatch.choice import use_kernels
-from torchdesc._pipelines.dsp_sift import DSPSIFT
-from torchdesc._pipelines.extractors import LIOP, SIFT
+from torchdesc._extractors.dsp_sift import DSPSIFT
+from torchdesc._extractors.sift_and_liop import LIOP, SIFT
+from torchdesc._types.results import Features, one_image
 
 PIPELINES: dict[str, Callable[[], nn.Module]] = {
     "SIFT": SIFT,

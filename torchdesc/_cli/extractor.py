@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import to_affine
-from torchdesc._base.results import Features
 from torchdesc._cli.options import UsageError, present_device
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.patches import PatchExtractor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
-from torchdesc._pipelines.dsp_sift import DSPSIFT
-from torchdesc._pipelines.extractors import LIOP, SIFT
-from torchdesc._pipelines.local_features import LocalFeatures
-from torchdesc._pipelines.ready_made import ReadyMade
+from torchdesc._extractors.dsp_sift import DSPSIFT
+from torchdesc._extractors.local_features import LocalFeatures
+from torchdesc._extractors.ready_made import ReadyMade
+from torchdesc._extractors.sift_and_liop import LIOP, SIFT
+from torchdesc._types.frames import to_affine
+from torchdesc._types.results import Features
 from torchdesc.io._formats.samples import MIRRORED_ACROSS, MIRRORED_DOWN, TRANSPOSED
 
 WHOLE_IMAGE = "lbp-histogram"

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchdesc._base.frames import to_affine
-from torchdesc._base.results import Features
 from torchdesc._cli.extractor import WHOLE_IMAGE
 from torchdesc._cli.inputs import IMAGE_SUFFIXES
 from torchdesc._cli.options import UsageError
 from torchdesc._cli.outputs import file_digest, read_record, record_path
+from torchdesc._types.frames import to_affine
+from torchdesc._types.results import Features
 from torchdesc.io import load_features
 from torchdesc.io._text_files import read_colmap
 

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.tensors import MAX_PIXELS
 from torchdesc._cli.inputs import Input
 from torchdesc._cli.options import UsageError
 from torchdesc._cli.outputs import Outputs, Record, describe_source
+from torchdesc._types.tensors import MAX_PIXELS
 from torchdesc.io._decoding import Picture, declarations, decode
 from torchdesc.io._formats.samples import Request, turned
 from torchdesc.io._images import to_tensor

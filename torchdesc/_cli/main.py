@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchdesc._base import checks
-from torchdesc._base.version import __version__
 from torchdesc._cli import compile, doctor, extract, match, match_all
 from torchdesc._cli.extractor import DESCRIPTORS, WHOLE_IMAGE
 from torchdesc._cli.options import UsageError
 from torchdesc._dispatch.compile_notice import NOTICE
-from torchdesc._patterns.codes import MAPPINGS
+from torchdesc._primitives.patterns.codes import MAPPINGS
+from torchdesc._types import checks
+from torchdesc._version import __version__
 
 _INTERRUPTED = 130
 # With fewer than its own default, COLMAP may find no pair of images to start from.

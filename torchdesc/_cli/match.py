@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.results import Features, Matches
 from torchdesc._cli.extractor import WHOLE_IMAGE, Extractor, enlarge
 from torchdesc._cli.loading import camera_masks, check_camera_mask, read_picture, shrunk, usable_pixels
 from torchdesc._cli.options import UsageError
-from torchdesc._pipelines.guided_matching import match_guided
-from torchdesc._pipelines.matching import match
+from torchdesc._matching.guided import match_guided
+from torchdesc._matching.nearest import match
+from torchdesc._types.results import Features, Matches
 from torchdesc.io import load_features, read_image
 from torchdesc.io._atomic import atomic_file
 from torchdesc.io._images import to_tensor

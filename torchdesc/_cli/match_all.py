@@ -17,14 +17,14 @@ from pathlib import Path
 
 import torch
 
-from torchdesc._base.results import Features
-from torchdesc._base.version import __version__
 from torchdesc._cli.colmap_gaps import doubtful_images
 from torchdesc._cli.feature_folder import Image, checked, list_images, reader
 from torchdesc._cli.match import check_ratio, chosen_matcher
 from torchdesc._cli.options import UsageError, present_device, progress_bar
 from torchdesc._cli.pairs import Pair, choose_pairs, parse_choice
 from torchdesc._cli.ranks import announce_share, finishing_together, rank_and_count
+from torchdesc._types.results import Features
+from torchdesc._version import __version__
 from torchdesc.io._atomic import NO_LOCKS, atomic_file, holding, is_stream
 
 # A part has `_PART_PAIRS` pairs, or more where that would make more than about `_MOST_PARTS` files.

@@ -7,9 +7,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchdesc._base.results import Features
 from torchdesc._cli.extractor import recorded_settings
 from torchdesc._cli.inputs import Input
+from torchdesc._types.results import Features
 from torchdesc.io import load_features, save_features, write_colmap
 from torchdesc.io._atomic import atomic_file, clear_leftovers
 from torchdesc.io._feature_files import NewerFormatError

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import torch
 
-from torchdesc._base.results import Features
 from torchdesc._cli.feature_folder import KEPT_IMAGES, Image
 from torchdesc._cli.options import UsageError, progress_bar
 from torchdesc._encoding.encoders import VLAD
+from torchdesc._types.results import Features
 from torchdesc.io._text_files import decode
 
 Pair = tuple[int, int]

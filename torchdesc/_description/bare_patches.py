@@ -8,16 +8,16 @@ import math
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.help import documented
-from torchdesc._base.layout import Layout
-from torchdesc._base.numerics import l2_normalize, safe_sqrt
 from torchdesc._description.lbp_histogram import LBPHistogram
 from torchdesc._description.liop import LIOPDescriptor
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.layout import Layout
+from torchdesc._types.numerics import l2_normalize, safe_sqrt
 
 _ARGUMENTS = {
     "patch_size": "``P``, the patches' side in pixels.",

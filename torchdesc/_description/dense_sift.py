@@ -7,13 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.help import documented
 from torchdesc._description.sift import GradientDescriptor, SIFTDescriptor
 from torchdesc._description.support import KnowsItsSupport, least_under_gradients
 from torchdesc._primitives.gradients.dense_histograms import dense_descriptors, grid_length
 from torchdesc._primitives.shared.filters import blur, gaussian_taps, repeat_edges
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
 
 _NOMINAL_SIGMA = 0.5
 

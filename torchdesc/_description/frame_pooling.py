@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdesc._base.frames import shortest_axis, to_affine
-from torchdesc._base.layout import Layout
-from torchdesc._base.numerics import safe_divide
 from torchdesc._primitives.gradients.cell_grids import MAX_STRETCH, CellGrids, place_cells
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
@@ -15,6 +12,9 @@ from torchdesc._primitives.scale_space.sampling import cut_patches
 from torchdesc._primitives.shared.given_frames import in_sizes, largest_sigma, made_harmless
 from torchdesc._primitives.shared.slots import Slots
 from torchdesc._primitives.shared.windows import Extent
+from torchdesc._types.frames import shortest_axis, to_affine
+from torchdesc._types.layout import Layout
+from torchdesc._types.numerics import safe_divide
 
 _SAMPLES_PER_CELL = 6
 # Of a frame's blur of one sigma: what its level has along the short axis, and what the patch adds along both.

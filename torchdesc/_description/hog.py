@@ -5,14 +5,14 @@ import math
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.help import documented
 from torchdesc._description.support import KnowsItsSupport, least_under_gradients
 from torchdesc._primitives.gradients.hog_blocks import BLOCK_NORMS, hog_blocks
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
 from torchdesc._primitives.gradients.normalization import fading
+from torchdesc._settings.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
 
 
 @documented(BINNING_ARGUMENTS)

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.help import documented
-from torchdesc._base.tables import Tables
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring
-from torchdesc._patterns import codes
+from torchdesc._primitives.patterns import codes
 from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.tables import Tables
 
 
 class BinaryOperator:

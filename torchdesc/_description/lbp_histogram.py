@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.help import documented
-from torchdesc._base.numerics import TAU, l2_norm
-from torchdesc._base.tables import constant
 from torchdesc._description.lbp import BinaryOperator, LocalBinaryPattern
 from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
 from torchdesc._description.support import least_on_rings
 from torchdesc._dispatch.chunks import join
 from torchdesc._primitives.shared.products import matrix_product
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
+from torchdesc._types.numerics import TAU, l2_norm
+from torchdesc._types.tables import constant
 
 
 def _per_scale(value: Any) -> list[Any]:

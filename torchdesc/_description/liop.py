@@ -5,20 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.help import documented
-from torchdesc._base.tables import Tables
 from torchdesc._description.patches import PatchDescriptor, check_patches
-from torchdesc._patterns import orders
-from torchdesc._patterns.circle import patch_neighbours
 from torchdesc._primitives.gradients.normalization import normalize_rows
 from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
 from torchdesc._primitives.liop.scales import has_contrast, liop_scales
 from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
+from torchdesc._primitives.shared import order_tables as orders
+from torchdesc._primitives.shared.circle import patch_neighbours
 from torchdesc._primitives.shared.orders import DeviceOrders, sum_into_bins
+from torchdesc._settings.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.tables import Tables
 
 _MAX_NEIGHBORS = {"all": 6, "runs2": orders.MAX_POINTS}
 

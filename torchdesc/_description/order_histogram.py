@@ -4,12 +4,11 @@ import math
 
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.help import documented
-from torchdesc._base.module import Settings
 from torchdesc._description.order_pattern import OrderOperator, OrderPattern
 from torchdesc._description.pooling import RING_ARGUMENTS, PatternHistogram
 from torchdesc._description.support import least_on_rings
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
 
 
 @documented(OrderPattern, RING_ARGUMENTS)
@@ -58,7 +57,3 @@ class OrderPatternHistogram(PatternHistogram):
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pattern reads."""
         return least_on_rings(mask, [self._operator.ring], self._padding_of_masks)
-
-    def __setstate__(self, state: Settings) -> None:
-        """The first release kept its tables under other names."""
-        super().__setstate__({name: value for name, value in state.items() if name not in ("_ring", "_orders")})

@@ -2,15 +2,15 @@
 
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.help import documented
 from torchdesc._description.pixel_patterns import PatternLabels, PatternMap
 from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring
-from torchdesc._patterns import orders
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.order_patterns import Ordering, order_histograms, order_labels
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
+from torchdesc._primitives.shared import order_tables as orders
 from torchdesc._primitives.shared.orders import DeviceOrders
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
 
 
 class OrderOperator:

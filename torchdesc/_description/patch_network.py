@@ -10,14 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.frames import zero_unused
-from torchdesc._base.help import documented
-from torchdesc._base.module import Configured
-from torchdesc._base.numerics import stable_argsort
 from torchdesc._description.patches import PatchDescriptor, check_patches
 from torchdesc._dispatch.choice import may_inspect
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.frames import zero_unused
+from torchdesc._types.numerics import stable_argsort
 
 
 class _RunningStatistics(TorchFunctionMode):

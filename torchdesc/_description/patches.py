@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.frames import longest_axis, mean_scale, to_affine
-from torchdesc._base.help import documented
-from torchdesc._base.module import Configured
-from torchdesc._base.results import Keypoints, check_keypoints
-from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._description.support import KnowsItsSupport
 from torchdesc._primitives.scale_space.sampling import cut_patches
 from torchdesc._primitives.shared.slots import close_slots, open_slots
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks, tensors
+from torchdesc._types.frames import longest_axis, mean_scale, to_affine
+from torchdesc._types.results import Keypoints, check_keypoints
+from torchdesc._types.scale_space import ScaleSpace
 
 # The least blur, in sample spacings, at which a patch does not alias.
 _BLUR_PER_SPACING = 0.7

@@ -5,12 +5,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchdesc._base import tensors
-from torchdesc._base.binning import Binned
-from torchdesc._base.module import Configured
 from torchdesc._description.pooling import padded_channels
 from torchdesc._description.support import KnowsItsSupport, least_on_rings
-from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.shared.circle import Ring
+from torchdesc._settings.binning import Binned
+from torchdesc._settings.module import Configured
+from torchdesc._types import tensors
 
 
 class Operator(Protocol):

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
-from torchdesc._base.numerics import l1_normalize, l2_normalize
 from torchdesc._description.patches import PatchDescriptor
 from torchdesc._description.support import padded
-from torchdesc._patterns.circle import Ring, make_ring
 from torchdesc._primitives.patterns.cells import Grid, cell_areas
+from torchdesc._primitives.shared.circle import Ring, make_ring
+from torchdesc._settings.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._types import checks, tensors
+from torchdesc._types.numerics import l1_normalize, l2_normalize
 
 # What the modules of binary and order patterns share.
 RING_ARGUMENTS = BINNING_ARGUMENTS | {

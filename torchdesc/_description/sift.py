@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.conventions import BYTE_SCALE
-from torchdesc._base.help import documented
-from torchdesc._base.modes import is_recording
-from torchdesc._base.module import Configured
-from torchdesc._base.results import Keypoints, check_keypoints
+from torchdesc._compat.modes import is_recording
 from torchdesc._description.frame_pooling import Histograms, from_levels, from_patches, pool_sizes
 from torchdesc._description.patches import check_patches
 from torchdesc._description.support import KnowsItsSupport
 from torchdesc._primitives.gradients.normalization import Normalization, normalize_sift
 from torchdesc._primitives.gradients.sift_histograms import Bins, patch_histograms
 from torchdesc._primitives.shared.slots import close_slots, leading_slots
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks, tensors
+from torchdesc._types.conventions import BYTE_SCALE
+from torchdesc._types.results import Keypoints, check_keypoints
 
 _LEAST_CELL_PIXELS = 2
 

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.shared.circle import Ring
 from torchdesc._primitives.shared.filters import repeat_edges
 
 

@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.help import documented
-from torchdesc._base.module import Configured
 from torchdesc._description.pooling import PADDINGS, RING_ARGUMENTS, checked_ring, padded_channels
 from torchdesc._description.support import KnowsItsSupport, least_on_rings
-from torchdesc._patterns.codes import MAX_POINTS
+from torchdesc._primitives.patterns.codes import MAX_POINTS
 from torchdesc._primitives.patterns.variances import ring_variances
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks, tensors
 
 
 @documented(RING_ARGUMENTS)

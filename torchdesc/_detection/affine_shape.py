@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.frames import mean_scale, shortest_axis, to_affine
-from torchdesc._base.help import documented
-from torchdesc._base.layout import Layout
-from torchdesc._base.module import Configured
-from torchdesc._base.numerics import largest, peak, safe_divide
-from torchdesc._base.results import Keypoints, check_keypoints
-from torchdesc._base.tables import constant
 from torchdesc._primitives.scale_space.sampling import cut_patches
 from torchdesc._primitives.shared.slots import open_slots
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks
+from torchdesc._types.frames import mean_scale, shortest_axis, to_affine
+from torchdesc._types.layout import Layout
+from torchdesc._types.numerics import largest, peak, safe_divide
+from torchdesc._types.results import Keypoints, check_keypoints
+from torchdesc._types.tables import constant
 
 # A patch's side, and the samples that one standard deviation of the window spans.
 _SIDE, _SAMPLES_PER_WINDOW = 21, 3.75

@@ -4,13 +4,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.frames import to_affine
-from torchdesc._base.help import documented
-from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._base.module import Configured
-from torchdesc._base.results import Keypoints
-from torchdesc._base.scale_space import ScaleSpace, check_grey, check_space
 from torchdesc._detection.affine_shape import adapt_shapes
 from torchdesc._detection.orientation import affine_orientations
 from torchdesc._detection.selection import spread_out
@@ -22,6 +15,13 @@ from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
 from torchdesc._primitives.keypoints.peak_frames import Filling, circles_in_image, frames_of_peaks
 from torchdesc._primitives.keypoints.peak_measures import measure_peaks
 from torchdesc._primitives.keypoints.peaks import ALL, PIXELS_PER_PEAK, Search, find_peaks, weigh_by_level
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks, tensors
+from torchdesc._types.frames import to_affine
+from torchdesc._types.layout import UNUSED, Layout
+from torchdesc._types.results import Keypoints
+from torchdesc._types.scale_space import ScaleSpace, check_grey, check_space
 
 # A window wider than VLFeat's matches steep views better.
 _SHAPE_ITERATIONS, _SHAPE_WINDOW = 3, 6.0

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
-from torchdesc._base.help import documented
-from torchdesc._base.scale_space import ScaleSpace, check_space
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, peak_map, soft_peak_map
+from torchdesc._settings.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
+from torchdesc._types.scale_space import ScaleSpace, check_space
 
 
 @documented(BINNING_ARGUMENTS, DoGDetector)

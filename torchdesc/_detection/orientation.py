@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.frames import mean_scale, zero_unused
-from torchdesc._base.help import documented
-from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._base.module import Configured
-from torchdesc._base.results import Keypoints, check_keypoints
 from torchdesc._primitives.keypoints.arrangement import assign_slots, with_angles
 from torchdesc._primitives.keypoints.dominant_angles import MAX_ORIENTATIONS, Orientations, dominant_angles
 from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms, window_extent
 from torchdesc._primitives.scale_space.sampling import cut_patches
 from torchdesc._primitives.shared.given_frames import largest_sigma, levels_for
 from torchdesc._primitives.shared.slots import Slots, close_slots, open_slots
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks
+from torchdesc._types.frames import mean_scale, zero_unused
+from torchdesc._types.layout import UNUSED, Layout
+from torchdesc._types.results import Keypoints, check_keypoints
 
 # An affine frame is made round on a patch, where its sigma has this many pixels.
 _PATCH_SIGMA = 2.0

@@ -4,13 +4,13 @@ import math
 
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.help import documented
-from torchdesc._base.layout import Layout
-from torchdesc._base.module import Configured
-from torchdesc._base.scale_space import ScaleSpace
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Configured
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.layout import Layout
+from torchdesc._types.scale_space import ScaleSpace
 
 
 @documented()

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._primitives.keypoints.peak_order import by_rank, ranks_in_groups
+from torchdesc._types.layout import Layout
 
 _SLOTS_PER_CELL = 4
 

@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from torchdesc._base import checks
-from torchdesc._base.failures import reraise_callers_exception
-from torchdesc._base.help import documented
-from torchdesc._base.modes import is_exporting, is_recording
-from torchdesc._base.torch_internals import constant_when_compiled, is_transformed
+from torchdesc._compat.failures import reraise_callers_exception
+from torchdesc._compat.modes import is_exporting, is_recording
+from torchdesc._compat.torch_internals import constant_when_compiled, is_transformed
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
 
 # The class lies above this layer, in `_backends/backend.py`.
 Backend: TypeAlias = Any

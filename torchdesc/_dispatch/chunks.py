@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_recording, is_symbolic, needs_gradient
-from torchdesc._base.torch_internals import is_transformed, outside_transforms
+from torchdesc._compat.modes import is_recording, is_symbolic, needs_gradient
+from torchdesc._compat.torch_internals import is_transformed, outside_transforms
 from torchdesc._dispatch.choice import is_on_host, present_choice, use_kernels
 
 # Values in one temporary tensor.

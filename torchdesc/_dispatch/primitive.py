@@ -6,12 +6,12 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_compiling, is_unobserved, needs_gradient
-from torchdesc._base.tables import shared_zeros
-from torchdesc._base.torch_internals import backward_pass_number, is_batched, tracking_views
+from torchdesc._compat.modes import is_compiling, is_unobserved, needs_gradient
+from torchdesc._compat.torch_internals import backward_pass_number, is_batched, tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.shared_gradient import sums_of
 from torchdesc._dispatch.signature import Arguments, Signature
+from torchdesc._types.tables import shared_zeros
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_unobserved, needs_gradient
-from torchdesc._base.torch_internals import backward_pass_number
+from torchdesc._compat.modes import is_unobserved, needs_gradient
+from torchdesc._compat.torch_internals import backward_pass_number
 from torchdesc._dispatch.choice import backend_for
 
 # The sum so far, for each backward pass. One that was broken off must not leak into the next.

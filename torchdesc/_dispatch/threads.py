@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchdesc._base.failures import ignoring_failures
-from torchdesc._base.torch_internals import openmp_library
+from torchdesc._compat.failures import ignoring_failures
+from torchdesc._compat.torch_internals import openmp_library
 from torchdesc._dispatch.choice import IMPORTING_PROCESS, present_choice, use_kernels
 
 _Result = TypeVar("_Result")

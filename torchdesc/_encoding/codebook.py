@@ -7,14 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.binning import BINNING_ARGUMENTS, Binned
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.frames import pad_slots
-from torchdesc._base.modes import is_symbolic
-from torchdesc._base.module import Settings
-from torchdesc._base.numerics import safe_divide
-from torchdesc._base.results import Features
+from torchdesc._compat.modes import is_symbolic
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
 from torchdesc._encoding.fitted import Fitted
 from torchdesc._encoding.inputs import checked_descriptors, training_sets
@@ -22,6 +15,13 @@ from torchdesc._encoding.kmeans import in_chunks, k_means
 from torchdesc._primitives.matching.matches import usable
 from torchdesc._primitives.matching.neighbours import nearest_neighbours
 from torchdesc._primitives.shared.products import matrix_product
+from torchdesc._settings.binning import BINNING_ARGUMENTS, Binned
+from torchdesc._settings.module import Settings
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.frames import pad_slots
+from torchdesc._types.numerics import safe_divide
+from torchdesc._types.results import Features
 
 _Self = TypeVar("_Self", bound="Encoder")
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.help import documented
-from torchdesc._base.numerics import l1_normalize, l2_normalize, peak, safe_divide, safe_sqrt
 from torchdesc._encoding.codebook import ARGUMENTS, Encoder, Votes
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
+from torchdesc._types.numerics import l1_normalize, l2_normalize, peak, safe_divide, safe_sqrt
 
 # How many roundings of a centre's value each member can leave in a word's sum.
 _ROUNDINGS = 8

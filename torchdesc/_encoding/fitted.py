@@ -7,11 +7,11 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchdesc._base import tensors
-from torchdesc._base.modes import is_recording
-from torchdesc._base.module import Configured
-from torchdesc._base.torch_internals import fake_mode, is_transformed
+from torchdesc._compat.modes import is_recording
+from torchdesc._compat.torch_internals import fake_mode, is_transformed
 from torchdesc._encoding.inputs import is_in_other_unit, unit_of_centres
+from torchdesc._settings.module import Configured
+from torchdesc._types import tensors
 
 _Self = TypeVar("_Self", bound="Fitted")
 

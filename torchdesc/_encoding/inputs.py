@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base import tensors
-from torchdesc._base.results import Features
+from torchdesc._types import tensors
+from torchdesc._types.results import Features
 
 # Byte descriptors are 255 (LIOP) or 512 (SIFT) long, and no mean of them comes near this.
 _SHORTEST_BYTE_CENTRE = 64

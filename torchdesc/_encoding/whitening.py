@@ -11,17 +11,17 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.help import documented
-from torchdesc._base.module import Settings
-from torchdesc._base.numerics import l2_normalize
-from torchdesc._base.results import Features
 from torchdesc._encoding.fitted import Fitted
 from torchdesc._encoding.inputs import checked_descriptors, training_sets
 from torchdesc._encoding.kmeans import counted, in_chunks
 from torchdesc._primitives.matching.matches import usable
 from torchdesc._primitives.shared.products import matrix_product
+from torchdesc._settings.help import documented
+from torchdesc._settings.module import Settings
+from torchdesc._types import checks, tensors
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.numerics import l2_normalize
+from torchdesc._types.results import Features
 
 _Self = TypeVar("_Self", bound="Whitening")
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._base.failures import ignoring_failures, reraise_callers_exception
+from torchdesc._compat.failures import ignoring_failures, reraise_callers_exception
 from torchdesc.io._atomic import AnyPath
 from torchdesc.io._errors import DamagedImageError, ImageError
 from torchdesc.io._formats import (

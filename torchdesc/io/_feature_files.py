@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdesc._base import checks
-from torchdesc._base.help import documented
-from torchdesc._base.results import Features, one_image
+from torchdesc._settings.help import documented
+from torchdesc._types import checks
+from torchdesc._types.results import Features, one_image
 from torchdesc.io._atomic import AnyPath, atomic_file
 
 # Version 2 adds affine frames. Other files stay at 1, which every release reads.

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base import checks, tensors
-from torchdesc._base.help import documented
-from torchdesc._pipelines.local_features import as_grey
+from torchdesc._extractors.local_features import as_grey
+from torchdesc._settings.help import documented
+from torchdesc._types import checks, tensors
 from torchdesc.io._atomic import AnyPath
 
 

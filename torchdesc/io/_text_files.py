@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchdesc._base.conventions import from_lowe_bytes, to_lowe_bytes
-from torchdesc._base.frames import to_similarity
-from torchdesc._base.help import documented
-from torchdesc._base.numerics import TAU, wrap_angle
-from torchdesc._base.results import Features, one_image
+from torchdesc._settings.help import documented
+from torchdesc._types.conventions import from_lowe_bytes, to_lowe_bytes
+from torchdesc._types.frames import to_similarity
+from torchdesc._types.numerics import TAU, wrap_angle
+from torchdesc._types.results import Features, one_image
 from torchdesc.convert import to_colmap
 from torchdesc.io._atomic import AnyPath, atomic_file
 

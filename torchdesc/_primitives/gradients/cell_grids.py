@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import determinant, longest_axis, mean_scale, to_affine
-from torchdesc._base.layout import Layout
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.given_frames import in_sizes, levels_for, made_harmless
+from torchdesc._types.frames import determinant, longest_axis, mean_scale, to_affine
+from torchdesc._types.layout import Layout
 
 # An affine frame whose long axis exceeds its mean scale by more is read from a coarser level, to bound its window.
 MAX_STRETCH = 2.0

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_symbolic
+from torchdesc._compat.modes import is_symbolic
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.gradients.normalization import Normalization, normalize_sift

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import safe_sqrt
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.numerics import safe_sqrt
 
 BLOCK_NORMS = "L1", "L1-sqrt", "L2", "L2-Hys"
 EPSILON, CLIP = 1e-5, 0.2

@@ -16,11 +16,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.numerics import TINY, safe_sqrt, widest
-from torchdesc._base.tables import constant
 from torchdesc._dispatch.choice import may_inspect
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.numerics import TINY, safe_sqrt, widest
+from torchdesc._types.tables import constant
 
 # What float64 leaves out of π.
 _PI_REMAINDER = math.sin(math.pi)

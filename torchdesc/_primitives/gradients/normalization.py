@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdesc._base.numerics import TINY, l1_normalize, l2_normalize, safe_divide, safe_sqrt
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.numerics import TINY, l1_normalize, l2_normalize, safe_divide, safe_sqrt
 
 # The ratio of the floor to a histogram's sum is capped, so that its square stays in range.
 FAINTEST = 1e12

@@ -9,9 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.divergence import showing_divergence
-from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._base.numerics import bin_tolerance
 from torchdesc._dispatch.chunks import map_items, map_keypoints
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.plane import Matrix, Point
@@ -26,6 +23,9 @@ from torchdesc._primitives.shared.windows import (
     window_gradients,
     window_shape,
 )
+from torchdesc._types.divergence import showing_divergence
+from torchdesc._types.layout import UNUSED, Layout
+from torchdesc._types.numerics import bin_tolerance
 
 
 class Bins(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import pad_slots, take_slots, turned, zero_unused
-from torchdesc._base.numerics import stable_argsort
+from torchdesc._types.frames import pad_slots, take_slots, turned, zero_unused
+from torchdesc._types.numerics import stable_argsort
 
 
 class Detected(NamedTuple):

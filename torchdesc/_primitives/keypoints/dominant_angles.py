@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import TAU, stable_argsort, wrap_angle
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.numerics import TAU, stable_argsort, wrap_angle
 
 MAX_ORIENTATIONS = 4
 SMOOTHING_PASSES = 6

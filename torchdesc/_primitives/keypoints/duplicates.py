@@ -5,11 +5,11 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._base.tables import constant
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._primitives.keypoints.peak_order import by_rank, ranks_in_groups
+from torchdesc._types.layout import UNUSED, Layout
+from torchdesc._types.tables import constant
 
 _GRID_SHIFTS = tuple(itertools.product((0, 1), repeat=3))
 

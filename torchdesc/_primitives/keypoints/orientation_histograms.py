@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._dispatch.chunks import map_keypoints
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.windows import Extent, polar, share, sum_by_bin, window_gradients, window_shape
+from torchdesc._types.layout import UNUSED, Layout
 
 BINS = 36
 # The orientation window's standard deviation and radius, in sigmas of the keypoint.

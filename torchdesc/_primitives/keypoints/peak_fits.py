@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.keypoints.quadratic import fit_quadratic
+from torchdesc._types.layout import Layout
 
 
 class Peaks(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.keypoints.arrangement import Detected, strongest_first
 from torchdesc._primitives.keypoints.peaks import weigh_by_level
+from torchdesc._types.layout import Layout
 
 
 class Filling(NamedTuple):

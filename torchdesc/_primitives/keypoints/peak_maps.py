@@ -10,11 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.numerics import TINY, safe_divide
 from torchdesc._dispatch.chunks import recomputed
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.keypoints.extrema import is_candidate, reduce_neighbours
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin, exceeds_rounding
+from torchdesc._types.numerics import TINY, safe_divide
 
 
 class PeakTests(NamedTuple):

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchdesc._base.layout import Layout
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms, window_extent
 from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
+from torchdesc._types.layout import Layout
 
 
 class Measures(NamedTuple):

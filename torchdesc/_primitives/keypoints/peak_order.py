@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import UNUSED
-from torchdesc._base.numerics import stable_argsort
 from torchdesc._primitives.keypoints.peak_fits import Peaks
+from torchdesc._types.layout import UNUSED
+from torchdesc._types.numerics import stable_argsort
 
 
 def ranks_in_groups(groups: Tensor) -> Tensor:

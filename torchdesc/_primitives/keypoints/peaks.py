@@ -10,15 +10,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
-from torchdesc._base.modes import is_symbolic
-from torchdesc._base.numerics import stable_argsort
-from torchdesc._base.tables import constant
+from torchdesc._compat.modes import is_symbolic
 from torchdesc._dispatch.chunks import chunk_length, join
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.keypoints.extrema import is_candidate
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._primitives.keypoints.quadratic import MAX_FITS, MOVE_BEYOND, fit_quadratic, is_stable_fit
+from torchdesc._types.layout import MAX_OFFSET, UNUSED, Layout
+from torchdesc._types.numerics import stable_argsort
+from torchdesc._types.tables import constant
 
 ALL = -1
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Addresses
-from torchdesc._base.numerics import safe_divide
-from torchdesc._base.tables import constant
+from torchdesc._types.layout import Addresses
+from torchdesc._types.numerics import safe_divide
+from torchdesc._types.tables import constant
 
 MAX_FITS = 5
 MOVE_BEYOND = 0.6

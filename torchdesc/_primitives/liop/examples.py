@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchdesc._dispatch.signature import Arguments
-from torchdesc._patterns.circle import patch_neighbours
 from torchdesc._primitives.liop.liop_histograms import Sampling
+from torchdesc._primitives.shared.circle import patch_neighbours
 from torchdesc._primitives.shared.examples import Examples
 from torchdesc._primitives.shared.filters import blur
 from torchdesc._primitives.shared.orders import DeviceOrders

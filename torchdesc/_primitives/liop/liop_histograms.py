@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.numerics import stable_argsort
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.orders import label_orders, pairs
+from torchdesc._types.numerics import stable_argsort
 
 
 class Sampling(NamedTuple):

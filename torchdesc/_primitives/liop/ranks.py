@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchdesc._base.numerics import stable_argsort
-from torchdesc._base.tables import constant
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.numerics import stable_argsort
+from torchdesc._types.tables import constant
 
 
 @primitive(lambda patches, pixels, ranks: pixels.new_empty(patches.shape[0], len(ranks)))

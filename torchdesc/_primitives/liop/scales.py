@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.numerics import largest, smallest
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.numerics import largest, smallest
 
 
 class Scales(NamedTuple):

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import take_slots
 from torchdesc._dispatch.chunks import map_keypoints
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.frames import take_slots
 
 # So many of a seed's nearest neighbours vote.
 VOTERS = 16

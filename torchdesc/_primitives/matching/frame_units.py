@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import mean_scale, to_affine
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.given_frames import made_harmless
+from torchdesc._types.frames import mean_scale, to_affine
 
 # The root mean square distance of an image's keypoints from their mean, in units.
 SPREAD = 320.0

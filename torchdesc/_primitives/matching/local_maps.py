@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import take_slots
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.plane import Matrix, Point, fit_map, place_of, shape_of
+from torchdesc._types.frames import take_slots
 
 # The fits drop the matches whose residuals are above these, in turn.
 RESIDUALS = 24.0, 12.0, 6.0

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_symbolic
-from torchdesc._base.numerics import peak, safe_sqrt
+from torchdesc._compat.modes import is_symbolic
 from torchdesc._dispatch.chunks import chunk_length, join
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.matching.neighbours import Neighbours, nearest_neighbours
+from torchdesc._types.numerics import peak, safe_sqrt
 
 # Fewer keypoints than this may lie too far apart to bear each other out.
 FEW_KEYPOINTS = 100

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_symbolic
-from torchdesc._base.numerics import widest
+from torchdesc._compat.modes import is_symbolic
 from torchdesc._dispatch.chunks import chunk_length, join
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.products import matrix_product
+from torchdesc._types.numerics import widest
 
 
 class Neighbours(NamedTuple):

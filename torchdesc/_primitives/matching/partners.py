@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import take_slots
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.matching.matches import Seeds, pair_distances
 from torchdesc._primitives.shared.plane import place_of, shape_of
+from torchdesc._types.frames import take_slots
 
 # How far a partner's map may differ from the fitted one, as a share of its norm.
 LIKENESS = 1.0

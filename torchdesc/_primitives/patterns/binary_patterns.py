@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.codes import UNIFORM_MAPPINGS, arc_label
 from torchdesc._primitives.patterns.cells import Grid, Weights, count_labels, sum_over_cells
+from torchdesc._primitives.patterns.codes import UNIFORM_MAPPINGS, arc_label
 from torchdesc._primitives.patterns.rings import upper_bound
+from torchdesc._primitives.shared.circle import Ring
 
 
 class Labelling(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchdesc._base.modes import is_symbolic
-from torchdesc._base.numerics import smallest
+from torchdesc._compat.modes import is_symbolic
 from torchdesc._dispatch.chunks import chunk_length, join, recomputed
+from torchdesc._types.numerics import smallest
 
 # Named, because PyTorch 2.6 cannot compile a union in the annotations of a nested function.
 Weights: TypeAlias = "Tensor | None"

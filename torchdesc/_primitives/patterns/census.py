@@ -14,9 +14,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.divergence import showing_divergence
 from torchdesc._dispatch.chunks import recomputed
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.divergence import showing_divergence
 
 SATURATION = 0.1
 # A finite difference is cut to this size. Its sign is one by then, and an overflowing square would make it zero.

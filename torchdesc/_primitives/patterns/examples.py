@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from torchdesc._dispatch.signature import Arguments
-from torchdesc._patterns import codes
-from torchdesc._patterns.circle import Ring, make_ring
-from torchdesc._patterns.orders import order_table
+from torchdesc._primitives.patterns import codes
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.census import Census
 from torchdesc._primitives.patterns.order_patterns import Ordering
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering
+from torchdesc._primitives.shared.circle import Ring, make_ring
 from torchdesc._primitives.shared.examples import Examples
+from torchdesc._primitives.shared.order_tables import order_table
 from torchdesc._primitives.shared.orders import DeviceOrders
 
 # Sides at which each of two cells takes more than one program. Soft patterns are costlier, and have smaller tiles.

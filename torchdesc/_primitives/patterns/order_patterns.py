@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.binary_patterns import labels_like
 from torchdesc._primitives.patterns.cells import Grid, Weights, count_labels, sum_over_cells
 from torchdesc._primitives.patterns.rings import upper_bound
+from torchdesc._primitives.shared.circle import Ring
 from torchdesc._primitives.shared.orders import label_orders, pairs
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdesc._patterns.circle import CORNERS, Ring
+from torchdesc._primitives.shared.circle import CORNERS, Ring
 
 
 def slack(eps: float) -> float:

@@ -10,16 +10,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchdesc._base.divergence import showing_divergence
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.patterns.binary_patterns import Labelling, histograms_like
 from torchdesc._primitives.patterns.cells import Grid, Weights, sum_over_cells
+from torchdesc._primitives.patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.patterns.rings import ring_differences
+from torchdesc._primitives.shared.circle import Ring
 from torchdesc._primitives.shared.orders import sum_into_bins
 from torchdesc._primitives.shared.products import matrix_product
+from torchdesc._types.divergence import showing_divergence
 
 
 def bit_probabilities(images: Tensor, ring: Ring) -> tuple[Tensor, Tensor]:

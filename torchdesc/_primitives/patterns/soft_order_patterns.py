@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.divergence import showing_divergence
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid, Weights, sum_over_cells
 from torchdesc._primitives.patterns.rings import ring_differences
+from torchdesc._primitives.shared.circle import Ring
 from torchdesc._primitives.shared.orders import Draws, order_probabilities, pairs, pool_orders, sum_into_bins
+from torchdesc._types.divergence import showing_divergence
 
 
 class SoftOrdering(NamedTuple):

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchdesc._dispatch.chunks import map_items
 from torchdesc._dispatch.primitive import primitive
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.rings import ring_differences
+from torchdesc._primitives.shared.circle import Ring
 
 
 def _like(images: Tensor, ring: Ring) -> Tensor:

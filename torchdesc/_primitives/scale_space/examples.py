@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._dispatch.signature import Arguments
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 from torchdesc._primitives.shared.examples import Examples
+from torchdesc._types.layout import UNUSED, Layout
 
 
 class Places(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Address, Layout
-from torchdesc._base.modes import is_recording, may_need_gradient
+from torchdesc._compat.modes import is_recording, may_need_gradient
 from torchdesc._dispatch.primitive import primitive
 from torchdesc._primitives.shared.filters import blur, blur_into, repeat_edges
+from torchdesc._types.layout import Address, Layout
 
 
 def _double(images: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import rescaled
-from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._dispatch.chunks import map_keypoints
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._types.frames import rescaled
+from torchdesc._types.layout import UNUSED, Layout
 
 
 def _like(data: Tensor, levels: Tensor, size: int, **_: Any) -> Tensor:

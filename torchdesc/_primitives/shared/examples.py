@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdesc._dispatch.choice import use_kernels
 from torchdesc._dispatch.primitive import PRIMITIVES
 from torchdesc._dispatch.signature import Arguments
-from torchdesc._patterns.circle import Ring
+from torchdesc._primitives.shared.circle import Ring
 from torchdesc._primitives.shared.filters import blur
 
 

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdesc._base.modes import is_exporting_onnx
-from torchdesc._base.tables import constant
+from torchdesc._compat.modes import is_exporting_onnx
 from torchdesc._dispatch.chunks import chunk_length
+from torchdesc._types.tables import constant
 
 
 def gaussian_taps(sigma: float) -> list[float]:

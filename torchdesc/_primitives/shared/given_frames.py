@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import fill_unused, is_usable
-from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout
-from torchdesc._base.tables import constant
+from torchdesc._types.frames import fill_unused, is_usable
+from torchdesc._types.layout import MAX_OFFSET, UNUSED, Layout
+from torchdesc._types.tables import constant
 
 # How far a scale may lie from its own level, in levels. Rounding must not carry a detected frame out of this range.
 OWN_RANGE = MAX_OFFSET + 1e-3

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.tables import Tables
-from torchdesc._patterns.orders import order_table
+from torchdesc._primitives.shared.order_tables import order_table
 from torchdesc._primitives.shared.products import matrix_product
+from torchdesc._types.tables import Tables
 
 # Odds beyond exp(30) change nothing, and their powers in second derivatives would overflow.
 MAX_LOG_ODDS = 30.0

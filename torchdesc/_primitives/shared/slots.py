@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdesc._base.frames import pad_slots, zero_unused
-from torchdesc._base.layout import Layout
-from torchdesc._base.results import Keypoints
 from torchdesc._dispatch.choice import may_inspect, slots_in_use
 from torchdesc._primitives.shared.given_frames import made_harmless
+from torchdesc._types.frames import pad_slots, zero_unused
+from torchdesc._types.layout import Layout
+from torchdesc._types.results import Keypoints
 
 
 class Slots(NamedTuple):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdesc._base.layout import Addresses, Layout
-from torchdesc._base.numerics import TAU, bin_tolerance, largest, smallest
 from torchdesc._dispatch.choice import may_inspect
 from torchdesc._dispatch.chunks import join
+from torchdesc._types.layout import Addresses, Layout
+from torchdesc._types.numerics import TAU, bin_tolerance, largest, smallest
 
 # Keypoints are split into at most so many groups by size, of about so many each or more.
 _GROUPS, _LEAST_GROUP = 8, 64

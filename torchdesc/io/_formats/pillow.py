@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, features
 
-from torchdesc._base.failures import ignoring_failures, reraise_callers_exception
+from torchdesc._compat.failures import ignoring_failures, reraise_callers_exception
 from torchdesc.io._errors import ImageError, ImageTooLargeError, UnknownFormatError, UnsupportedImageError
 from torchdesc.io._formats.samples import Request, Samples, from_channels, read_at, size_of, truncated, turned_back
 

@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from torchdesc._base.failures import ignoring_failures
+from torchdesc._compat.failures import ignoring_failures
 from torchdesc.io._errors import UnsupportedImageError
 from torchdesc.io._formats import foreign
 from torchdesc.io._formats.samples import not_read, read_at, size_of, truncated

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array
-from torchdesc._base.frames import LARGEST_VALUE, SMALLEST_SCALE
-from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._primitives.gradients.cell_grids import place_cells
 from torchdesc._primitives.shared.given_frames import OWN_RANGE, detection_steps
+from torchdesc._types.frames import LARGEST_VALUE, SMALLEST_SCALE
+from torchdesc._types.layout import UNUSED, Layout
 
 
 class _Circles(NamedTuple):

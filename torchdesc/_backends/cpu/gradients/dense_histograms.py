@@ -12,11 +12,11 @@ from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.row_sums import weighted_rows
 from torchdesc._backends.cpu.shared.runtime import BACKEND, NO, ZERO, Array, helper, kernel
-from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.gradients.normalization import Normalization
 from torchdesc._primitives.gradients.sift_histograms import Bins
+from torchdesc._types.numerics import TAU
 
 _GX, _GY, _NORM, _LOWER, _TURN = range(5)
 

@@ -5,8 +5,8 @@ import math
 from torchdesc._backends.cpu.shared.elementary import largest
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
-from torchdesc._base.numerics import TINY
 from torchdesc._primitives.gradients.normalization import FAINTEST, Normalization
+from torchdesc._types.numerics import TINY
 
 # The rows of the scratch array, each with a value for every column: a histogram's sum, the three factors of
 # `measure`, and the gradient's parts along the result and along the unit histogram.

@@ -10,9 +10,9 @@ import numpy as np
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.numerics import TINY
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.hog_blocks import CLIP, EPSILON, hog_blocks
+from torchdesc._types.numerics import TINY
 
 _BAND_BLOCKS = 1024
 

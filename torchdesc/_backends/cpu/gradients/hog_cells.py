@@ -9,10 +9,10 @@ import torch
 from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.numerics import TINY
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients import hog_cells as definition
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
+from torchdesc._types.numerics import TINY
 
 
 class _Row(NamedTuple):

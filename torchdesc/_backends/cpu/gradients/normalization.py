@@ -8,9 +8,9 @@ from torchdesc._backends.cpu.shared.elementary import largest
 from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, lane_sum, like, load, sqrt, store, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.numerics import TINY
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.normalization import FAINTEST, Normalization, normalize_sift
+from torchdesc._types.numerics import TINY
 
 
 def with_cap(normalization: Normalization) -> Normalization:

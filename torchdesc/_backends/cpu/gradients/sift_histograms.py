@@ -29,10 +29,10 @@ from torchdesc._backends.cpu.shared.lanes import (
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.windows import LANES, Square
-from torchdesc._base.layout import Layout
-from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
+from torchdesc._types.layout import Layout
+from torchdesc._types.numerics import TAU
 
 _COST = 4000
 _TAKING_TURNS = 8

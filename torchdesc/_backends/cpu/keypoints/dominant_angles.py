@@ -15,7 +15,6 @@ from torchdesc._backends.cpu.shared.lanes import (
     store,
 )
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints.dominant_angles import (
     MAX_ORIENTATIONS,
@@ -24,6 +23,7 @@ from torchdesc._primitives.keypoints.dominant_angles import (
     dominant_angles,
 )
 from torchdesc._primitives.keypoints.orientation_histograms import BINS
+from torchdesc._types.numerics import TAU
 
 _COST = 60
 

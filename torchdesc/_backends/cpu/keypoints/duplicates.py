@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.layout import UNUSED, Layout
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
+from torchdesc._types.layout import UNUSED, Layout
 
 _GRIDS = 8
 _EMPTY = -1

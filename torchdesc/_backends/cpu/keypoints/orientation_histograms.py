@@ -12,11 +12,11 @@ from torchdesc._backends.cpu.shared.lanes import fma, if_greater, interleave, la
 from torchdesc._backends.cpu.shared.memory import aligned_empty, new_gradient
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.shared.windows import LANES, Square
-from torchdesc._base.layout import UNUSED, Layout
-from torchdesc._base.numerics import TAU
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
+from torchdesc._types.layout import UNUSED, Layout
+from torchdesc._types.numerics import TAU
 
 _COST = 2000
 _TAKING_TURNS = 8

@@ -9,9 +9,9 @@ from torchdesc._backends.cpu.keypoints.quadratic import add_cube, fit_cube, read
 from torchdesc._backends.cpu.shared.lanes import prefetch
 from torchdesc._backends.cpu.shared.memory import new_gradient
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.layout import Layout, address_array
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints.peak_fits import fit_peaks
+from torchdesc._types.layout import Layout, address_array
 
 _COST = 120
 _AHEAD = 2

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.peak_frames import Filling, frames_of_peaks
+from torchdesc._types.layout import Layout
 
 
 def _weights(levels: Array, layout: Layout, filling: Filling, dtype: Any) -> Array:

@@ -19,10 +19,10 @@ from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, if_nonzero, like, load, magnitude, store
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.numerics import TINY
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
+from torchdesc._types.numerics import TINY
 
 _ROWS = 32
 _COLUMNS = 124

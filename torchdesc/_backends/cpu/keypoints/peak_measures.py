@@ -4,8 +4,8 @@ from typing import Any
 
 from torchdesc._backends.cpu.keypoints import orientation_histograms, peak_fits
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.peak_measures import measure_peaks
+from torchdesc._types.layout import Layout
 
 
 @BACKEND.forward(measure_peaks)

@@ -8,11 +8,11 @@ import numpy as np
 from torchdesc._backends.cpu.keypoints.quadratic import fit_cube, read_cube
 from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, lowest_bit, prefetch
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.layout import MAX_OFFSET, UNUSED, Layout, address_array
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import quadratic
 from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, MAX_FITS, MOVE_BEYOND
+from torchdesc._types.layout import MAX_OFFSET, UNUSED, Layout, address_array
 
 _exceeds_rounding = helper(quadratic.exceeds_rounding)
 _edge_margin = helper(quadratic.edge_margin)

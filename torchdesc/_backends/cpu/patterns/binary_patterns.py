@@ -11,10 +11,10 @@ from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_diff
 from torchdesc._backends.cpu.shared.lanes import fma, like, popcount
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.codes import MAPPINGS, arc_label
 from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.codes import MAPPINGS, arc_label
+from torchdesc._primitives.shared.circle import Ring
 
 _U2, _RI, _RIU2 = (MAPPINGS.index(name) for name in ("u2", "ri", "riu2"))
 _arc_label = helper(arc_label)

@@ -10,9 +10,9 @@ from torchdesc._backends.cpu.patterns.hard_labels import Outlet, Run, emit
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.order_patterns import order_histograms, order_labels
+from torchdesc._primitives.shared.circle import Ring
 
 # Pixels at a time, so that the bounds of all their samples stay in the first cache.
 _RUN = 256

@@ -16,8 +16,8 @@ from torchdesc._backends.cpu.shared.lanes import REGISTER, between, fma, lane_su
 from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.shared.circle import Ring
 
 PIECE = 256
 # Rows whose distance is a power of two would compete for the same few places in the cache.

@@ -18,8 +18,8 @@ from torchdesc._backends.cpu.shared.lanes import if_greater, like, load, store
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.shared.circle import Ring
 
 
 class Tree(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.runtime import Array, helper
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._patterns.circle import CORNERS, Ring
 from torchdesc._primitives.patterns.rings import slack
+from torchdesc._primitives.shared.circle import CORNERS, Ring
 
 _BAND_PIXELS = 4096
 _slack = helper(slack)

@@ -12,12 +12,12 @@ from torchdesc._backends.cpu.shared.elementary import sigmoid
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
-from torchdesc._patterns import codes
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.codes import UNIFORM_MAPPINGS
+from torchdesc._primitives.patterns import codes
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.patterns.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
+from torchdesc._primitives.shared.circle import Ring
 
 # With more points than this, going through all codes is slower than the definition's matrix product.
 _MAX_POINTS = 12

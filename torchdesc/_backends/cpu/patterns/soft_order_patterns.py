@@ -16,10 +16,10 @@ from torchdesc._backends.cpu.shared.elementary import decay, tanh
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.orders import order_table
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
+from torchdesc._primitives.shared.circle import Ring
+from torchdesc._primitives.shared.order_tables import order_table
 from torchdesc._primitives.shared.orders import MAX_LOG_ODDS, Draws, patterns_of
 
 

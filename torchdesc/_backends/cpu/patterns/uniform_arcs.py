@@ -19,11 +19,11 @@ from torchdesc._backends.cpu.shared.lanes import fma, like, load, store, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.codes import arc_label
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.codes import arc_label
 from torchdesc._primitives.patterns.soft_binary_patterns import fold_rotations
+from torchdesc._primitives.shared.circle import Ring
 
 
 class _Scratch(NamedTuple):

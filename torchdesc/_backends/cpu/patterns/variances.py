@@ -7,8 +7,8 @@ from torchdesc._backends.cpu.patterns.pieces import PIECE, Pixels, locate, new_r
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.variances import ring_variances
+from torchdesc._primitives.shared.circle import Ring
 
 
 @helper

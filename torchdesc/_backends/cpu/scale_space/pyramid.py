@@ -20,10 +20,10 @@ from torchdesc._backends.cpu.scale_space.blur_rows import (
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team, next_jobs
-from torchdesc._base.layout import PLANS, Layout
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
 from torchdesc._primitives.shared.filters import gaussian_taps
+from torchdesc._types.layout import PLANS, Layout
 
 # A thread claims about so many pixels at a time. At the end of a level, the others wait for no more than that.
 _CLAIMED_PIXELS = 16_384

@@ -8,9 +8,9 @@ from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, 
 from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.memory import new_gradient, reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
-from torchdesc._base.layout import Layout
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.scale_space.sampling import sample_patches
+from torchdesc._types.layout import Layout
 
 # The rows of the scratch array: each sample's offsets from the patch's centre, its shares, and its four pixels.
 _U, _V, _RIGHT, _DOWN, _A, _B, _C, _D, _ROWS = range(9)

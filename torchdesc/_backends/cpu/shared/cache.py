@@ -22,7 +22,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from torchdesc._backends.cpu.shared.lanes import REGISTER
-from torchdesc._base.failures import describe, ignoring_failures, reraise_callers_exception
+from torchdesc._compat.failures import describe, ignoring_failures, reraise_callers_exception
 
 _SEAL_BYTES = hashlib.sha256().digest_size
 

@@ -12,7 +12,7 @@ from numba.extending import overload
 from torchdesc._backends.cpu.shared import lanes
 from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.runtime import helper
-from torchdesc._base import numerics
+from torchdesc._types import numerics
 
 _INLINE = {"forceinline": True, "error_model": "numpy"}
 _F = np.float32

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import Array, helper
-from torchdesc._base.layout import Address, Layout, address_array
 from torchdesc._dispatch.threads import in_parallel
+from torchdesc._types.layout import Address, Layout, address_array
 
 
 class Jobs(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared.runtime import Array
-from torchdesc._base.failures import reraise_callers_exception
+from torchdesc._compat.failures import reraise_callers_exception
 from torchdesc._dispatch.threads import in_parallel
 
 _LINE_BYTES = 64

@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.cpu.shared.cache import KernelCache
-from torchdesc._base.failures import reraise_callers_exception
-from torchdesc._base.sources import source_digest
+from torchdesc._compat.failures import reraise_callers_exception
 from torchdesc._dispatch.compile_notice import NOTICE
+from torchdesc._dispatch.sources import source_digest
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")

@@ -12,8 +12,8 @@ from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared.elementary import largest, split_at_bins
 from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, between, fma, like, load, prefetch, store, zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
-from torchdesc._base.layout import Address
-from torchdesc._base.numerics import TAU
+from torchdesc._types.layout import Address
+from torchdesc._types.numerics import TAU
 
 LANES = REGISTER
 # The longest side of a window that is fetched ahead.

@@ -16,11 +16,11 @@ from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
-from torchdesc._base import frames as limits
-from torchdesc._base.layout import Layout
-from torchdesc._base.tables import constant
 from torchdesc._primitives.gradients.cell_grids import CellGrids, place_cells
 from torchdesc._primitives.shared.given_frames import OWN_RANGE
+from torchdesc._types import frames as limits
+from torchdesc._types.layout import Layout
+from torchdesc._types.tables import constant
 
 _BLOCK = widened(128)
 _SMALLEST_SCALE = fixed(limits.SMALLEST_SCALE)

@@ -18,10 +18,10 @@ from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histo
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks, padded, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
-from torchdesc._base.tables import constant
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.gradients.normalization import Normalization
 from torchdesc._primitives.gradients.sift_histograms import Bins
+from torchdesc._types.tables import constant
 
 _TILE = widened(4096, 2)
 _UNPOOLED_PLANES = 8

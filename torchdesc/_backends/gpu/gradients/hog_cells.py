@@ -11,9 +11,9 @@ from torchdesc._backends.gpu.shared.registers import added, repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
-from torchdesc._base.tables import constant
 from torchdesc._primitives.gradients import hog_cells as definition
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
+from torchdesc._types.tables import constant
 
 _MAX_BINS = 36
 _CELLS = widened(8)

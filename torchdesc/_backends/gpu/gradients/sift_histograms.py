@@ -25,8 +25,8 @@ from torchdesc._backends.gpu.shared.windows import (
     read_gradient,
     span,
 )
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
+from torchdesc._types.layout import Layout
 
 # The bins that a thread can keep in its registers. A larger histogram is divided among several programs.
 _REGISTERS = 128

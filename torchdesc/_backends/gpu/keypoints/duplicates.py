@@ -7,9 +7,9 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
 from torchdesc._primitives.keypoints.peak_fits import Peaks
+from torchdesc._types.layout import Layout
 
 _MAX_PEAKS = 2**15
 _OWN_PEAKS = widened(8)

@@ -15,8 +15,8 @@ from torchdesc._backends.gpu.shared.registers import zero_like
 from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tiles
-from torchdesc._base.layout import PLANS, Layout
-from torchdesc._base.tables import constant
+from torchdesc._types.layout import PLANS, Layout
+from torchdesc._types.tables import constant
 
 # A place in the scale space is counted backwards from this, so that of two equal scores the earlier has the larger key.
 LAST_PLACE = fixed(2**32 - 1)

@@ -26,10 +26,10 @@ from torchdesc._backends.gpu.shared.windows import (
     split_on_circle,
     undirect,
 )
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms
 from torchdesc._primitives.keypoints.peak_fits import Fits
+from torchdesc._types.layout import Layout
 
 _BINS = fixed(definition.BINS)
 _REACH = fixed(definition.REACH)

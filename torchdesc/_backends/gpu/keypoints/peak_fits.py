@@ -19,8 +19,8 @@ from torchdesc._backends.gpu.shared.levels import address_of, address_table, has
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
+from torchdesc._types.layout import Layout
 
 _BLOCK = 128
 _LOG_2 = fixed(math.log(2))

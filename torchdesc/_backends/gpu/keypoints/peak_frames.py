@@ -13,9 +13,9 @@ from torchdesc._backends.gpu.shared.levels import pixel_size, weight_table
 from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.arrangement import Detected
 from torchdesc._primitives.keypoints.peak_frames import Filling, frames_of_peaks
+from torchdesc._types.layout import Layout
 
 _BLOCK = 1024
 

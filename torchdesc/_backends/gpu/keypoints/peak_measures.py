@@ -5,9 +5,9 @@ from torch import Tensor
 from torchdesc._backends.gpu.keypoints import orientation_histograms, peak_fits
 from torchdesc._backends.gpu.shared.levels import has_small_levels
 from torchdesc._backends.gpu.shared.runtime import BACKEND
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks
 from torchdesc._primitives.keypoints.peak_measures import Measures, measure_peaks
+from torchdesc._types.layout import Layout
 
 
 @BACKEND.forward(measure_peaks, accepts=has_small_levels)

@@ -18,11 +18,11 @@ from torchdesc._backends.gpu.shared.registers import zero_like
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
-from torchdesc._base.layout import MAX_OFFSET, Layout
-from torchdesc._base.tables import constant
 from torchdesc._primitives.keypoints import quadratic
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
+from torchdesc._types.layout import MAX_OFFSET, Layout
+from torchdesc._types.tables import constant
 
 _CANDIDATES = 128
 _KEYS = 2048

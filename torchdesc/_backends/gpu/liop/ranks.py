@@ -11,8 +11,8 @@ from torchdesc._backends.gpu.shared.registers import zero_like
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._base.tables import constant
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
+from torchdesc._types.tables import constant
 
 MAX_PIXELS = 4096
 _LANES = widened(4 * WARP)

@@ -11,9 +11,9 @@ from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._backends.gpu.shared.windows import direction
-from torchdesc._base import frames as limits
 from torchdesc._primitives.matching import frame_units as definition
 from torchdesc._primitives.matching.frame_units import Comparable, comparable_frames
+from torchdesc._types import frames as limits
 
 _BLOCK = 512
 _SMALLEST_SCALE, _LARGEST_VALUE = fixed(limits.SMALLEST_SCALE), fixed(limits.LARGEST_VALUE)

@@ -13,9 +13,9 @@ from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
-from torchdesc._base.tables import constant
 from torchdesc._primitives.matching.matches import DescriptorSet
 from torchdesc._primitives.matching.neighbours import Neighbours, nearest_neighbours
+from torchdesc._types.tables import constant
 
 # A warp holds a tile of pairs. Each thread has 16 rows by 4 columns, and so loads 20 values for 64 differences.
 _ROWS = widened(16, 8)

@@ -11,9 +11,9 @@ from torchdesc._backends.gpu.patterns.ring_stencils import read_bounds
 from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.shared.circle import Ring
 
 _BLOCK = 1024
 

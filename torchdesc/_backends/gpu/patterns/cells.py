@@ -10,8 +10,8 @@ from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
 from torchdesc._backends.gpu.shared.runtime import fixed, helper, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, padded
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.shared.circle import Ring
 
 # Up to here, ``tl.histogram`` keeps its counts in registers.
 MAX_BINS = 1024

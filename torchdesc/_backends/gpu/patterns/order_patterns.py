@@ -10,9 +10,9 @@ from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of, store_la
 from torchdesc._backends.gpu.patterns.ring_stencils import read_bounds
 from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel
 from torchdesc._backends.gpu.shared.types import Int, Pointer
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.order_patterns import Ordering, order_histograms, order_labels
+from torchdesc._primitives.shared.circle import Ring
 
 _BLOCK = 512
 

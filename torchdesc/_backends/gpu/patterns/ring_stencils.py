@@ -12,8 +12,8 @@ import triton.language as tl
 from torchdesc._backends.gpu.shared.elementary import EPS, fma
 from torchdesc._backends.gpu.shared.runtime import fixed, helper
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._patterns.circle import CORNERS, Ring
 from torchdesc._primitives.patterns.rings import slack
+from torchdesc._primitives.shared.circle import CORNERS, Ring
 
 _SLACK = fixed(slack(torch.finfo(torch.float32).eps))
 

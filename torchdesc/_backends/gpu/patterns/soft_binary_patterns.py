@@ -24,11 +24,11 @@ from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_d
 from torchdesc._backends.gpu.patterns.soft_labels import launch_on_pixels, new_map, new_sums, outlet, votes_of
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, start_gradient
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tiles
-from torchdesc._patterns.circle import Ring
-from torchdesc._patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.patterns.codes import UNIFORM_MAPPINGS
 from torchdesc._primitives.patterns.soft_binary_patterns import soft_binary_histograms, soft_binary_labels
+from torchdesc._primitives.shared.circle import Ring
 
 # With more points than this, going through all codes is slower than the definition's matrix product.
 _MAX_POINTS = 12

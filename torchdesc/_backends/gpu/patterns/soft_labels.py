@@ -14,8 +14,8 @@ from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
 from torchdesc._backends.gpu.shared.runtime import helper, launch
 from torchdesc._backends.gpu.shared.tiling import WARP, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
+from torchdesc._primitives.shared.circle import Ring
 
 # The pixels of one program.
 _MAP_PIXELS = widened(128)

@@ -27,9 +27,9 @@ from torchdesc._backends.gpu.shared.order_trees import (
 from torchdesc._backends.gpu.shared.registers import added, repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, start_gradient
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
+from torchdesc._primitives.shared.circle import Ring
 from torchdesc._primitives.shared.orders import Draws
 
 _MOST = fixed(torch.finfo(torch.float32).max)

@@ -11,8 +11,8 @@ from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_d
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-from torchdesc._patterns.circle import Ring
 from torchdesc._primitives.patterns.variances import ring_variances
+from torchdesc._primitives.shared.circle import Ring
 
 _BLOCK = widened(128)
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdesc._backends.gpu.shared.tiling import blocks, widened
-from torchdesc._base.layout import PLANS, Address, Layout
 from torchdesc._primitives.shared.filters import gaussian_taps
+from torchdesc._types.layout import PLANS, Address, Layout
 
 # A thread filters this many neighbouring pixels at once.
 RUN = 16

@@ -22,9 +22,9 @@ from torchdesc._backends.gpu.shared.registers import stacked
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
-from torchdesc._base.layout import Layout
-from torchdesc._base.tables import constant
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
+from torchdesc._types.layout import Layout
+from torchdesc._types.tables import constant
 
 # About as many programs as a large card runs at once.
 _PROGRAMS = 512

@@ -14,8 +14,8 @@ from torchdesc._backends.gpu.shared.levels import address_table, channel_address
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
-from torchdesc._base.layout import Layout
 from torchdesc._primitives.scale_space.sampling import sample_patches
+from torchdesc._types.layout import Layout
 
 _BLOCK = 512
 

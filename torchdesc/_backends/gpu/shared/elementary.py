@@ -9,7 +9,7 @@ import triton.language as tl
 
 from torchdesc._backends.gpu.shared.runtime import INTERPRETED, fixed, helper
 from torchdesc._backends.gpu.shared.types import Tile
-from torchdesc._base import numerics
+from torchdesc._types import numerics
 
 LARGEST = fixed(numerics.largest(torch.float32))
 SMALLEST = fixed(numerics.smallest(torch.float32))

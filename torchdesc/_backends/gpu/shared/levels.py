@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.runtime import helper
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
-from torchdesc._base.layout import PLANS, Address, Layout, address_array
-from torchdesc._base.tables import constant
+from torchdesc._types.layout import PLANS, Address, Layout, address_array
+from torchdesc._types.tables import constant
 
 
 def has_small_levels(layout: Layout, **_: Any) -> bool:

@@ -20,9 +20,9 @@ from torchdesc._backends.gpu.shared.elementary import clamp
 from torchdesc._backends.gpu.shared.registers import sum_of
 from torchdesc._backends.gpu.shared.runtime import fixed, helper
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tiles
-from torchdesc._base.tables import constant
-from torchdesc._patterns.orders import order_table
+from torchdesc._primitives.shared.order_tables import order_table
 from torchdesc._primitives.shared.orders import MAX_LOG_ODDS, Draws, patterns_of
+from torchdesc._types.tables import constant
 
 _LAST_DRAWS = 4
 _FIXED_POINTS = fixed(_LAST_DRAWS)

@@ -15,7 +15,7 @@ from triton.runtime.errors import OutOfResources, PTXASError
 
 from torchdesc._backends.backend import Backend
 from torchdesc._backends.gpu.shared.toolchain import missing_tools
-from torchdesc._base.failures import describe, frames_of, reraise_callers_exception
+from torchdesc._compat.failures import describe, frames_of, reraise_callers_exception
 
 
 def _is_lasting(error: Exception) -> bool:

@@ -1,1 +1,0 @@
-"""Types, checks and settings. Imports nothing else from the package."""

@@ -1,0 +1,1 @@
+"""What differs between PyTorch's releases and modes, and between the failures of libraries."""

@@ -1,0 +1,1 @@
+"""From images to features, built from the stages."""

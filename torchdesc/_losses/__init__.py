@@ -1,0 +1,1 @@
+"""From two batches of images to a number."""

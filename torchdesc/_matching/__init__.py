@@ -1,0 +1,1 @@
+"""From two sets of features to matches and precise points."""

@@ -1,0 +1,1 @@
+"""A module's settings: their checks, their help, and assigning them later."""
