@@ -13,8 +13,8 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import clamp, cos_and_sin
 from torchdesc._backends.gpu.shared.levels import pixel_size
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.gradients.cell_grids import CellGrids, place_cells
 from torchdesc._primitives.shared.given_frames import OWN_RANGE
@@ -22,7 +22,7 @@ from torchdesc._types import frames as limits
 from torchdesc._types.layout import Layout
 from torchdesc._types.tables import constant
 
-_BLOCK = widened(128)
+_BLOCK = 128
 _SMALLEST_SCALE = fixed(limits.SMALLEST_SCALE)
 _LARGEST_VALUE = fixed(limits.LARGEST_VALUE)
 _OWN_RANGE = fixed(OWN_RANGE)
@@ -192,13 +192,30 @@ def _launch(
 @BACKEND.forward(place_cells, accepts=lambda frames, **_: frames.shape[-1] == 4)
 def forward(**arguments: Any) -> CellGrids:
     grids = place_cells.like(**arguments)
-    _launch(_forward, **pointers_to(grids), **arguments)
+    _launch(
+        _forward,
+        levels_ptr=grids.levels,
+        centres_ptr=grids.centres,
+        to_cells_ptr=grids.to_cells,
+        turns_ptr=grids.turns,
+        sides_ptr=grids.sides,
+        **arguments,
+    )
     return grids
 
 
 @BACKEND.backward(place_cells)
-def backward(*grads: Tensor, **arguments: Any) -> dict[str, Tensor]:
+def backward(
+    d_centres: Tensor, d_to_cells: Tensor, d_turns: Tensor, d_sides: Tensor, **arguments: Any
+) -> dict[str, Tensor]:
     d_frames = torch.empty_like(arguments["frames"])
-    given = dict(zip(CellGrids._fields[1:], grads))  # The levels have no gradient.
-    _launch(_backward, **pointers_to(given, "d_"), d_frames_ptr=d_frames, **arguments)
+    _launch(
+        _backward,
+        d_centres_ptr=d_centres,
+        d_to_cells_ptr=d_to_cells,
+        d_turns_ptr=d_turns,
+        d_sides_ptr=d_sides,
+        d_frames_ptr=d_frames,
+        **arguments,
+    )
     return {"frames": d_frames}

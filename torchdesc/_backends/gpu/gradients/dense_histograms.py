@@ -16,14 +16,14 @@ from torch import Tensor
 from torchdesc._backends.gpu.gradients.dense_votes import direction_votes, image_gradient
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, padded, widened
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, padded
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.gradients.normalization import Normalization
 from torchdesc._primitives.gradients.sift_histograms import Bins
 from torchdesc._types.tables import constant
 
-_TILE = widened(4096, 2)
+_TILE = 4096
 _UNPOOLED_PLANES = 8
 _UNPOOLED_PIXELS = 512
 
@@ -239,10 +239,8 @@ def _pool(
     rows, columns = [grid_length(side, cell, bins.cells, stride) for side in (height, width)]
     planes = bins.cells * bins.directions
     taps = constant(_taps(cell, bins), images)
-    block = min(_TILE // (padded(bins.cells) * padded(planes)), widened(WARP, 2))
+    block = min(_TILE // (padded(bins.cells) * padded(planes)), WARP)
     across = blocks(columns, block)
-    shared = {"height": height, "columns": columns, "cell": cell, "stride": stride}
-    shared |= {"CELLS": bins.cells, "CELL_TILE": padded(bins.cells), "BLOCK": block}
 
     pooled = images.new_empty(count, height, across, planes, block)
     launch(
@@ -251,7 +249,13 @@ def _pool(
         votes_ptr=direction_votes(images, bins.directions),
         taps_ptr=taps,
         pooled_ptr=pooled,
-        **shared,
+        height=height,
+        columns=columns,
+        cell=cell,
+        stride=stride,
+        CELLS=bins.cells,
+        CELL_TILE=padded(bins.cells),
+        BLOCK=block,
         width=width,
         DIRECTIONS=bins.directions,
         DIRECTION_TILE=padded(bins.directions),
@@ -265,8 +269,14 @@ def _pool(
         taps_ptr=taps,
         grad_ptr=output if grad is None else grad,
         results_ptr=output,
-        **shared,
         **settings_of(normalization),
+        height=height,
+        columns=columns,
+        cell=cell,
+        stride=stride,
+        CELLS=bins.cells,
+        CELL_TILE=padded(bins.cells),
+        BLOCK=block,
         rows=rows,
         BACKWARD=grad is not None,
         PLANES=planes,

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import turns_of
 from torchdesc._backends.gpu.shared.runtime import helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._backends.gpu.shared.windows import direction, read_gradient, split_on_circle, stencil, undirect
 
-_BLOCK = widened(256)
+_BLOCK = 256
 
 
 @kernel
@@ -90,17 +90,33 @@ def _undo_gradients(
 def direction_votes(images: Tensor, directions: int) -> Tensor:
     count, height, width = images.shape
     votes = images.new_empty(count, directions, height, width)
-    sizes = {"height": height, "width": width, "directions": directions}
-    launch(_vote, count * blocks(height * width, _BLOCK), images_ptr=images, votes_ptr=votes, **sizes, BLOCK=_BLOCK)
+    launch(
+        _vote,
+        count * blocks(height * width, _BLOCK),
+        images_ptr=images,
+        votes_ptr=votes,
+        height=height,
+        width=width,
+        directions=directions,
+        BLOCK=_BLOCK,
+    )
     return votes
 
 
 def image_gradient(d_votes: Tensor, images: Tensor) -> Tensor:
     count, directions, height, width = d_votes.shape
-    slopes = dict(d_gx_ptr=torch.empty_like(images), d_gy_ptr=torch.empty_like(images))
-    d_images = torch.empty_like(images)
+    d_gx, d_gy, d_images = [torch.empty_like(images) for _ in range(3)]
     programs = count * blocks(height * width, _BLOCK)
     sizes = {"height": height, "width": width, "BLOCK": _BLOCK}
-    launch(_unvote, programs, images_ptr=images, d_votes_ptr=d_votes, **slopes, **sizes, directions=directions)
-    launch(_undo_gradients, programs, **slopes, d_images_ptr=d_images, **sizes)
+    launch(
+        _unvote,
+        programs,
+        images_ptr=images,
+        d_votes_ptr=d_votes,
+        d_gx_ptr=d_gx,
+        d_gy_ptr=d_gy,
+        **sizes,
+        directions=directions,
+    )
+    launch(_undo_gradients, programs, d_gx_ptr=d_gx, d_gy_ptr=d_gy, d_images_ptr=d_images, **sizes)
     return d_images

@@ -8,11 +8,11 @@ from torch import Tensor
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH
 from torchdesc._backends.gpu.shared.elementary import safe_sqrt
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, padded, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block, padded
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.gradients.hog_blocks import CLIP, EPSILON, hog_blocks
 
-_TILE = widened(2048, 4)
+_TILE = 2048
 _CLIP, _EPSILON = fixed(CLIP), fixed(EPSILON)
 
 

@@ -9,16 +9,16 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import TINY, fma, safe_sqrt
 from torchdesc._backends.gpu.shared.registers import added, repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._primitives.gradients import hog_cells as definition
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
 from torchdesc._types.tables import constant
 
 _MAX_BINS = 36
-_CELLS = widened(8)
+_CELLS = 8
 _THREADS_PER_CELL = 16
-_PIXELS = widened(128)
+_PIXELS = 128
 
 
 @helper
@@ -214,8 +214,17 @@ def _variant(cells: Cells, **_: Any) -> dict[str, Any]:
 def forward(images: Tensor, cells: Cells, sharpness: Tensor | None = None) -> Tensor:
     results = hog_cells.like(images, cells)
     programs = len(images) * blocks(results.shape[2] * results.shape[3], _CELLS)
-    tiling = dict(SOFT=sharpness is not None, CELLS=_CELLS, THREADS=_THREADS_PER_CELL)
-    _launch(_forward, programs, images, sharpness, cells, cells_ptr=results, **tiling)
+    _launch(
+        _forward,
+        programs,
+        images,
+        sharpness,
+        cells,
+        cells_ptr=results,
+        SOFT=sharpness is not None,
+        CELLS=_CELLS,
+        THREADS=_THREADS_PER_CELL,
+    )
     return results
 
 
@@ -223,6 +232,16 @@ def forward(images: Tensor, cells: Cells, sharpness: Tensor | None = None) -> Te
 def backward(grad: Tensor, images: Tensor, sharpness: Tensor, cells: Cells) -> dict[str, Tensor]:
     d_gx, d_gy = images.new_zeros(2, *images.shape)
     d_sharpness = images.new_empty(len(images) * blocks(images.shape[2] * images.shape[3], _PIXELS))
-    pointers = dict(grad_ptr=grad, d_gx_ptr=d_gx, d_gy_ptr=d_gy, d_sharpness_ptr=d_sharpness)
-    _launch(_backward, len(d_sharpness), images, sharpness, cells, **pointers, BLOCK=_PIXELS)
+    _launch(
+        _backward,
+        len(d_sharpness),
+        images,
+        sharpness,
+        cells,
+        grad_ptr=grad,
+        d_gx_ptr=d_gx,
+        d_gy_ptr=d_gy,
+        d_sharpness_ptr=d_sharpness,
+        BLOCK=_PIXELS,
+    )
     return {"images": definition.images_gradient(d_gx, d_gy, torch.zeros_like(images)), "sharpness": d_sharpness.sum()}

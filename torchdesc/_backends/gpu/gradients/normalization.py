@@ -9,11 +9,11 @@ from torch import Tensor
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
 from torchdesc._backends.gpu.shared.elementary import higher, safe_divide
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, padded, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, padded
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.gradients.normalization import Normalization, normalize_rows, normalize_sift
 
-_TILE = widened(1024)
+_TILE = 1024
 
 
 @helper
@@ -82,9 +82,19 @@ def _run(function: Any, values: Tensor, grad: Tensor | None, **settings: Any) ->
     output = torch.empty_like(values)
     total, length = values.shape
     block = _TILE // padded(length)
-    sizes = {"total": total, "length": length, "LENGTH": padded(length), "BLOCK": block}
-    pointers = dict(values_ptr=values, grad_ptr=values if grad is None else grad, results_ptr=output)
-    launch(function, blocks(total, block), **pointers, **sizes, **settings, BACKWARD=grad is not None)
+    launch(
+        function,
+        blocks(total, block),
+        values_ptr=values,
+        grad_ptr=values if grad is None else grad,
+        results_ptr=output,
+        total=total,
+        length=length,
+        LENGTH=padded(length),
+        BLOCK=block,
+        **settings,
+        BACKWARD=grad is not None,
+    )
     return output
 
 

@@ -4,7 +4,7 @@ A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-rate (u² + 
 the two nearest cells along each axis and the two nearest directions.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton.language as tl
@@ -14,17 +14,10 @@ from torchdesc._backends.gpu.gradients.trilinear import add_pixels, in_grid, pix
 from torchdesc._backends.gpu.shared.levels import address_table, channel_address, has_small_levels
 from torchdesc._backends.gpu.shared.matrices import times, transposed_times
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
-from torchdesc._backends.gpu.shared.windows import (
-    ONE_WARP,
-    add_gradient,
-    first_pixels,
-    next_pixels,
-    read_gradient,
-    span,
-)
+from torchdesc._backends.gpu.shared.windows import add_gradient, first_pixels, next_pixels, read_gradient, span
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
 from torchdesc._types.layout import Layout
 
@@ -231,20 +224,27 @@ def _variant(bins: Bins, **_: Any) -> dict[str, Any]:
 
 
 def _settings(bins: Bins) -> dict[str, Any]:
-    return {"rate": 0.5 / bins.window**2, "CELLS": bins.cells, "DIRECTIONS": bins.directions, **ONE_WARP}
+    rate = 0.5 / bins.window**2
+    return dict(rate=rate, CELLS=bins.cells, DIRECTIONS=bins.directions, LANES=WARP, num_warps=1, enable_fp_fusion=True)
 
 
-def _parts(bins: Bins) -> dict[str, int]:
+class _Parts(NamedTuple):
+    number: int
+    rows: int
+    columns: int
+
+
+def _parts(bins: Bins) -> _Parts:
     """The cells that fit one thread's registers, and how many such parts cover the grid."""
     columns = min(bins.cells, _REGISTERS // bins.directions)
     rows = min(bins.cells, _REGISTERS // (columns * bins.directions))
-    return {"parts": blocks(bins.cells, rows) * blocks(bins.cells, columns), "ROWS": rows, "COLUMNS": columns}
+    return _Parts(blocks(bins.cells, rows) * blocks(bins.cells, columns), rows, columns)
 
 
-def _space(data: Tensor, levels: Tensor, layout: Layout) -> dict[str, Any]:
-    """The kernels' arguments that say where the levels lie."""
+def _on_levels(data: Tensor, levels: Tensor, layout: Layout, bins: Bins) -> dict[str, Any]:
+    """What both kernels on frames take."""
     pointers = dict(data_ptr=data, levels_ptr=levels, table_ptr=address_table(layout, data))
-    return dict(pointers, slots=levels.shape[1], channels=data.shape[1], length=data.shape[2])
+    return dict(pointers, slots=levels.shape[1], channels=data.shape[1], length=data.shape[2]) | _settings(bins)
 
 
 @BACKEND.forward(frame_histograms, accepts=_accepts, variant=_variant)
@@ -253,9 +253,19 @@ def frames_forward(
 ) -> Tensor:
     histograms = frame_histograms.like(data, levels, bins)
     parts = _parts(bins)
-    pointers = dict(centres_ptr=centres, to_cells_ptr=to_cells, turns_ptr=turns, histograms_ptr=histograms)
-    programs = levels.numel() * data.shape[1] * parts["parts"]
-    launch(_frames_forward, programs, **pointers, **_space(data, levels, layout), **parts, **_settings(bins))
+    programs = levels.numel() * data.shape[1] * parts.number
+    launch(
+        _frames_forward,
+        programs,
+        centres_ptr=centres,
+        to_cells_ptr=to_cells,
+        turns_ptr=turns,
+        histograms_ptr=histograms,
+        **_on_levels(data, levels, layout, bins),
+        parts=parts.number,
+        ROWS=parts.rows,
+        COLUMNS=parts.columns,
+    )
     return histograms
 
 
@@ -274,11 +284,22 @@ def frames_backward(
     channels = data.shape[1]
     d_data = torch.zeros_like(data)
     frames = {"centres": centres, "to_cells": to_cells, "turns": turns}
-    by_channel = {name: grad.new_empty(*levels.shape, channels, *value.shape[2:]) for name, value in frames.items()}
-    pointers = dict(pointers_to(frames), grad_ptr=grad, d_data_ptr=d_data, **pointers_to(by_channel, "d_"))
-    launch(_frames_backward, levels.numel() * channels, **pointers, **_space(data, levels, layout), **_settings(bins))
+    found = {name: grad.new_empty(*levels.shape, channels, *value.shape[2:]) for name, value in frames.items()}
+    launch(
+        _frames_backward,
+        levels.numel() * channels,
+        centres_ptr=centres,
+        to_cells_ptr=to_cells,
+        turns_ptr=turns,
+        grad_ptr=grad,
+        d_data_ptr=d_data,
+        d_centres_ptr=found["centres"],
+        d_to_cells_ptr=found["to_cells"],
+        d_turns_ptr=found["turns"],
+        **_on_levels(data, levels, layout, bins),
+    )
     return {"data": d_data} | {
-        name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in by_channel.items()
+        name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in found.items()
     }
 
 
@@ -286,14 +307,16 @@ def frames_backward(
 def patches_forward(patches: Tensor, bins: Bins) -> Tensor:
     histograms = patch_histograms.like(patches, bins)
     parts = _parts(bins)
-    programs = len(patches) * parts["parts"]
+    programs = len(patches) * parts.number
     launch(
         _patches_forward,
         programs,
         patches_ptr=patches,
         histograms_ptr=histograms,
         side=patches.shape[-1],
-        **parts,
+        parts=parts.number,
+        ROWS=parts.rows,
+        COLUMNS=parts.columns,
         **_settings(bins),
     )
     return histograms

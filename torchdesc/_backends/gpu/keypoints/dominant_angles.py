@@ -8,13 +8,13 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import TAU
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints import dominant_angles as definition
 from torchdesc._primitives.keypoints.dominant_angles import Orientations, dominant_angles
 
-_BLOCK = widened(4)
+_BLOCK = 4
 _WIDTH = 64
 _PASSES, _PEAK_SHARE = fixed(definition.SMOOTHING_PASSES), fixed(definition.PEAK_SHARE)
 _MAX_ORIENTATIONS = fixed(definition.MAX_ORIENTATIONS)
@@ -112,14 +112,23 @@ def _backward(
 
 def _launch(function: Any, histograms: Tensor, count: int, **pointers: Tensor) -> None:
     total = math.prod(histograms.shape[:-1])
-    sizes = {"total": total, "bins": histograms.shape[-1], "count": count}
-    launch(function, blocks(total, _BLOCK), histograms_ptr=histograms, **pointers, **sizes, BLOCK=_BLOCK, WIDTH=_WIDTH)
+    launch(
+        function,
+        blocks(total, _BLOCK),
+        histograms_ptr=histograms,
+        **pointers,
+        total=total,
+        bins=histograms.shape[-1],
+        count=count,
+        BLOCK=_BLOCK,
+        WIDTH=_WIDTH,
+    )
 
 
 @BACKEND.forward(dominant_angles, accepts=lambda histograms, **_: histograms.shape[-1] <= _WIDTH)
 def forward(histograms: Tensor, count: int) -> Orientations:
     found = dominant_angles.like(histograms, count)
-    _launch(_forward, histograms, count, **pointers_to(found))
+    _launch(_forward, histograms, count, angles_ptr=found.angles, exists_ptr=found.exists)
     return found
 
 

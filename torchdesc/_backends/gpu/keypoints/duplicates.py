@@ -4,15 +4,15 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._types.layout import Layout
 
 _MAX_PEAKS = 2**15
-_OWN_PEAKS = widened(8)
+_OWN_PEAKS = 8
 _OTHER_PEAKS = 256
 _MOVED_PEAKS = 1024
 
@@ -96,8 +96,19 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Peaks:
     images, count = peaks.levels.shape
     is_kept = data.new_empty(images, count, dtype=torch.bool)
     kept = without_duplicates.like(data, peaks, layout)
-    shared = dict(pointers_to(peaks), is_kept_ptr=is_kept, peaks=count)
+    shared = dict(
+        levels_ptr=peaks.levels, rows_ptr=peaks.rows, columns_ptr=peaks.columns, is_kept_ptr=is_kept, peaks=count
+    )
     programs = images * blocks(count, _OWN_PEAKS)
     launch(_mark, programs, **shared, depth=layout.depth(), OWN=_OWN_PEAKS, OTHERS=_OTHER_PEAKS)
-    launch(_close_gaps, images, **shared, **pointers_to(kept, "new_"), BLOCK=_MOVED_PEAKS, num_warps=16)
+    launch(
+        _close_gaps,
+        images,
+        **shared,
+        new_levels_ptr=kept.levels,
+        new_rows_ptr=kept.rows,
+        new_columns_ptr=kept.columns,
+        BLOCK=_MOVED_PEAKS,
+        num_warps=16,
+    )
     return kept

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import higher, lower
 from torchdesc._backends.gpu.shared.levels import address_of, address_table
 from torchdesc._backends.gpu.shared.registers import zero_like
-from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tiles
 from torchdesc._types.layout import PLANS, Layout
 from torchdesc._types.tables import constant
@@ -22,7 +22,7 @@ from torchdesc._types.tables import constant
 LAST_PLACE = fixed(2**32 - 1)
 _ROWS_PER_THREAD = 4
 _RUN = fixed(_ROWS_PER_THREAD)
-_THREADS = widened(128)
+_THREADS = 128
 
 
 class Candidates(NamedTuple):
@@ -163,7 +163,8 @@ def list_extrema(data: Tensor, layout: Layout, floor: float) -> Candidates:
         data_ptr=data,
         table_ptr=address_table(layout, data),
         starts_ptr=constant(plan.starts, data, torch.int32),
-        **pointers_to(found),
+        keys_ptr=found.keys,
+        counts_ptr=found.counts,
         length=length,
         room=plan.room,
         per_image=plan.programs,

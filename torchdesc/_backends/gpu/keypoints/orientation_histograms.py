@@ -12,10 +12,10 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import TAU
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
 from torchdesc._backends.gpu.shared.windows import (
-    ONE_WARP,
     add_gradient,
     add_votes,
     direction,
@@ -152,9 +152,20 @@ def _backward(
     tl.store(d_sigmas_ptr + slot, start_sigma + tl.sum(d_log_sigma) / sigma)
 
 
-def _launch(function: Any, data: Tensor, levels: Tensor, layout: Layout, **pointers: Any) -> None:
-    space = dict(data_ptr=data, levels_ptr=levels, table_ptr=address_table(layout, data))
-    launch(function, levels.numel(), **space, **pointers, slots=levels.shape[1], length=data.shape[-1], **ONE_WARP)
+def _launch(function: Any, data: Tensor, levels: Tensor, layout: Layout, **own: Any) -> None:
+    launch(
+        function,
+        levels.numel(),
+        data_ptr=data,
+        levels_ptr=levels,
+        table_ptr=address_table(layout, data),
+        slots=levels.shape[1],
+        length=data.shape[-1],
+        **own,
+        LANES=WARP,
+        num_warps=1,
+        enable_fp_fusion=True,
+    )
 
 
 @BACKEND.forward(orientation_histograms, accepts=has_small_levels)
@@ -178,9 +189,20 @@ def backward(
 ) -> dict[str, Tensor]:
     """``start`` has other gradients of the centres and the sigmas, which are added without a launch of their own."""
     d_data = torch.zeros_like(data) if d_data is None else d_data
-    found = dict(data=d_data, centres=torch.empty_like(centres), sigmas=torch.empty_like(sigmas))
-    given = dict(centres_ptr=centres, sigmas_ptr=sigmas, grad_ptr=grad)
-    starts = dict(centres=centres, sigmas=sigmas) if start is None else dict(centres=start.centres, sigmas=start.sigmas)
-    given |= pointers_to(starts, "start_")
-    _launch(_backward, data, levels, layout, has_start=int(start is not None), **given, **pointers_to(found, "d_"))
-    return found
+    d_centres, d_sigmas = torch.empty_like(centres), torch.empty_like(sigmas)
+    _launch(
+        _backward,
+        data,
+        levels,
+        layout,
+        has_start=int(start is not None),
+        centres_ptr=centres,
+        sigmas_ptr=sigmas,
+        grad_ptr=grad,
+        start_centres_ptr=centres if start is None else start.centres,
+        start_sigmas_ptr=sigmas if start is None else start.sigmas,
+        d_data_ptr=d_data,
+        d_centres_ptr=d_centres,
+        d_sigmas_ptr=d_sigmas,
+    )
+    return {"data": d_data, "centres": d_centres, "sigmas": d_sigmas}

@@ -16,7 +16,7 @@ from torchdesc._backends.gpu.keypoints.quadratic import (
     solve,
 )
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
@@ -138,20 +138,42 @@ def _backward(
 def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, **others: Tensor) -> None:
     total = peaks.levels.numel()
     slots = peaks.levels.shape[1]
-    sizes = {"slots": slots, "total": total, "length": data.shape[-1], "depth": layout.depth()}
-    pointers = dict(data_ptr=data, **pointers_to(peaks), table_ptr=address_table(layout, data), **others)
-    launch(function, blocks(total, _BLOCK), **pointers, **sizes, base_sigma=layout.base_sigma, BLOCK=_BLOCK)
+    launch(
+        function,
+        blocks(total, _BLOCK),
+        data_ptr=data,
+        levels_ptr=peaks.levels,
+        rows_ptr=peaks.rows,
+        columns_ptr=peaks.columns,
+        table_ptr=address_table(layout, data),
+        **others,
+        slots=slots,
+        total=total,
+        length=data.shape[-1],
+        depth=layout.depth(),
+        base_sigma=layout.base_sigma,
+        BLOCK=_BLOCK,
+    )
 
 
 @BACKEND.forward(fit_peaks, accepts=has_small_levels)
 def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
     fits = fit_peaks.like(data=data, peaks=peaks)
-    _launch(_forward, data, peaks, layout, **pointers_to(fits))
+    _launch(_forward, data, peaks, layout, centres_ptr=fits.centres, sigmas_ptr=fits.sigmas, scores_ptr=fits.scores)
     return fits
 
 
 def add_gradient(d_data: Tensor, grads: Fits, data: Tensor, peaks: Peaks, layout: Layout) -> None:
-    _launch(_backward, data, peaks, layout, **pointers_to(grads, "d_"), d_data_ptr=d_data)
+    _launch(
+        _backward,
+        data,
+        peaks,
+        layout,
+        d_centres_ptr=grads.centres,
+        d_sigmas_ptr=grads.sigmas,
+        d_scores_ptr=grads.scores,
+        d_data_ptr=d_data,
+    )
 
 
 @BACKEND.backward(fit_peaks, deterministic=False)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.levels import pixel_size, weight_table
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.keypoints.arrangement import Detected
 from torchdesc._primitives.keypoints.peak_frames import Filling, frames_of_peaks
@@ -136,10 +136,21 @@ def _launch(
     function: Any, levels: Tensor, exists: Tensor, weights: Tensor, layout: Layout, slots: int, **others: Tensor
 ) -> None:
     images, peaks, orientations = exists.shape
-    sizes = {"peaks": peaks, "orientations": orientations, "slots": slots}
-    space = {"depth": layout.depth(), "first_octave": layout.first_octave}
-    pointers = dict(levels_ptr=levels, exists_ptr=exists, weights_ptr=weights, **others)
-    launch(function, images, **pointers, **sizes, **space, BLOCK=_BLOCK, num_warps=16)
+    launch(
+        function,
+        images,
+        levels_ptr=levels,
+        exists_ptr=exists,
+        weights_ptr=weights,
+        **others,
+        peaks=peaks,
+        orientations=orientations,
+        slots=slots,
+        depth=layout.depth(),
+        first_octave=layout.first_octave,
+        BLOCK=_BLOCK,
+        num_warps=16,
+    )
 
 
 @BACKEND.forward(frames_of_peaks, accepts=lambda filling, **_: filling.is_sorted)
@@ -155,11 +166,22 @@ def forward(
 ) -> Detected:
     found = frames_of_peaks.like(centres, filling)
     weights = weight_table(layout, filling.scale_power, centres)
-    inputs = dict(centres_ptr=centres, sigmas_ptr=sigmas, heights_ptr=heights, angles_ptr=angles)
-    outputs = dict(
-        frames_ptr=found.frames, scores_ptr=found.scores, valid_ptr=found.valid, frame_levels_ptr=found.levels
+    _launch(
+        _forward,
+        levels,
+        exists,
+        weights,
+        layout,
+        filling.slots,
+        centres_ptr=centres,
+        sigmas_ptr=sigmas,
+        heights_ptr=heights,
+        angles_ptr=angles,
+        frames_ptr=found.frames,
+        scores_ptr=found.scores,
+        valid_ptr=found.valid,
+        frame_levels_ptr=found.levels,
     )
-    _launch(_forward, levels, exists, weights, layout, filling.slots, **inputs, **outputs)
     return found
 
 
@@ -175,6 +197,18 @@ def backward(
 ) -> dict[str, Tensor]:
     found = frames_of_peaks.new_gradients(inputs, zeroed=())
     weights = weight_table(layout, filling.scale_power, d_frames)
-    pointers = dict(pointers_to(found, "d_"), d_frames_ptr=d_frames, d_scores_ptr=d_scores)
-    _launch(_backward, levels, exists, weights, layout, filling.slots, **pointers)
+    _launch(
+        _backward,
+        levels,
+        exists,
+        weights,
+        layout,
+        filling.slots,
+        d_centres_ptr=found["centres"],
+        d_sigmas_ptr=found["sigmas"],
+        d_heights_ptr=found["heights"],
+        d_angles_ptr=found["angles"],
+        d_frames_ptr=d_frames,
+        d_scores_ptr=d_scores,
+    )
     return found

@@ -16,12 +16,12 @@ from torch import Tensor
 from torchdesc._backends.gpu.keypoints.quadratic import add_to_difference, difference
 from torchdesc._backends.gpu.shared.elementary import TINY, sigmoid
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
 
-_BLOCK = widened(128)
+_BLOCK = 128
 # The differences are listed by level, row and column.
 _CENTRE, _ROW = fixed(13), fixed(3)
 

@@ -15,8 +15,8 @@ from torchdesc._backends.gpu.keypoints.quadratic import peak_of, read_derivative
 from torchdesc._backends.gpu.shared.elementary import EPS, clamp, higher
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels, pixel_size, weight_table
 from torchdesc._backends.gpu.shared.registers import zero_like
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints import quadratic
 from torchdesc._primitives.keypoints.peak_fits import Peaks
@@ -261,13 +261,34 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
     wanted = int(counts.max()) if search.slots == ALL else search.slots
     most = max(min(2 * wanted, room), 1)
     best = keys.new_empty(images, most)
-    lists = dict(keys_ptr=keys, counts_ptr=counts, best_ptr=best)
-    launch(_shortlist, images, **lists, room=room, wanted=wanted, most=most, BLOCK=_KEYS, num_warps=16)
+    launch(
+        _shortlist,
+        images,
+        keys_ptr=keys,
+        counts_ptr=counts,
+        best_ptr=best,
+        room=room,
+        wanted=wanted,
+        most=most,
+        BLOCK=_KEYS,
+        num_warps=16,
+    )
     best = best.sort(dim=1, descending=True).values
 
     slots = int(best.count_nonzero(1).max()) if search.slots == ALL else search.slots
     peaks = Peaks(*[keys.new_empty(images, slots) for _ in Peaks._fields])
     # There are few slots, so single warps spread them over the most processors.
-    sizes = dict(slots=slots, most=most, BLOCK=widened(WARP, 16), num_warps=1)
-    launch(_unpack, images * blocks(slots, sizes["BLOCK"]), best_ptr=best, **pointers_to(peaks), **space, **sizes)
+    launch(
+        _unpack,
+        images * blocks(slots, WARP),
+        best_ptr=best,
+        levels_ptr=peaks.levels,
+        rows_ptr=peaks.rows,
+        columns_ptr=peaks.columns,
+        **space,
+        slots=slots,
+        most=most,
+        BLOCK=WARP,
+        num_warps=1,
+    )
     return peaks

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchdesc._backends.gpu.liop import ranks
 from torchdesc._backends.gpu.liop.patch_samples import read_samples
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer
 from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
 
-_BLOCK = widened(128, 8)
+_BLOCK = 128
 
 
 @kernel
@@ -87,7 +87,10 @@ def forward(
         _histograms,
         len(patches) * blocks(count, _BLOCK),
         patches_ptr=patches,
-        **pointers_to(sampling),
+        pixels_ptr=sampling.pixels,
+        corners_ptr=sampling.corners,
+        right_ptr=sampling.right,
+        down_ptr=sampling.down,
         labels_ptr=labels,
         ranked_ptr=ranked,
         counts_ptr=counts,

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
 from torchdesc._backends.gpu.shared.registers import zero_like
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, widened
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
 from torchdesc._types.tables import constant
 
 MAX_PIXELS = 4096
-_LANES = widened(4 * WARP)
+_LANES = 4 * WARP
 _LAST_KEY = fixed(0x7FFFFFFF)
 
 

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import INF, LARGEST, SMALLEST
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._primitives.liop.scales import Scales, liop_scales
 
@@ -123,17 +123,32 @@ def _launch(
     relative: bool,
     **pointers: Tensor,
 ) -> None:
-    given = dict(patches_ptr=patches, temperature_ptr=temperature, ranked_ptr=ranked)
-    settings = dict(
-        area=patches.shape[-1] ** 2, borders=ranked.shape[1] // 2 - 1, threshold=threshold, relative=int(relative)
+    launch(
+        function,
+        len(patches),
+        patches_ptr=patches,
+        temperature_ptr=temperature,
+        ranked_ptr=ranked,
+        **pointers,
+        area=patches.shape[-1] ** 2,
+        borders=ranked.shape[1] // 2 - 1,
+        threshold=threshold,
+        relative=int(relative),
+        BLOCK=_BLOCK,
     )
-    launch(function, len(patches), **given, **pointers, **settings, BLOCK=_BLOCK)
 
 
 @BACKEND.forward(liop_scales)
 def forward(**arguments: Any) -> Scales:
     scales = liop_scales.like(**arguments)
-    _launch(_forward, **arguments, **pointers_to(scales, "new_"))
+    _launch(
+        _forward,
+        **arguments,
+        new_patches_ptr=scales.patches,
+        new_borders_ptr=scales.borders,
+        new_units_ptr=scales.units,
+        new_thresholds_ptr=scales.thresholds,
+    )
     return scales
 
 
@@ -142,6 +157,13 @@ def backward(*grads: Tensor, **arguments: Any) -> dict[str, Tensor]:
     given = Scales(*grads)
     d_patches, d_temperature = torch.empty_like(given.patches), torch.empty_like(given.units)
     _launch(
-        _backward, **arguments, **pointers_to(given, "given_"), d_patches_ptr=d_patches, d_temperature_ptr=d_temperature
+        _backward,
+        **arguments,
+        given_patches_ptr=given.patches,
+        given_borders_ptr=given.borders,
+        given_units_ptr=given.units,
+        given_thresholds_ptr=given.thresholds,
+        d_patches_ptr=d_patches,
+        d_temperature_ptr=d_temperature,
     )
     return {"patches": d_patches, "temperature": d_temperature.sum()}

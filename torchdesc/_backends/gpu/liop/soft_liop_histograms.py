@@ -20,8 +20,8 @@ from torchdesc._backends.gpu.shared.order_trees import (
     tree_for,
 )
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.liop.liop_histograms import Sampling
 from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
@@ -243,7 +243,10 @@ def _launch(
         borders_ptr=borders,
         units_ptr=units,
         thresholds_ptr=thresholds,
-        **pointers_to(sampling),
+        pixels_ptr=sampling.pixels,
+        corners_ptr=sampling.corners,
+        right_ptr=sampling.right,
+        down_ptr=sampling.down,
         table_ptr=table,
         **pointers,
         side=patches.shape[-1],
@@ -253,7 +256,7 @@ def _launch(
         groups=len(table),
         POINTS=points,
         TREE=tree_for(points),
-        LANES=widened(WARP),
+        LANES=WARP,
         num_warps=1,
         enable_fp_fusion=True,
     )
@@ -269,5 +272,14 @@ def forward(**arguments: Any) -> Tensor:
 @BACKEND.backward(soft_liop_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     found = soft_liop_histograms.new_gradients(arguments, zeroed=soft_liop_histograms.differentiable)
-    _launch(_backward, parts=1, grad_ptr=grad, **pointers_to(found, "d_"), **arguments)
+    _launch(
+        _backward,
+        parts=1,
+        grad_ptr=grad,
+        d_patches_ptr=found["patches"],
+        d_borders_ptr=found["borders"],
+        d_units_ptr=found["units"],
+        d_thresholds_ptr=found["thresholds"],
+        **arguments,
+    )
     return found

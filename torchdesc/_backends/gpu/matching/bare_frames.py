@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching.frames import load_frame, minus, store_frame
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import bare_frames as definition
 from torchdesc._primitives.matching.bare_frames import corrected_frames, seed_corrections
 
-_BLOCK = widened(128)
+_BLOCK = 128
 _VOTERS, _AGREEMENT = fixed(definition.VOTERS), fixed(definition.AGREEMENT)
 
 
@@ -115,9 +115,20 @@ def _correct(
 def corrections(ours: Tensor, theirs: Tensor, seeds: Tensor, neighbours: Tensor, lacking: Tensor) -> Tensor:
     found = seed_corrections.like(ours)
     images, rows, count = neighbours.shape
-    pointers = dict(ours_ptr=ours, theirs_ptr=theirs, seeds_ptr=seeds, neighbours_ptr=neighbours, lacking_ptr=lacking)
-    sizes = dict(rows=rows, columns=theirs.shape[1], count=count)
-    launch(_vote, images * rows, **pointers, corrections_ptr=found, **sizes, num_warps=1)
+    launch(
+        _vote,
+        images * rows,
+        ours_ptr=ours,
+        theirs_ptr=theirs,
+        seeds_ptr=seeds,
+        neighbours_ptr=neighbours,
+        lacking_ptr=lacking,
+        corrections_ptr=found,
+        rows=rows,
+        columns=theirs.shape[1],
+        count=count,
+        num_warps=1,
+    )
     return found
 
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import TINY, ordered_bits
 from torchdesc._backends.gpu.shared.runtime import helper, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 
-TILING = {"SLOTS": widened(4), "VALUES": 128}
+SLOTS, VALUES = 4, 128
 
 
 @helper
@@ -78,7 +78,7 @@ def launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any)
     rows = first.shape[1]
     launch(
         function,
-        images * blocks(rows, TILING["SLOTS"]),
+        images * blocks(rows, SLOTS),
         first_ptr=first,
         second_ptr=second,
         rows=rows,
@@ -87,5 +87,6 @@ def launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any)
         first_step=int(len(first) > 1),
         second_step=int(len(second) > 1),
         **others,
-        **TILING,
+        SLOTS=SLOTS,
+        VALUES=VALUES,
     )

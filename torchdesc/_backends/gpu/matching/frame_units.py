@@ -1,14 +1,12 @@
 """Comparable frames. The units are sums over all slots, so one program takes a whole pair of images."""
 
-from typing import Any
-
 import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.matching.frames import load_frame, minus, store_frame
 from torchdesc._backends.gpu.shared.elementary import INF, TAU, cos_and_sin, turns_of
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._backends.gpu.shared.windows import direction
 from torchdesc._primitives.matching import frame_units as definition
@@ -149,15 +147,20 @@ def _compare(
 
 
 @BACKEND.forward(comparable_frames, accepts=lambda theirs, **_: len(theirs) > 0)
-def forward(**given: Any) -> Comparable:
-    found = comparable_frames.like(**given)
-    ours: Tensor = given["ours"]
-    theirs: Tensor = given["theirs"]
+def forward(ours: Tensor, our_valid: Tensor, theirs: Tensor, their_valid: Tensor) -> Comparable:
+    found = comparable_frames.like(ours=ours, our_valid=our_valid, theirs=theirs, their_valid=their_valid)
     launch(
         _compare,
         len(found.ours),
-        **pointers_to(given),
-        **pointers_to(found, "new_"),
+        ours_ptr=ours,
+        our_valid_ptr=our_valid,
+        theirs_ptr=theirs,
+        their_valid_ptr=their_valid,
+        new_ours_ptr=found.ours,
+        new_our_valid_ptr=found.our_valid,
+        new_theirs_ptr=found.theirs,
+        new_their_valid_ptr=found.their_valid,
+        new_lacking_ptr=found.lacking,
         rows=ours.shape[1],
         columns=theirs.shape[1],
         our_step=int(len(ours) > 1),

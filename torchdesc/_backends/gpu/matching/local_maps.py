@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching.frames import entries_of, is_like, load_frame, minus, times_inverse
 from torchdesc._backends.gpu.shared.matrices import times
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import WARP
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import local_maps
@@ -151,9 +151,20 @@ def _fit_maps(
 def forward(ours: Tensor, theirs: Tensor, partners: Tensor, neighbours: Tensor, from_own_match: bool) -> LocalMaps:
     fitted = fit_local_maps.like(ours, partners)
     images, slots, count = neighbours.shape
-    sizes = {"slots": slots, "their_slots": theirs.shape[1], "count": count}
-    pointers = dict(
-        pointers_to(fitted), ours_ptr=ours, theirs_ptr=theirs, partners_ptr=partners, neighbours_ptr=neighbours
+    launch(
+        _fit_maps,
+        images * slots,
+        maps_ptr=fitted.maps,
+        support_ptr=fitted.support,
+        ours_ptr=ours,
+        theirs_ptr=theirs,
+        partners_ptr=partners,
+        neighbours_ptr=neighbours,
+        slots=slots,
+        their_slots=theirs.shape[1],
+        count=count,
+        FROM_OWN_MATCH=from_own_match,
+        LANES=WARP,
+        num_warps=1,
     )
-    launch(_fit_maps, images * slots, **pointers, **sizes, FROM_OWN_MATCH=from_own_match, LANES=WARP, num_warps=1)
     return fitted

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching import distances
 from torchdesc._backends.gpu.matching.distances import (
-    TILING,
+    SLOTS,
+    VALUES,
     distance_of,
     gaps_of,
     has_second_images,
@@ -17,7 +18,7 @@ from torchdesc._backends.gpu.matching.distances import (
 )
 from torchdesc._backends.gpu.matching.neighbours import search
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.matching import matches as definition
@@ -212,7 +213,7 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
     usable, exponents = descriptors.new_empty(slots, dtype=torch.bool), descriptors.new_empty(slots, dtype=torch.int32)
     launch(
         _measure,
-        blocks(usable.numel(), TILING["SLOTS"]),
+        blocks(usable.numel(), SLOTS),
         descriptors_ptr=descriptors,
         given_ptr=usable if given is None else given,
         usable_ptr=usable,
@@ -220,7 +221,8 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
         total=usable.numel(),
         length=descriptors.shape[2],
         is_given=int(given is not None),
-        **TILING,
+        SLOTS=SLOTS,
+        VALUES=VALUES,
     )
     return DescriptorSet(descriptors, usable), exponents
 
@@ -236,7 +238,9 @@ class _Searched(NamedTuple):
             _decide,
             self.ours.descriptors,
             self.theirs.descriptors,
-            **pointers_to(self.found),
+            nearest_ptr=self.found.nearest,
+            runner_up_ptr=self.found.runner_up,
+            backward_ptr=self.found.backward,
             indices_ptr=indices,
             ratio=ratio or 0.0,
             mutual=int(mutual),
@@ -251,8 +255,16 @@ def _search(first: Tensor, second: Tensor, first_valid: Tensor | None, second_va
     units = first.new_empty(min(len(first), len(second)))
     rows = first.shape[1] if len(first) == len(units) else 0
     columns = second.shape[1] if len(second) == len(units) else 0
-    pointers = dict(ours_ptr=our_exponents, theirs_ptr=their_exponents, units_ptr=units)
-    launch(_find_units, len(units), **pointers, rows=rows, columns=columns, BLOCK=_SUMMED_SLOTS)
+    launch(
+        _find_units,
+        len(units),
+        ours_ptr=our_exponents,
+        theirs_ptr=their_exponents,
+        units_ptr=units,
+        rows=rows,
+        columns=columns,
+        BLOCK=_SUMMED_SLOTS,
+    )
     return _Searched(ours, theirs, search(ours, theirs, units))
 
 
@@ -298,5 +310,13 @@ def distances_forward(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
 @BACKEND.backward(pair_distances, deterministic=False)
 def distances_backward(grad: Tensor, first: Tensor, second: Tensor, indices: Tensor) -> dict[str, Tensor]:
     found = {"first": torch.zeros_like(first), "second": torch.zeros_like(second)}
-    launch_on_pairs(_distances_backward, first, second, indices_ptr=indices, grad_ptr=grad, **pointers_to(found, "d_"))
+    launch_on_pairs(
+        _distances_backward,
+        first,
+        second,
+        indices_ptr=indices,
+        grad_ptr=grad,
+        d_first_ptr=found["first"],
+        d_second_ptr=found["second"],
+    )
     return found

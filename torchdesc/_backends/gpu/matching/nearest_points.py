@@ -6,12 +6,12 @@ from torch import Tensor
 from torchdesc._backends.gpu.matching.keys import NOBODY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.matching.nearest_points import PER_PLACE, distinct_matches, nearest_points
 
-_LANES = widened(8 * WARP)
-_OWN_SLOTS = widened(8)
+_LANES = 8 * WARP
+_OWN_SLOTS = 8
 _OTHER_SLOTS = 256
 _PER_PLACE = fixed(PER_PLACE)
 
@@ -63,9 +63,21 @@ def _search(
 def forward(queries: Tensor, asks: Tensor, points: Tensor, valid: Tensor, count: int) -> Tensor:
     found = nearest_points.like(queries, count)
     images, slots = asks.shape
-    sizes = {"slots": slots, "length": points.shape[1], "count": count}
-    pointers = dict(queries_ptr=queries, asks_ptr=asks, points_ptr=points, valid_ptr=valid, found_ptr=found)
-    launch(_search, images * slots, **pointers, **sizes, KEPT=WARP, LANES=_LANES, num_warps=1)
+    launch(
+        _search,
+        images * slots,
+        queries_ptr=queries,
+        asks_ptr=asks,
+        points_ptr=points,
+        valid_ptr=valid,
+        found_ptr=found,
+        slots=slots,
+        length=points.shape[1],
+        count=count,
+        KEPT=WARP,
+        LANES=_LANES,
+        num_warps=1,
+    )
     return found
 
 
@@ -99,8 +111,14 @@ def _mark_distinct(
 def distinct(frames: Tensor, partners: Tensor) -> Tensor:
     is_distinct = distinct_matches.like(partners)
     images, slots = partners.shape
-    pointers = dict(frames_ptr=frames, partners_ptr=partners, is_distinct_ptr=is_distinct)
     launch(
-        _mark_distinct, images * blocks(slots, _OWN_SLOTS), **pointers, slots=slots, OWN=_OWN_SLOTS, OTHERS=_OTHER_SLOTS
+        _mark_distinct,
+        images * blocks(slots, _OWN_SLOTS),
+        frames_ptr=frames,
+        partners_ptr=partners,
+        is_distinct_ptr=is_distinct,
+        slots=slots,
+        OWN=_OWN_SLOTS,
+        OTHERS=_OTHER_SLOTS,
     )
     return is_distinct

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching.keys import LAST_KEY, NOBODY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.matching.matches import DescriptorSet
 from torchdesc._primitives.matching.neighbours import Neighbours, nearest_neighbours
 from torchdesc._types.tables import constant
 
 # A warp holds a tile of pairs. Each thread has 16 rows by 4 columns, and so loads 20 values for 64 differences.
-_ROWS = widened(16, 8)
+_ROWS = 16
 _COLUMNS = 128
 # The values of a descriptor that are read ahead at once.
 _STEP = 4
@@ -27,7 +27,7 @@ _AT_ONCE = fixed(_STEP)
 _PROGRAMS = 2048
 _MAX_PARTS = 16
 _PACKED_VALUES = 32
-_MERGED_SLOTS = widened(32)
+_MERGED_SLOTS = 32
 
 
 @kernel
@@ -160,7 +160,8 @@ def _packed(given: DescriptorSet, units: Tensor, block: int) -> Tensor:
     launch(
         _pack,
         images * packed.shape[1],
-        **pointers_to(given),
+        descriptors_ptr=given.descriptors,
+        valid_ptr=given.valid,
         units_ptr=units,
         packed_ptr=packed,
         slots=slots,
@@ -197,7 +198,16 @@ def search(first: DescriptorSet, second: DescriptorSet, units: Tensor) -> Neighb
     )
     found = Neighbours(*[row_keys.new_empty(images, count) for count in (rows, rows, columns)])
     programs = images * blocks(max(rows, columns), _MERGED_SLOTS)
-    launch(_merge, programs, **pointers_to(found), **shared, BLOCK=_MERGED_SLOTS, num_warps=1)
+    launch(
+        _merge,
+        programs,
+        nearest_ptr=found.nearest,
+        runner_up_ptr=found.runner_up,
+        backward_ptr=found.backward,
+        **shared,
+        BLOCK=_MERGED_SLOTS,
+        num_warps=1,
+    )
     return found
 
 

@@ -9,13 +9,13 @@ from torchdesc._backends.gpu.matching.frames import is_like, load_frame, minus, 
 from torchdesc._backends.gpu.matching.keys import LAST_KEY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import partners as definition
 from torchdesc._primitives.matching.matches import Seeds
 from torchdesc._primitives.matching.partners import Guidance, best_partners
 
-_BLOCK = widened(128)
+_BLOCK = 128
 _LIKENESS = fixed(definition.LIKENESS)
 _AT_PLACE, _AT_EDGE = fixed(definition.FURTHEST_AT_PLACE), fixed(definition.FURTHEST_AT_EDGE)
 
@@ -119,6 +119,13 @@ def forward(first: Tensor, second: Tensor, guidance: Guidance, seeds: Seeds) -> 
         count=count,
         tolerance=guidance.tolerance,
     )
-    sizes = dict(rows=rows, columns=second.shape[1], BLOCK=_BLOCK)
-    launch(_keep_winners, images * blocks(rows, _BLOCK), partners_ptr=partners, claims_ptr=claims, **sizes)
+    launch(
+        _keep_winners,
+        images * blocks(rows, _BLOCK),
+        partners_ptr=partners,
+        claims_ptr=claims,
+        rows=rows,
+        columns=second.shape[1],
+        BLOCK=_BLOCK,
+    )
     return partners

@@ -86,21 +86,20 @@ def store_labels(
 
 
 class Division(NamedTuple):
-    """The number of programs, how many of them share a cell, and the arguments from which each finds its place."""
+    """The number of programs, how many of them share a cell, the interior's size, and its grid."""
 
     programs: int
     parts: int
-    sizes: dict[str, int]
+    height: int
+    width: int
+    grid: Grid
 
 
 def divide(images: Tensor, ring: Ring, grid: Grid, pixels: int) -> Division:
     """Each program takes up to ``pixels`` of one cell."""
     height, width = images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin
     parts = blocks(blocks(height, grid.rows) * blocks(width, grid.columns), pixels)
-    sizes = {"height": height, "width": width, "margin": ring.margin, "parts": parts}
-    return Division(
-        len(images) * grid.cells() * parts, parts, sizes | {"grid_rows": grid.rows, "grid_columns": grid.columns}
-    )
+    return Division(len(images) * grid.cells() * parts, parts, height, width, grid)
 
 
 def is_small(images: Tensor) -> bool:
@@ -114,7 +113,7 @@ def launch_hard_labels(
     """Run a kernel that ends in :func:`store_labels`. Returns the cells' histograms, or without a grid the labels."""
     division = divide(images, ring, grid or Grid(1, 1), others["BLOCK"])
     if grid is None:
-        results = images.new_empty(len(images), division.sizes["height"], division.sizes["width"], dtype=torch.int64)
+        results = images.new_empty(len(images), division.height, division.width, dtype=torch.int64)
     else:
         results = images.new_empty(len(images), grid.cells(), division.parts, bins)
     launch(
@@ -123,7 +122,12 @@ def launch_hard_labels(
         images_ptr=images,
         weights_ptr=images if weights is None else weights,
         results_ptr=results,
-        **division.sizes,
+        height=division.height,
+        width=division.width,
+        margin=ring.margin,
+        grid_rows=division.grid.rows,
+        grid_columns=division.grid.columns,
+        parts=division.parts,
         **others,
         bins=bins,
         STENCIL=stencil_of(ring),

@@ -10,8 +10,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch, pointers_to
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._primitives.patterns.census import (
     LARGEST_DIFFERENCE,
@@ -21,7 +21,7 @@ from torchdesc._primitives.patterns.census import (
     have_one_size,
 )
 
-_BLOCK = widened(256)
+_BLOCK = 256
 _SATURATION = fixed(SATURATION)
 _LARGEST_DIFFERENCE = fixed(LARGEST_DIFFERENCE)
 
@@ -174,5 +174,15 @@ def forward(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census
 def backward(grad: Tensor, images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> dict[str, Tensor]:
     found = {"images": torch.empty_like(images), "targets": torch.empty_like(targets)}
     planes = images.shape[0] * images.shape[1]
-    _launch(_backward, planes, images, targets, mask, census, grad_ptr=grad, **pointers_to(found, "d_"))
+    _launch(
+        _backward,
+        planes,
+        images,
+        targets,
+        mask,
+        census,
+        grad_ptr=grad,
+        d_images_ptr=found["images"],
+        d_targets_ptr=found["targets"],
+    )
     return found

@@ -69,5 +69,14 @@ def _accepts(images: Tensor, ordering: Ordering, grid: Grid | None = None, **_: 
 def forward(
     images: Tensor, ring: Ring, ordering: Ordering, weights: Tensor | None = None, grid: Grid | None = None
 ) -> Tensor:
-    settings = dict(table_ptr=ordering.labels, drop_ties=int(ordering.drop_ties), BLOCK=_BLOCK)
-    return cells.launch_hard_labels(_patterns, images, weights, ring, grid, ordering.bins, **settings)
+    return cells.launch_hard_labels(
+        _patterns,
+        images,
+        weights,
+        ring,
+        grid,
+        ordering.bins,
+        table_ptr=ordering.labels,
+        drop_ties=int(ordering.drop_ties),
+        BLOCK=_BLOCK,
+    )

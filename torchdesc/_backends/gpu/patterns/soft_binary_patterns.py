@@ -139,8 +139,18 @@ def _launch(
     if grid is not None and function is _forward:
         per_thread = next((count for count in (4, 2) if count * ring.points() <= _SAMPLES_PER_THREAD), 1)
     table = images if labelling.table is None else labelling.table
-    settings = dict(table_ptr=table, bins=labelling.bins, MAPPING=labelling.mapping)
-    launch_on_pixels(function, images, weights, ring, grid, per_thread, **pointers, **settings)
+    launch_on_pixels(
+        function,
+        images,
+        weights,
+        ring,
+        grid,
+        per_thread,
+        **pointers,
+        table_ptr=table,
+        bins=labelling.bins,
+        MAPPING=labelling.mapping,
+    )
 
 
 def _accepts(images: Tensor, ring: Ring, labelling: Labelling, **_: Any) -> bool:

@@ -12,14 +12,14 @@ from torch import Tensor
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
 from torchdesc._backends.gpu.shared.runtime import helper, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, widened
+from torchdesc._backends.gpu.shared.tiling import WARP
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.shared.circle import Ring
 
 # The pixels of one program.
-_MAP_PIXELS = widened(128)
-_HISTOGRAM_PIXELS = widened(512, 8)
+_MAP_PIXELS = 128
+_HISTOGRAM_PIXELS = 512
 
 
 @helper
@@ -88,13 +88,18 @@ def launch_on_pixels(
         division.programs,
         images_ptr=images,
         weights_ptr=images if weights is None else weights,
-        **division.sizes,
+        height=division.height,
+        width=division.width,
+        margin=ring.margin,
+        grid_rows=division.grid.rows,
+        grid_columns=division.grid.columns,
+        parts=division.parts,
         **others,
         pixels=pixels,
         is_weighted=int(weights is not None),
         STENCIL=stencil_of(ring),
         MAP=grid is None,
-        BLOCK=widened(WARP * per_thread),
+        BLOCK=WARP * per_thread,
         num_warps=1,
         enable_fp_fusion=True,
     )

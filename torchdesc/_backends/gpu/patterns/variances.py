@@ -9,12 +9,12 @@ from torch import Tensor
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences, stencil_of
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.variances import ring_variances
 from torchdesc._primitives.shared.circle import Ring
 
-_BLOCK = widened(128)
+_BLOCK = 128
 
 
 @helper

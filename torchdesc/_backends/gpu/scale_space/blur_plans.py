@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.gpu.shared.tiling import blocks, widened
+from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._primitives.shared.filters import gaussian_taps
 from torchdesc._types.layout import PLANS, Address, Layout
 
@@ -32,10 +32,13 @@ class Blur(NamedTuple):
         source, target: where the level that is read starts, and the one that is written.
         own: backward, where the gradient that was given for the target level starts.
         height, width: of both levels.
-        half, half_height, half_width: the next octave's first level, if it is made from this one's even pixels.
-            Backward, the finer octave's level to whose even pixels the result is added, in place of the target.
+        coarser, coarser_height, coarser_width: forward, the next octave's first level, if it is made from the
+            target's even pixels.
+        finer, finer_width: backward, the finer octave's level to whose even pixels the result is added, in place of
+            the target.
         taps: where the filter's ``2 * radius + 1`` weights start in the plan's taps. Its ``radius`` tails follow them.
         radius: of the filter.
+        tiles_before: how many tiles the earlier rows of the table have.
     """
 
     source: int
@@ -43,11 +46,14 @@ class Blur(NamedTuple):
     own: int
     height: int
     width: int
-    half: int
-    half_height: int
-    half_width: int
     taps: int
     radius: int
+    coarser: int = NOWHERE
+    coarser_height: int = 0
+    coarser_width: int = 0
+    finer: int = NOWHERE
+    finer_width: int = 0
+    tiles_before: int = 0
 
 
 class Launch(NamedTuple):
@@ -76,11 +82,6 @@ class _Filters(NamedTuple):
     radii: list[int]
 
 
-def strips() -> int:
-    """How many runs of rows a tile has."""
-    return widened(1, 16)
-
-
 @functools.lru_cache(PLANS)
 def _filters(layout: Layout, first_blur: float) -> _Filters:
     """The k-th tail is the weight of all taps that reach beyond an edge from the pixel k steps inside it."""
@@ -105,10 +106,14 @@ def span_for(radius: int) -> int:
     return 128 if radius <= 32 else 256
 
 
+def _tiles(blur: Blur, span: int) -> int:
+    return blocks(blur.height, RUN) * blocks(blur.width, span - 2 * blur.radius)
+
+
 def _launches(waves: Iterable[list[Blur]], span: int) -> list[Launch]:
     launches: list[Launch] = []
     for wave in waves:
-        tiles = sum(blocks(blur.height, RUN * strips()) * blocks(blur.width, span - 2 * blur.radius) for blur in wave)
+        tiles = sum(_tiles(blur, span) for blur in wave)
         first = launches[-1].stop if launches else 0
         launch = Launch(first, first + len(wave), 1 if tiles <= _FEW_TILES else tiles)
         # The first launch reads another tensor than the rest, so it shares with none of them.
@@ -121,16 +126,15 @@ def _launches(waves: Iterable[list[Blur]], span: int) -> list[Launch]:
 def _plan(by_wave: dict[int, list[Blur]], filters: _Filters, length: int) -> Plan:
     waves = [by_wave[wave] for wave in sorted(by_wave)]
     span = span_for(max(filters.radii))
-    table = np.array(list(itertools.chain(*waves)), np.int64)
+    blurs = list(itertools.chain(*waves))
+    counts = itertools.accumulate([_tiles(blur, span) for blur in blurs], initial=0)
+    table = np.array([blur._replace(tiles_before=count) for blur, count in zip(blurs, counts)], np.int64)
     return Plan(table, filters.taps, tuple(_launches(waves, span)), span, length)
 
 
-def _blur(
-    source: int, target: int, own: int, level: Address, half: Address | None, filters: _Filters, index: int
-) -> Blur:
+def _blur(source: int, target: int, own: int, level: Address, filters: _Filters, index: int) -> Blur:
     """``index`` is the place in its octave of the level whose filter is applied."""
-    half = half or Address(NOWHERE, 0, 0)
-    return Blur(source, target, own, level.height, level.width, *half, filters.starts[index], filters.radii[index])
+    return Blur(source, target, own, level.height, level.width, filters.starts[index], filters.radii[index])
 
 
 @functools.lru_cache(PLANS)
@@ -139,12 +143,15 @@ def forward_plan(layout: Layout, first_blur: float) -> Plan:
     filters = _filters(layout, first_blur)
     octaves = layout.octaves()
     waves = collections.defaultdict(list)
-    waves[0].append(_blur(0, 0, NOWHERE, octaves[0], None, filters, 0))
+    waves[0].append(_blur(0, 0, NOWHERE, octaves[0], filters, 0))
     for number, (octave, following) in enumerate(itertools.zip_longest(octaves, octaves[1:])):
         for index in range(1, layout.depth()):
             target = octave.start + index * octave.area()
-            half = following if index == layout.levels_per_octave else None
-            blur = _blur(target - octave.area(), target, NOWHERE, octave, half, filters, index)
+            blur = _blur(target - octave.area(), target, NOWHERE, octave, filters, index)
+            if following and index == layout.levels_per_octave:
+                blur = blur._replace(
+                    coarser=following.start, coarser_height=following.height, coarser_width=following.width
+                )
             waves[number * layout.levels_per_octave + index].append(blur)
     return _plan(waves, filters, layout.length())
 
@@ -172,11 +179,12 @@ def backward_plan(layout: Layout, first_blur: float) -> Plan:
         lowest = 0 if number == 0 else 1  # A later octave's first level is halved, not blurred.
         for index in range(top, lowest - 1, -1):
             wave = max(wave, completed if index == layout.levels_per_octave else wave) + 1
-            finer = None
-            if index == 1 and number > 0:
-                finer = octaves[number - 1]._replace(start=total(number - 1, layout.levels_per_octave))
             source = octave.start + index * octave.area() if index == top else total(number, index)
             own = octave.start + (index - 1) * octave.area() if index else NOWHERE
-            waves[wave].append(_blur(source, total(number, index - 1), own, octave, finer, filters, index))
+            blur = _blur(source, total(number, index - 1), own, octave, filters, index)
+            if index == 1 and number > 0:
+                finer = total(number - 1, layout.levels_per_octave)
+                blur = blur._replace(finer=finer, finer_width=octaves[number - 1].width)
+            waves[wave].append(blur)
         completed = wave
     return _plan(waves, filters, starts[-1])

@@ -4,10 +4,10 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.runtime import helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import blocks, own_block, widened
+from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
 
-_BLOCK = widened(256)
+_BLOCK = 256
 
 
 @kernel
@@ -79,8 +79,14 @@ def undouble(grad: Tensor) -> Tensor:
     height = grad.shape[1] // 2
     width = grad.shape[2] // 2
     d_images = grad.new_empty(count, height, width)
-    sizes = {"grad_length": grad.stride(0), "height": height, "width": width}
     launch(
-        _undouble, count * blocks(height * width, _BLOCK), grad_ptr=grad, d_images_ptr=d_images, **sizes, BLOCK=_BLOCK
+        _undouble,
+        count * blocks(height * width, _BLOCK),
+        grad_ptr=grad,
+        d_images_ptr=d_images,
+        grad_length=grad.stride(0),
+        height=height,
+        width=width,
+        BLOCK=_BLOCK,
     )
     return d_images

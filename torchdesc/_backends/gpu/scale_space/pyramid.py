@@ -29,9 +29,8 @@ from torchdesc._types.tables import constant
 # About as many programs as a large card runs at once.
 _PROGRAMS = 512
 _FIELDS = fixed(len(Blur._fields))
-_SOURCE, _TARGET, _OWN, _HEIGHT, _WIDTH, _HALF, _HALF_HEIGHT, _HALF_WIDTH, _TAPS, _RADIUS = map(
-    fixed, range(len(Blur._fields))
-)
+_SOURCE, _TARGET, _OWN, _HEIGHT, _WIDTH, _TAPS, _RADIUS = map(fixed, range(7))
+_COARSER, _COARSER_HEIGHT, _COARSER_WIDTH, _FINER, _FINER_WIDTH, _TILES_BEFORE = map(fixed, range(7, len(Blur._fields)))
 
 
 @helper
@@ -40,10 +39,9 @@ def _size(blur_ptr: Pointer, FIELD: tl.constexpr) -> Tile:
 
 
 @helper
-def _column_runs(top: Int, left: Int, SPAN: tl.constexpr, STRIPS: tl.constexpr) -> tuple[Tile, Tile]:
-    """For the first pass, each thread's first row and its column. ``left`` is the first column that is read."""
-    thread = tl.arange(0, SPAN * STRIPS)
-    return top + thread // SPAN * RUN, left + thread % SPAN
+def _first_tile(blur_ptr: Pointer, per_image: Int) -> Tile:
+    """This program's first tile of a blur. The tiles of all blurs are dealt to an image's programs in one round."""
+    return (tl.program_id(0) + per_image - _size(blur_ptr, _TILES_BEFORE) % per_image) % per_image
 
 
 @helper
@@ -52,20 +50,19 @@ def _row_runs(columns: Tiles, scratch_ptr: Pointer, top: Int, left: Int, radius:
 
     A line is indexed by the level's columns, in steps of ``RUN``.
     """
-    thread = tl.arange(0, columns[0].shape[0])
+    thread = tl.arange(0, SPAN)
     tl.store(scratch_ptr + thread[:, None] * RUN + tl.arange(0, RUN)[None, :], stacked(columns))
     tl.debug_barrier()
-    strip = thread // SPAN
     # Runs that would pass the tile's last own column move back, and repeat some of their neighbour's work.
-    first = left + tl.minimum(thread % SPAN // RUN * RUN, SPAN - 2 * radius - RUN)
-    line_ptr = scratch_ptr + (strip * SPAN - (left - radius)) * RUN + thread % RUN
-    return line_ptr, top + strip * RUN + thread % RUN, first
+    first = left + tl.minimum(thread // RUN * RUN, SPAN - 2 * radius - RUN)
+    line_ptr = scratch_ptr + (radius - left) * RUN + thread % RUN
+    return line_ptr, top + thread % RUN, first
 
 
 @helper
 def _in_next_octave(blur_ptr: Pointer, y: Tile, x: Tile) -> tuple[Tile, Tile]:
     """Which pixels also are pixels of the next octave's first level, and their offsets in that."""
-    height, width = _size(blur_ptr, _HALF_HEIGHT), _size(blur_ptr, _HALF_WIDTH)
+    height, width = _size(blur_ptr, _COARSER_HEIGHT), _size(blur_ptr, _COARSER_WIDTH)
     is_even = ((y | x) & 1 == 0) & (y < 2 * height) & (x < 2 * width)
     return is_even, (y >> 1) * width + (x >> 1)
 
@@ -76,20 +73,17 @@ def _blur(
     data_ptr: Pointer,  # (N,length)
     table_ptr: Pointer,  # (blurs,fields), each a Blur
     all_taps_ptr: Pointer,  # (taps,) of all blurs
-    scratch_ptr: Pointer,  # (programs,SPAN·STRIPS·RUN)
+    scratch_ptr: Pointer,  # (programs,SPAN·RUN)
     source_length: Long,
     length: Long,
     first_blur: Int,
     stop_blur: Int,
     per_image: Int,  # programs
     SPAN: tl.constexpr,
-    STRIPS: tl.constexpr,
 ) -> None:
     """``target[y, x] = Σ taps[i] taps[j] source[y + i - radius, x + j - radius]``, with the edge pixels repeated."""
     image = (tl.program_id(0) // per_image).to(tl.int64)
-    scratch_ptr += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
-    # The tiles of all the launch's blurs are dealt to the programs in one round.
-    tile = tl.program_id(0) % per_image
+    scratch_ptr += tl.program_id(0).to(tl.int64) * (SPAN * RUN)
     for row in range(first_blur, stop_blur):
         blur_ptr = table_ptr + row * _FIELDS
         height = _size(blur_ptr, _HEIGHT)
@@ -97,14 +91,15 @@ def _blur(
         radius = _size(blur_ptr, _RADIUS)
         source_ptr = sources_ptr + image * source_length + tl.load(blur_ptr + _SOURCE)
         target_ptr = data_ptr + image * length + tl.load(blur_ptr + _TARGET)
-        half = tl.load(blur_ptr + _HALF)
+        coarser = tl.load(blur_ptr + _COARSER)
         taps_ptr = all_taps_ptr + tl.load(blur_ptr + _TAPS)
         across = tl.cdiv(width, SPAN - 2 * radius)
-        tiles = across * tl.cdiv(height, RUN * STRIPS)
+        tiles = across * tl.cdiv(height, RUN)
+        tile = _first_tile(blur_ptr, per_image)
         while tile < tiles:
-            top = tile // across * (RUN * STRIPS)
+            top = tile // across * RUN
             left = tile % across * (SPAN - 2 * radius)
-            first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
+            first_row, column = tl.full((SPAN,), top, tl.int32), left - radius + tl.arange(0, SPAN)
             column = tl.minimum(tl.maximum(column, 0), width - 1)
             columns = filter_run(source_ptr + column, width, first_row, height, taps_ptr, radius, REPEATED)
             line_ptr, own_row, first_column = _row_runs(columns, scratch_ptr, top, left, radius, SPAN)
@@ -114,13 +109,12 @@ def _blur(
             x = first_column[:, None] + tl.arange(0, RUN)[None, :]
             inside = (y < height) & (x < width)
             tl.store(target_ptr + (y * width + x), blurred, mask=inside)
-            if half >= 0:
+            if coarser >= 0:
                 is_even, offset = _in_next_octave(blur_ptr, y, x)
-                tl.store(data_ptr + image * length + half + offset, blurred, mask=inside & is_even)
+                tl.store(data_ptr + image * length + coarser + offset, blurred, mask=inside & is_even)
             # The next tile overwrites the scratch, and may read the level that this one wrote.
             tl.debug_barrier()
             tile += per_image
-        tile -= tiles
 
 
 @kernel
@@ -129,7 +123,7 @@ def _unblur(
     totals_ptr: Pointer,  # (N,length)
     table_ptr: Pointer,  # (blurs,fields), each a Blur
     all_taps_ptr: Pointer,  # (taps,) of all blurs
-    scratch_ptr: Pointer,  # (programs,SPAN·STRIPS·RUN)
+    scratch_ptr: Pointer,  # (programs,SPAN·RUN)
     grad_ptr: Pointer,  # (N,grad_length)
     source_length: Long,
     length: Long,
@@ -138,7 +132,6 @@ def _unblur(
     stop_blur: Int,
     per_image: Int,  # programs
     SPAN: tl.constexpr,
-    STRIPS: tl.constexpr,
 ) -> None:
     """A level's total gradient is the sum of three parts: the adjoint blur of the next level's total, the gradient
     that was given for the level itself, and at the even pixels the total of the next octave's first level. That
@@ -147,8 +140,7 @@ def _unblur(
     The taps are symmetric, so the adjoint is the same filter with zeros beyond the edges, plus the edges' tails.
     """
     image = (tl.program_id(0) // per_image).to(tl.int64)
-    scratch_ptr += tl.program_id(0).to(tl.int64) * (SPAN * STRIPS * RUN)
-    tile = tl.program_id(0) % per_image
+    scratch_ptr += tl.program_id(0).to(tl.int64) * (SPAN * RUN)
     for row in range(first_blur, stop_blur):
         blur_ptr = table_ptr + row * _FIELDS
         height = _size(blur_ptr, _HEIGHT)
@@ -156,19 +148,20 @@ def _unblur(
         radius = _size(blur_ptr, _RADIUS)
         source_ptr = sources_ptr + image * source_length + tl.load(blur_ptr + _SOURCE)
         target_ptr = totals_ptr + image * length + tl.load(blur_ptr + _TARGET)
-        own, half = tl.load(blur_ptr + _OWN), tl.load(blur_ptr + _HALF)
+        own, finer = tl.load(blur_ptr + _OWN), tl.load(blur_ptr + _FINER)
         taps_ptr = all_taps_ptr + tl.load(blur_ptr + _TAPS)
         tails_ptr = taps_ptr + 2 * radius + 1
         across = tl.cdiv(width, SPAN - 2 * radius)
-        tiles = across * tl.cdiv(height, RUN * STRIPS)
+        tiles = across * tl.cdiv(height, RUN)
+        tile = _first_tile(blur_ptr, per_image)
         while tile < tiles:
-            top = tile // across * (RUN * STRIPS)
+            top = tile // across * RUN
             left = tile % across * (SPAN - 2 * radius)
-            first_row, column = _column_runs(top, left - radius, SPAN, STRIPS)
+            first_row, column = tl.full((SPAN,), top, tl.int32), left - radius + tl.arange(0, SPAN)
             # A column beside the level has no rows, and so reads as zeros.
             rows = tl.where((column >= 0) & (column < width), height, 0)
             columns = filter_run(source_ptr + column, width, first_row, rows, taps_ptr, radius, ZEROS)
-            if (top == 0) | (top + RUN * STRIPS >= height):
+            if (top == 0) | (top + RUN >= height):
                 first_row = tl.where(rows > 0, first_row, height)
                 columns = add_tails(columns, source_ptr + column, width, first_row, height, tails_ptr, radius)
             line_ptr, own_row, first_column = _row_runs(columns, scratch_ptr, top, left, radius, SPAN)
@@ -181,37 +174,40 @@ def _unblur(
             inside = (y < height) & (x < width)
             given = tl.load(grad_ptr + image * grad_length + own + (y * width + x), mask=inside & (own >= 0), other=0.0)
             total = stacked(sums) + given
-            if half >= 0:
+            if finer >= 0:
                 # Adding twice would be wrong, so the runs that moved back skip their neighbours' columns.
-                is_own = inside & (x >= (left + tl.arange(0, SPAN * STRIPS) % SPAN // RUN * RUN)[:, None])
-                finer_ptr = totals_ptr + image * length + half + 2 * (y * _size(blur_ptr, _HALF_WIDTH) + x)
+                is_own = inside & (x >= (left + tl.arange(0, SPAN) // RUN * RUN)[:, None])
+                finer_ptr = totals_ptr + image * length + finer + 2 * (y * _size(blur_ptr, _FINER_WIDTH) + x)
                 tl.store(finer_ptr, tl.load(finer_ptr, mask=is_own, other=0.0) + total, mask=is_own)
             else:
                 tl.store(target_ptr + (y * width + x), total, mask=inside)
             tl.debug_barrier()
             tile += per_image
-        tile -= tiles
 
 
-def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, **shared: Any) -> None:
+def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, **own: Any) -> None:
     """The plan's launches. The first reads ``source``, and the others what has been written into ``buffer``."""
     images = len(buffer)
-    strips = blur_plans.strips()
     most = min(blocks(_PROGRAMS, images), max(step.programs for step in plan.launches))
-    scratch = buffer.new_empty(images * most, plan.span * strips * blur_plans.RUN)
-    shared.update(
-        table_ptr=constant(plan.table, buffer, torch.int64),
-        all_taps_ptr=constant(plan.taps, buffer),
-        scratch_ptr=scratch,
-        length=plan.length,
-        SPAN=plan.span,
-        STRIPS=strips,
-        num_warps=plan.span // WARP,
-    )
+    scratch = buffer.new_empty(images * most, plan.span * blur_plans.RUN)
     for step in plan.launches:
         per_image = min(step.programs, most)
-        rows = {"first_blur": step.first, "stop_blur": step.stop, "per_image": per_image}
-        launch(function, images * per_image, sources_ptr=source, source_length=source.stride(0), **rows, **shared)
+        launch(
+            function,
+            images * per_image,
+            sources_ptr=source,
+            table_ptr=constant(plan.table, buffer, torch.int64),
+            all_taps_ptr=constant(plan.taps, buffer),
+            scratch_ptr=scratch,
+            **own,
+            source_length=source.stride(0),
+            length=plan.length,
+            first_blur=step.first,
+            stop_blur=step.stop,
+            per_image=per_image,
+            SPAN=plan.span,
+            num_warps=plan.span // WARP,
+        )
         source = buffer
 
 

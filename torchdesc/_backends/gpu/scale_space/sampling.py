@@ -136,10 +136,21 @@ def _backward(
 def _launch(
     function: Any, data: Tensor, levels: Tensor, affine: Tensor, layout: Layout, size: int, **others: Tensor
 ) -> None:
-    sizes = {"slots": levels.shape[1], "channels": data.shape[1], "length": data.shape[2], "size": size}
     programs = levels.numel() * data.shape[1] * blocks(size * size, _BLOCK)
-    pointers = dict(data_ptr=data, levels_ptr=levels, affine_ptr=affine, table_ptr=address_table(layout, data))
-    launch(function, programs, **pointers, **others, **sizes, BLOCK=_BLOCK)
+    launch(
+        function,
+        programs,
+        data_ptr=data,
+        levels_ptr=levels,
+        affine_ptr=affine,
+        table_ptr=address_table(layout, data),
+        **others,
+        slots=levels.shape[1],
+        channels=data.shape[1],
+        length=data.shape[2],
+        size=size,
+        BLOCK=_BLOCK,
+    )
 
 
 @BACKEND.forward(sample_patches, accepts=has_small_levels)

@@ -52,9 +52,18 @@ def forward(left: Tensor, right: Tensor) -> Tensor:
     columns = right.shape[2]
     products = left.new_empty(items, blocks(inner, _STRETCH), rows, columns)
     programs = items * products.shape[1] * blocks(rows, _SIDE) * blocks(columns, _SIDE)
-    sizes = {"rows": rows, "inner": inner, "columns": columns, "stretch": _STRETCH, "SIDE": _SIDE}
-    pointers = dict(left_ptr=left.contiguous(), right_ptr=right.contiguous(), products_ptr=products)
-    launch(_multiply, programs, **pointers, **sizes)
+    launch(
+        _multiply,
+        programs,
+        left_ptr=left.contiguous(),
+        right_ptr=right.contiguous(),
+        products_ptr=products,
+        rows=rows,
+        inner=inner,
+        columns=columns,
+        stretch=_STRETCH,
+        SIDE=_SIDE,
+    )
     return products.sum(1)
 
 

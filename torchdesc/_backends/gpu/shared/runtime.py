@@ -62,12 +62,6 @@ def helper(function: Callable[..., Any]) -> Any:
 fixed: Callable[[Any], Any] = (lambda value: value) if INTERPRETED else tl.constexpr
 
 
-def pointers_to(tensors: Any, prefix: str = "") -> dict[str, Any]:
-    """A kernel's keywords for a named tuple or a dictionary of tensors: ``levels`` becomes ``{prefix}levels_ptr``."""
-    by_name = tensors if isinstance(tensors, dict) else tensors._asdict()
-    return {f"{prefix}{name}_ptr": value for name, value in by_name.items()}
-
-
 def launch(function: Any, programs: int, /, **arguments: Any) -> None:
     """Run on the device of the kernel's first argument, and on its current stream.
 

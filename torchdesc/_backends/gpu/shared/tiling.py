@@ -2,15 +2,10 @@
 
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.runtime import INTERPRETED, helper
+from torchdesc._backends.gpu.shared.runtime import helper
 from torchdesc._backends.gpu.shared.types import Int, Tile
 
 WARP = 32
-
-
-def widened(lanes: int, factor: int = 32) -> int:
-    """The size of a tile. The interpreter takes as long for a large tile as for a small one, so it gets larger ones."""
-    return lanes * factor if INTERPRETED else lanes
 
 
 def blocks(count: int, block: int) -> int:

@@ -1,17 +1,14 @@
 """Walking through a keypoint's window: image gradients at its pixels, their directions, and the way back.
 
 One warp takes a window. Its threads take consecutive pixels, row after row, so that none idles at the end of a row.
+No bin depends on a last bit (see ``bin_tolerance``), so these kernels may fuse multiply-adds.
 """
 
 import triton.language as tl
 
 from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, LARGEST, SMALLEST, TAU, clamp
 from torchdesc._backends.gpu.shared.runtime import helper
-from torchdesc._backends.gpu.shared.tiling import WARP, widened
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
-
-# The launch arguments of a kernel that walks through windows. No bin depends on a last bit; see ``bin_tolerance``.
-ONE_WARP = {"LANES": widened(WARP, 64), "num_warps": 1, "enable_fp_fusion": True}
 
 
 @helper
