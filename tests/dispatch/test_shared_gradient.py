@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchdesc as td
 from tests.common import photo, weighted_sum
@@ -84,7 +85,13 @@ def with_hooks(everywhere):
     return use
 
 
+def under_a_mode(model, given):
+    with FlopCounterMode(display=False):
+        return twice(model, given)
+
+
 USES = {
+    "mode": under_a_mode,
     "frames alone": once(["frames"]),
     "descriptors alone": once(["descriptors"]),
     "twice": twice,

@@ -6,7 +6,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchdesc._compat.modes import is_compiling, is_unobserved, needs_gradient
+from torchdesc._compat.modes import is_compiling, is_recording, is_unobserved, needs_gradient
 from torchdesc._compat.torch_internals import backward_pass_number, is_batched, tracking_views
 from torchdesc._dispatch import choice
 from torchdesc._dispatch.shared_gradient import sums_of
@@ -74,6 +74,9 @@ class Primitive(Generic[_Parameters, _Result]):
             )
             torch.library.register_vmap(self._backward_operator, self._batched_backward, lib=_library)
             torch.library.register_autograd(self.operator, self._backward, setup_context=self._save, lib=_library)
+        if differentiable[:1] == ("data",):
+            schema = f"(str backend, bool insist, Tensor(a!) d_data, {grads}, {self.signature.schema}) -> Tensor[]"
+            self._adding_operator = self._define(f"{self.name}_add_backward", schema, self._add_backward, None)
         PRIMITIVES[self.name] = self
 
     def __call__(self, *args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
@@ -137,21 +140,29 @@ class Primitive(Generic[_Parameters, _Result]):
         }
 
     @staticmethod
-    def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    def _define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any] | None) -> Any:
         _library.define(name + schema)
         _library.impl(name, run, "CompositeExplicitAutograd")
-        torch.library.register_fake(f"torchdesc::{name}", fake, lib=_library)
+        if fake:
+            torch.library.register_fake(f"torchdesc::{name}", fake, lib=_library)
         return getattr(torch.ops.torchdesc, name).default
 
     def _run_forward(self, backend: str, insist: bool, *values: Any) -> Any:
         return _as_returned(choice.load_backend(backend).run_forward(self, self.signature.restore(values), insist))
 
-    def _run_backward(self, backend: str, insist: bool, *given: Any) -> Any:
+    def _run_backward(self, backend: str, insist: bool, *given: Any, d_data: Tensor | None = None) -> Any:
         """``given`` is a gradient or None for each result, and then the flat arguments."""
         grads = [grad for grad in given[: self.signature.results] if grad is not None]
         arguments = self.signature.restore(given[self.signature.results :])
-        found = choice.load_backend(backend).run_backward(self, grads, arguments, insist)
+        found = choice.load_backend(backend).run_backward(self, grads, arguments, insist, d_data)
         return _as_returned([found[name] for name in self.differentiable])
+
+    def _add_backward(self, backend: str, insist: bool, d_data: Tensor, *given: Any) -> list[Tensor]:
+        """Adds to a shared gradient of the scale space, and returns the other gradients."""
+        total, *others = as_tuple(self._run_backward(backend, insist, *given, d_data=d_data))
+        if total.data_ptr() != d_data.data_ptr():
+            d_data.copy_(total)
+        return others
 
     def _batched_backward(self, info: Any, axes: Sequence[Any], *given: Any) -> tuple[Any, int]:
         """Under ``vmap``, the kernel runs once for each gradient of the batch."""
@@ -172,6 +183,7 @@ class Primitive(Generic[_Parameters, _Result]):
     def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.backend, ctx.insist, *values = inputs
         ctx.save_for_backward(*[value if isinstance(value, Tensor) else None for value in values])
+        ctx.sums = sums_of(values[0]) if self.differentiable[:1] == ("data",) else None
         ctx.settings = [None if isinstance(value, Tensor) else value for value in values]
         # Autograd would also fill zeros for the results that are not floats, at a launch each.
         ctx.set_materialize_grads(False)
@@ -186,18 +198,22 @@ class Primitive(Generic[_Parameters, _Result]):
             for grad, shape in zip(all_grads, ctx.shapes)
         ]
         given = [grad for grad in grads if grad is not None]
+        is_plain = not (torch.is_grad_enabled() or any(map(is_batched, given)))
+        sums = ctx.sums if is_plain and ctx.sums is not None and not is_recording() else None
+        earlier = sums.pop(backward_pass_number(), None) if sums else None
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
             found = self.gradients(given, self.signature.restore(values), create_graph=True)
-        elif is_unobserved([*given, *values]) and not any(map(is_batched, given)):
-            sums = getattr(ctx, "sums", None)
-            earlier = None if sums is None else sums.pop(backward_pass_number(), None)
+        elif is_plain and is_unobserved([*given, *values]):
             arguments = self.signature.restore(values)
             found = choice.load_backend(ctx.backend).run_backward(self, given, arguments, ctx.insist, earlier)
-            if sums is not None:
-                sums[backward_pass_number()] = found.pop("data")
+        elif earlier is not None:
+            others = self._adding_operator(ctx.backend, ctx.insist, earlier, *grads, *values)
+            found = dict(zip(self.differentiable, [earlier, *others]))
         else:
             results = as_tuple(self._backward_operator(ctx.backend, ctx.insist, *grads, *values))
             found = dict(zip(self.differentiable, results))
+        if sums is not None:
+            sums[backward_pass_number()] = found.pop("data")
         return None, None, *(found.get(name) for name in self.signature.flat_names)
 
 
@@ -212,7 +228,7 @@ class _TorchdescKernel(torch.autograd.Function):
         # Autograd would forbid changing a result in place if it were a view.
         output = _as_returned([result.detach() for result in results])
         owner._save(ctx, inputs, output)
-        ctx.owner, ctx.sums = owner, sums_of(arguments.get("data"))
+        ctx.owner = owner
         return output
 
     @staticmethod

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdesc._compat.modes import is_unobserved, needs_gradient
+from torchdesc._compat.modes import is_recording, needs_gradient
 from torchdesc._compat.torch_internals import backward_pass_number
 from torchdesc._dispatch.choice import backend_for
 
@@ -27,13 +27,13 @@ class _TorchdescSum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> Tensor | None:
         """``grad`` comes from those readers that went through autograd, such as definitions."""
-        total = ctx.gradient_sums.pop(backward_pass_number(), None)
+        total = ctx.gradient_sums.pop(backward_pass_number(), None) if ctx.gradient_sums else None
         return total if grad is None else grad if total is None else grad + total
 
 
 def may_share_gradient(data: Tensor) -> bool:
-    is_plain = needs_gradient(data) and is_unobserved([data]) and backward_pass_number() is not None
-    return is_plain and backend_for("measure_peaks", data) is not None
+    is_plain = needs_gradient(data) and not is_recording() and type(data) is Tensor
+    return is_plain and backward_pass_number() is not None and backend_for("measure_peaks", data) is not None
 
 
 def with_shared_gradient(data: Tensor) -> Tensor:
@@ -41,6 +41,6 @@ def with_shared_gradient(data: Tensor) -> Tensor:
     return _TorchdescSum.apply(data)
 
 
-def sums_of(data: Tensor | None) -> Sums | None:
+def sums_of(data: Tensor) -> Sums | None:
     """Where the kernels that read ``data`` leave their gradients, if they share one."""
-    return None if data is None else getattr(data.grad_fn, "gradient_sums", None)
+    return getattr(data.grad_fn, "gradient_sums", None)
