@@ -92,3 +92,37 @@ def test_padding_reaches_dspsift_s_descriptors_as_far_as_sixteen_sigmas_and_then
     sigmas_away = (256 - keypoints.points[..., 0]) / keypoints.frames[..., 2]
     assert change[sigmas_away > 15].max() > 0.1
     assert change[sigmas_away > 28].max() < 0.02
+
+
+def test_adapting_shapes_after_orienting_makes_twin_frames():
+    space = td.GaussianPyramid()(photo("gravel", 96, 128))
+
+    def count_twins(detector):
+        found = td.OrientationEstimator()(td.AffineShape()(detector(space)))
+        return int((torch.pdist(found.frames[0, found.valid[0]].flatten(1)) < 0.01).sum())
+
+    assert count_twins(td.DoGDetector(100)) > 5 * count_twins(td.DoGDetector(100, upright=True, drop_duplicates=True))
+
+
+def test_the_ready_made_sift_moves_most_of_vlfeat_s_frames():
+    image = photo("astronaut", 256)
+    theirs, ours = [td.SIFT(None, nominal_sigma=sigma)(image).points[0] for sigma in (0.5, 0)]
+    assert (torch.cdist(theirs.double(), ours.double()).amin(1) < 0.05).float().mean() < 0.25
+
+
+def test_ties_make_a_rotation_invariant_order_histogram_change_under_a_turn():
+    image = torch.from_numpy(picture("camera"))[None]
+
+    def change(points, radius, **settings):
+        histogram = td.OrderPatternHistogram(points, radius, rotation_invariant=True, **settings)
+        return (histogram(image) - histogram(image.flip(-1, -2))).abs().sum()
+
+    assert change(6, 2) > 0.1 and change(6, 2, ties="drop") < 1e-4
+    assert change(4, 1) > 0.03 and change(4, 1, binning="soft") < 1e-4
+
+
+def test_centres_can_be_copied_into_an_encoder():
+    features, vlad = td.SIFT(50)(photo("gravel", 64)), td.VLAD(words=8)
+    with torch.no_grad():
+        vlad.centres.copy_(features.descriptors[0, :8])
+    assert vlad(features).norm() == pytest.approx(1)

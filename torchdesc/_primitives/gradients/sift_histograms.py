@@ -2,6 +2,10 @@
 
 A pixel at ``(u, v)`` cells from the centre votes ``|gradient| exp(-(u² + v²) / 2 window²)``, shared linearly among the
 two nearest cells along each axis and the two nearest directions. See section 6.1 of Lowe (IJCV 2004).
+
+To change the Gaussian window, change it here; in ``dense_histograms.py`` beside this file; in ``sift_histograms.py`` of
+both back ends' ``gradients/``; in the CPU's ``patch_grid.py``; and in ``_unit_sum`` of ``_description/sift.py``. The
+dense kernels of both back ends take their weights from ``cell_taps``.
 """
 
 from typing import Any, NamedTuple
