@@ -35,67 +35,40 @@ def _fit(
     table: Array,  # (levels,3) addresses
     peaks: Any,  # Peaks of (B,K)
     cube: Array,  # (3,3,3) scratch
-    centres: Array,  # (B,K,2)
+    centres: Array,  # (B,K,2); backward, this and the next two are the given gradients
     steps: Array,  # (B,K) offsets in levels
     scores: Array,  # (B,K)
-    first: int,  # of the K slots
+    d_data: Array,  # (B,1,N); empty in the forward pass
+    first: int,  # of the B·K peaks
     stop: int,
 ) -> None:
-    """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
-    for image in range(len(data)):
-        for slot in range(first, stop):
-            _fetch_ahead(data, table, peaks, image, slot)
-            level = peaks.levels[image, slot]
-            y = peaks.rows[image, slot]
-            x = peaks.columns[image, slot]
-            dx = dy = ds = value = 0.0
-            if level >= 0:
-                start = table[level, 0]
-                height = table[level, 1]
-                width = table[level, 2]
-                read_cube(data[image, 0], start + y * width + x, height * width, width, cube)
-                fit = fit_cube(cube)
-                dx = fit.dx
-                dy = fit.dy
-                ds = fit.ds
-                value = fit.value
+    """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``.
+
+    Backward, the adjoint is added to the 27 differences around the peak.
+    """
+    for job in range(first, stop):
+        image, slot = divmod(job, scores.shape[1])
+        _fetch_ahead(data, table, peaks, image, slot)
+        level = peaks.levels[image, slot]
+        y = peaks.rows[image, slot]
+        x = peaks.columns[image, slot]
+        dx = dy = ds = value = 0.0
+        if level >= 0:
+            width = table[level, 2]
+            at, area = table[level, 0] + y * width + x, table[level, 1] * width
+            read_cube(data[image, 0], at, area, width, cube)
+            fit = fit_cube(cube)
+            dx, dy, ds, value = fit.dx, fit.dy, fit.ds, fit.value
+            if len(d_data):
+                _fetch_ahead(d_data, table, peaks, image, slot)
+                d_x, d_y = np.float64(centres[image, slot, 0]), np.float64(centres[image, slot, 1])
+                unfit_cube(cube, fit, d_x, d_y, steps[image, slot], scores[image, slot] * np.sign(value))
+                add_cube(d_data[image, 0], at, area, width, cube)
+        if not len(d_data):
             centres[image, slot, 0] = x + dx
             centres[image, slot, 1] = y + dy
             steps[image, slot] = ds
             scores[image, slot] = abs(value)
-
-
-@kernel
-def _unfit(
-    data: Array,  # (B,1,N)
-    table: Array,  # (levels,3) addresses
-    peaks: Any,  # Peaks of (B,K)
-    cube: Array,  # (3,3,3) scratch
-    d_centres: Array,  # (B,K,2)
-    d_steps: Array,  # (B,K) offsets in levels
-    d_scores: Array,  # (B,K)
-    d_data: Array,  # (B,1,N)
-    first: int,  # of the B images
-    stop: int,
-) -> None:
-    """Adds the adjoint of :func:`_fit` to the 27 differences around each peak."""
-    for image in range(first, stop):
-        for slot in range(d_scores.shape[1]):
-            _fetch_ahead(data, table, peaks, image, slot)
-            _fetch_ahead(d_data, table, peaks, image, slot)
-            level = peaks.levels[image, slot]
-            y = peaks.rows[image, slot]
-            x = peaks.columns[image, slot]
-            if level >= 0:
-                start = table[level, 0]
-                height = table[level, 1]
-                width = table[level, 2]
-                read_cube(data[image, 0], start + y * width + x, height * width, width, cube)
-                fit = fit_cube(cube)
-                d_x, d_y = np.float64(d_centres[image, slot, 0]), np.float64(d_centres[image, slot, 1])
-                d_value = d_scores[image, slot] * np.sign(fit.value)
-                unfit_cube(cube, fit, d_x, d_y, np.float64(d_steps[image, slot]), d_value)
-                add_cube(d_data[image, 0], start + y * width + x, height * width, width, cube)
 
 
 @BACKEND.forward(fit_peaks)
@@ -106,9 +79,9 @@ def forward(data: Array, peaks: Any, layout: Layout) -> tuple[Array, Array, Arra
     scores = np.empty(slots, data.dtype)
 
     def work(first: int, stop: int) -> None:
-        _fit(data, address_array(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores, first, stop)
+        _fit(data, address_array(layout), peaks, np.empty((3, 3, 3)), centres, steps, scores, data[:0], first, stop)
 
-    in_parallel(work, slots[1], _COST * len(data))
+    in_parallel(work, scores.size, _COST)
     index = np.maximum(peaks.levels, 0) % layout.depth()
     sigmas = layout.base_sigma * np.exp2((index + steps) / layout.levels_per_octave)
     return centres, sigmas.astype(data.dtype), scores
@@ -117,14 +90,15 @@ def forward(data: Array, peaks: Any, layout: Layout) -> tuple[Array, Array, Arra
 def add_gradient(
     d_data: Array, d_centres: Array, d_log_sigmas: Array, d_scores: Array, data: Array, peaks: Any, layout: Layout
 ) -> None:
-    d_steps = d_log_sigmas * (math.log(2) / layout.levels_per_octave)
+    d_steps = d_log_sigmas.astype(np.float64) * (math.log(2) / layout.levels_per_octave)
+    slots = d_scores.shape[1]
 
     def work(first: int, stop: int) -> None:
-        _unfit(
-            data, address_array(layout), peaks, np.empty((3, 3, 3)), d_centres, d_steps, d_scores, d_data, first, stop
-        )
+        """On whole images, because the peaks of one may share pixels."""
+        cube, table = np.empty((3, 3, 3)), address_array(layout)
+        _fit(data, table, peaks, cube, d_centres, d_steps, d_scores, d_data, first * slots, stop * slots)
 
-    in_parallel(work, len(data), 2 * _COST * d_scores.shape[1])
+    in_parallel(work, len(data), 2 * _COST * slots)
 
 
 @BACKEND.backward(fit_peaks)

@@ -26,8 +26,6 @@ def backward(
     d_data: Array | None = None,
 ) -> dict[str, Array]:
     centres, sigmas, _ = peak_fits.forward(data, peaks, layout)
-    # On no image. If this kernel cannot be compiled, the definition must find `d_data` as it came.
-    peak_fits.add_gradient(data[:0], d_centres, d_sigmas, d_scores, data[:0], peaks, layout)
     found = orientation_histograms.backward(d_histograms, data, peaks.levels, centres, sigmas, layout, d_data)
     d_log_sigmas = (d_sigmas + found["sigmas"]) * sigmas
     peak_fits.add_gradient(found["data"], d_centres + found["centres"], d_log_sigmas, d_scores, data, peaks, layout)
