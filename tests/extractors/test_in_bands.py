@@ -4,8 +4,8 @@ import torchdesc as td
 from torchdesc._extractors import in_bands
 
 
-@pytest.mark.parametrize("stage", ["pyramid", "detector", "descriptor"])
-def test_each_setting_is_on_exactly_one_side(stage):
-    sides = in_bands._ANY_VALUE, in_bands._IN_TWO_SWEEPS, in_bands._ONLY_THE_DEFAULT
-    listed = [name for side in sides for name in side.get(stage, "").split()]
-    assert sorted(listed) == sorted(getattr(td.SIFT(), stage)._defaults)
+@pytest.mark.parametrize(
+    ("stage", "refused"), [("pyramid", "first_octave"), ("detector", "affine"), ("descriptor", "even_blur")]
+)
+def test_a_new_setting_must_be_listed_for_the_bands_or_here(stage, refused):
+    assert in_bands.unlisted_settings(td.SIFT(), stage) == {refused}

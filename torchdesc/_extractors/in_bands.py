@@ -38,7 +38,7 @@ from torchdesc._types.scale_space import ScaleSpace
 BAND_PIXELS = 2**22
 _Result = TypeVar("_Result")
 
-# The settings for which bands give the features of one pass whatever their values.
+# The settings for which bands give the features of one pass whatever their values. Any other must have its default.
 _ANY_VALUE = {
     "pyramid": "num_octaves levels_per_octave base_sigma nominal_sigma blur",
     "detector": "max_keypoints peak_threshold edge_threshold max_orientations upright scale_power",
@@ -47,7 +47,6 @@ _ANY_VALUE = {
     ),
 }
 _IN_TWO_SWEEPS = {"detector": "spread drop_duplicates", "descriptor": "domain_sizes"}
-_ONLY_THE_DEFAULT = {"pyramid": "first_octave", "detector": "affine", "descriptor": "even_blur"}
 
 
 class _Part(NamedTuple):
@@ -73,10 +72,16 @@ def _has_defaults(sift: Any, settings: dict[str, str]) -> bool:
     return all(getattr(module, name) == module._defaults[name] for module, name in places)
 
 
+def unlisted_settings(sift: Any, stage: str) -> set[str]:
+    return (
+        getattr(sift, stage)._defaults.keys() - _ANY_VALUE[stage].split() - set(_IN_TWO_SWEEPS.get(stage, "").split())
+    )
+
+
 def suits(sift: Any, layout: Layout) -> bool:
     """Whether the image is large, and the settings are known to work in bands."""
     is_large = layout.num_octaves > 1 and layout.height * layout.width > 2 * BAND_PIXELS
-    return is_large and _has_defaults(sift, _ONLY_THE_DEFAULT)
+    return is_large and _has_defaults(sift, {stage: " ".join(unlisted_settings(sift, stage)) for stage in _ANY_VALUE})
 
 
 def _halo(sift: Any, layout: Layout, first_blur: float) -> int:
