@@ -6,7 +6,7 @@ The partial whitening is the attenuation of Mukundan et al., "Understanding and 
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ from torchdesc._types.numerics import l2_normalize
 from torchdesc._types.results import Features
 
 _Self = TypeVar("_Self", bound="Whitening")
+# Named, because the fx of PyTorch 2.6 refuses a signature that has two equal unions.
+_Described: TypeAlias = Features | Tensor
 
 _MAX_LENGTH = 2**14
 # An axis whose variance is below this share of the largest was not seen to vary at all.
@@ -120,7 +122,7 @@ class Whitening(Fitted):
         self._look_at_state()
         return self
 
-    def forward(self, descriptors: Features | Tensor) -> Features | Tensor:
+    def forward(self, descriptors: _Described) -> _Described:
         values, valid = checked_descriptors(descriptors, self.length)
         self._check_fits(values)
         inner = torch.float64 if values.dtype == torch.float64 else torch.float32

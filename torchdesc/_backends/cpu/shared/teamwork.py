@@ -6,7 +6,8 @@ whenever they start. If it has to wait long, that thread probably lacks a core. 
 sleeps, and enters it again.
 """
 
-import threading
+import contextlib
+import queue
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,17 +75,18 @@ def next_jobs(progress: Progress, step: int, jobs: int, most: int, done: int) ->
 def as_a_team(work: Callable[[Progress], None], steps: int, cost: int) -> None:
     """Runs ``work`` on as many threads as its whole ``cost`` is worth."""
     claimed, finished = np.zeros((2, steps), np.int64)
-    is_done = threading.Event()
+    # Each thread that finishes wakes a sleeping one. An `Event` could swallow a signal handler's `RuntimeError`.
+    wake_ups: queue.SimpleQueue[None] = queue.SimpleQueue()
 
     def take_part() -> None:
         seconds = _FIRST_SLEEP_SECONDS
-        while not is_done.is_set():
+        while True:
             progress = Progress(claimed, finished, gave_up=np.zeros(1, np.bool_))
             work(progress)
-            if progress.gave_up[0]:
-                is_done.wait(seconds)
-                seconds *= 2
-            else:
-                is_done.set()
+            if not progress.gave_up[0]:
+                return wake_ups.put(None)
+            with contextlib.suppress(queue.Empty):
+                wake_ups.get(timeout=seconds)
+            seconds *= 2
 
     on_all_threads(take_part, cost)
