@@ -64,10 +64,8 @@ def weighted_sum(values):
 
 def python(*arguments, cwd=ROOT, check=True, **environment):
     """Run a new interpreter that imports this checkout."""
-    command, environment = (
-        [sys.executable, *map(str, arguments)],
-        {**os.environ, "PYTHONPATH": str(ROOT), **environment},
-    )
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    command, environment = [sys.executable, *map(str, arguments)], {**os.environ, "PYTHONPATH": path, **environment}
     result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=900)
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
