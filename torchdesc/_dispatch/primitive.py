@@ -199,7 +199,7 @@ class Primitive(Generic[_Parameters, _Result]):
         ]
         given = [grad for grad in grads if grad is not None]
         is_plain = not (torch.is_grad_enabled() or any(map(is_batched, given)))
-        sums = ctx.sums if is_plain and ctx.sums is not None and not is_recording() else None
+        sums = ctx.sums if is_plain and not is_recording() else None
         earlier = sums.pop(backward_pass_number(), None) if sums else None
         if torch.is_grad_enabled():  # create_graph=True: the gradient must be differentiable in turn.
             found = self.gradients(given, self.signature.restore(values), create_graph=True)

@@ -1,7 +1,8 @@
 """One gradient of a scale space for all kernels that read it.
 
-Otherwise each would clear a gradient of its own, and autograd would add them up. Here a kernel tells autograd nothing,
-and leaves its gradient for the next to add to. A node that lies between the pyramid and all of them hands over the sum.
+Otherwise each would clear a gradient of its own, and autograd would add them up. Instead each returns None to autograd
+and stores its gradient, to which the next kernel adds. One autograd node stands between the pyramid and all these
+kernels. Its backward pass runs after theirs, and returns the stored sum.
 """
 
 from typing import Any

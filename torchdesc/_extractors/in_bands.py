@@ -10,7 +10,7 @@ the bands again to describe them.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -67,9 +67,8 @@ class _Part(NamedTuple):
     mask: Tensor | None
 
 
-def _has_defaults(sift: Any, settings: dict[str, str]) -> bool:
-    places = [(getattr(sift, stage), name) for stage, names in settings.items() for name in names.split()]
-    return all(getattr(module, name) == module._defaults[name] for module, name in places)
+def _has_defaults(stage: Any, settings: Iterable[str]) -> bool:
+    return all(getattr(stage, name) == stage._defaults[name] for name in settings)
 
 
 def unlisted_settings(sift: Any, stage: str) -> set[str]:
@@ -81,7 +80,7 @@ def unlisted_settings(sift: Any, stage: str) -> set[str]:
 def suits(sift: Any, layout: Layout) -> bool:
     """Whether the image is large, and the settings are known to work in bands."""
     is_large = layout.num_octaves > 1 and layout.height * layout.width > 2 * BAND_PIXELS
-    return is_large and _has_defaults(sift, {stage: " ".join(unlisted_settings(sift, stage)) for stage in _ANY_VALUE})
+    return is_large and all(_has_defaults(getattr(sift, stage), unlisted_settings(sift, stage)) for stage in _ANY_VALUE)
 
 
 def _halo(sift: Any, layout: Layout, first_blur: float) -> int:
@@ -221,5 +220,5 @@ def _in_two_sweeps(sift: Any, grey: Tensor, mask: Tensor | None, layout: Layout)
 
 def extract_in_bands(sift: Any, grey: Tensor, mask: Tensor | None, layout: Layout) -> Features:
     """For ``(1,1,H,W)`` floats, and a mask of that shape or None."""
-    is_plain = _has_defaults(sift, _IN_TWO_SWEEPS)
+    is_plain = all(_has_defaults(getattr(sift, stage), names.split()) for stage, names in _IN_TWO_SWEEPS.items())
     return (_in_one_sweep if is_plain else _in_two_sweeps)(sift, grey, None if mask is None else mask[0] != 0, layout)

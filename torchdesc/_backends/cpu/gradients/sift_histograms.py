@@ -28,14 +28,14 @@ from torchdesc._backends.cpu.shared.lanes import (
 )
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel, with_divergence_shown
-from torchdesc._backends.cpu.shared.windows import LANES, Square
+from torchdesc._backends.cpu.shared.windows import LANES, VOTING_PARTS, Square
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
 from torchdesc._types.layout import Layout
 from torchdesc._types.numerics import TAU
 
 _COST = 4000
-_TAKING_TURNS = 8
+# The last column of the table from `_places`.
 _BEFORE = 4
 _CORNER_LANES = 8 * LANES
 
@@ -53,7 +53,7 @@ class _Boxes(NamedTuple):
 
     corners: Array  # Eight for each box: for each of four cells, a pair for two directions.
     of_pixels: Array  # For each pixel of a batch, where its box starts.
-    pairs: Array  # For each bin: what concerns it, and what concerns the next direction.
+    pairs: Array  # For each bin: the votes that stay in it, and those for the next direction; or their gradients.
 
 
 @helper
@@ -116,8 +116,8 @@ def _weigh(frames: _Frames, job: int, shape: Bins, scratch: Array, count: int, b
 @helper
 def _vote(boxes: _Boxes, scratch: Array, count: int) -> None:
     """A pixel's eight votes are its shares of four cells, times its weight's parts for two directions."""
-    step = -(-count // _TAKING_TURNS)
-    for i in range(0, step * _TAKING_TURNS, LANES):
+    step = -(-count // VOTING_PARTS)
+    for i in range(0, step * VOTING_PARTS, LANES):
         down = load(scratch, rows.DOWN + i, LANES)
         right = load(scratch, rows.RIGHT + i, LANES)
         weight = load(scratch, rows.WEIGHT + i, LANES)
@@ -126,9 +126,8 @@ def _vote(boxes: _Boxes, scratch: Array, count: int) -> None:
         shares = interleave(interleave(up * left, down * left), interleave(up * right, down * right))
         store(scratch, rows.SHARES + 4 * i, shares)
         store(scratch, rows.PAIRS + 2 * i, interleave(weight - after, after))
-    # Neighbours often vote for the same box, and would wait for each other. So distant pixels take turns.
     for first in range(step):
-        for part in range(_TAKING_TURNS):
+        for part in range(VOTING_PARTS):
             i = first + part * step
             cells, pair = load(scratch, rows.SHARES + 4 * i, 4), load(scratch, rows.PAIRS + 2 * i, 2)
             box = boxes.of_pixels[np.uintp(i)]
@@ -317,7 +316,11 @@ def _backward(
 
 @functools.lru_cache
 def _places(shape: Bins) -> Array:
-    """For each bin: where the four boxes that start at its direction keep its cell's pair; and the bin before it."""
+    """``(length,5)``, a row for each bin of the descriptor.
+
+    Four boxes touch the bin's cell and begin at its direction. The first four columns say where in ``corners`` each
+    keeps its pair of votes for that cell. The last column is the bin of the previous direction in the same cell.
+    """
     cells, bins = shape.cells, shape.directions
     row, column, direction, down, right = np.indices((cells, cells, bins, 2, 2))
     box = ((row + 1 - down) * (cells + 1) + column + 1 - right) * bins + direction
@@ -338,7 +341,8 @@ def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins
     inputs = grad.reshape(-1, bins.length()), data.reshape(-1), jobs, frames, bins, margin, _places(bins)
 
     def work(chosen: Array, part: slice) -> None:
-        d_data[_backward(*inputs, d_data, part.start, d_frames, *_scratch(data, bins), chosen) : part.stop] = 0
+        cleared = _backward(*inputs, d_data, part.start, d_frames, *_scratch(data, bins), chosen)
+        d_data[cleared : part.stop] = 0  # The levels after the last job's.
 
     level_by_level(work, jobs, _COST)
     return d_data.reshape(data.shape), d_frames

@@ -11,7 +11,7 @@ from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, 
 from torchdesc._backends.cpu.shared.lanes import fma, if_greater, interleave, lane_sum, like, load, store, unzip, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_empty, new_gradient
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
-from torchdesc._backends.cpu.shared.windows import LANES, Square
+from torchdesc._backends.cpu.shared.windows import LANES, VOTING_PARTS, Square
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import BINS, CUBIC, LINEAR, REACH, WINDOW_SIGMAS
@@ -19,7 +19,6 @@ from torchdesc._types.layout import UNUSED, Layout
 from torchdesc._types.numerics import TAU
 
 _COST = 2000
-_TAKING_TURNS = 8
 _COPIES = 4
 _ALL_PAIRS = 2 * BINS
 _PAIR_LANES = 2 * LANES
@@ -72,24 +71,22 @@ def _fetch_next(data: Array, jobs: Jobs, sigmas: Array, chosen: Array, position:
 
 
 @helper
-def _pair_of(scratch: Array, i: int) -> Any:
-    """Where the pair of a pixel's two bins starts."""
-    return 2 * np.int32(scratch[np.uintp(rows.BIN + i)])
+def _lower_bin(scratch: Array, i: int) -> Any:
+    return np.int32(scratch[np.uintp(rows.BIN + i)])
 
 
 @helper
 def _vote(votes: Array, scratch: Array, count: int) -> None:
-    step = -(-count // _TAKING_TURNS)
-    for i in range(0, step * _TAKING_TURNS, LANES):
+    step = -(-count // VOTING_PARTS)
+    for i in range(0, step * VOTING_PARTS, LANES):
         weight = load(scratch, rows.WEIGHT + i, LANES)
         upper = weight * load(scratch, rows.TURN + i, LANES)
         store(scratch, rows.PAIRS + 2 * i, interleave(weight - upper, upper))
-    # Neighbours often vote for the same bin, and would wait for each other. So distant pixels take turns,
-    # and vote into several copies.
+    # Even distant pixels often share a bin, so the parts vote into several copies of the histogram.
     for first in range(step):
-        for part in range(_TAKING_TURNS):
+        for part in range(VOTING_PARTS):
             i = first + part * step
-            pair = _pair_of(scratch, i) + part % _COPIES * _ALL_PAIRS
+            pair = 2 * _lower_bin(scratch, i) + part % _COPIES * _ALL_PAIRS
             store(votes, pair, load(votes, pair, 2) + load(scratch, rows.PAIRS + 2 * i, 2))
 
 
@@ -130,7 +127,7 @@ def _pull_on_gradients(grad: Array, scratch: Array, count: int) -> None:
     """Fills ``D_GX`` and ``D_GY``, and leaves the gradient of the logarithm of each pixel's weight in ``VALUE``."""
     zero = like(0, grad[0])
     for i in range(count):
-        store(scratch, rows.PAIRS + 2 * i, load(grad, _pair_of(scratch, i) // 2, 2))
+        store(scratch, rows.PAIRS + 2 * i, load(grad, _lower_bin(scratch, i), 2))
     for i in range(0, count, LANES):
         own, following = unzip(load(scratch, rows.PAIRS + 2 * i, _PAIR_LANES))
         store(scratch, rows.VALUE + i, own)

@@ -16,6 +16,9 @@ from torchdesc._types.layout import Address
 from torchdesc._types.numerics import TAU
 
 LANES = REGISTER
+# Neighbouring pixels often vote for the same place, and would wait for each other. So a batch is cut into this many
+# parts, which vote in turn. It must not exceed `LANES`, because only one vector of padding follows a batch.
+VOTING_PARTS = 8
 # The longest side of a window that is fetched ahead.
 _FETCHED = 128
 

@@ -190,14 +190,15 @@ def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, **own: Any) 
     images = len(buffer)
     most = min(blocks(_PROGRAMS, images), max(step.programs for step in plan.launches))
     scratch = buffer.new_empty(images * most, plan.span * blur_plans.RUN)
+    table, taps = constant(plan.table, buffer, torch.int64), constant(plan.taps, buffer)
     for step in plan.launches:
         per_image = min(step.programs, most)
         launch(
             function,
             images * per_image,
             sources_ptr=source,
-            table_ptr=constant(plan.table, buffer, torch.int64),
-            all_taps_ptr=constant(plan.taps, buffer),
+            table_ptr=table,
+            all_taps_ptr=taps,
             scratch_ptr=scratch,
             **own,
             source_length=source.stride(0),
