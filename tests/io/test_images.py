@@ -231,6 +231,14 @@ def test_the_cause_is_named(content, error, cause, path):
         td.io.read_image(path)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_jpeg_has_our_limit_and_leaves_pillow_s_as_it_was(path):
+    Image.new("L", (10_000, 9_000), 51).save(path, "JPEG")
+    before = Image.MAX_IMAGE_PIXELS
+    image = td.io.read_image(path)
+    assert image.shape == (1, 9_000, 10_000) and image.numel() > before == Image.MAX_IMAGE_PIXELS
+
+
 @pytest.mark.parametrize("bits", [10, 12])
 @pytest.mark.parametrize("kind", ["avif", "jpeg2k", "jpegxl", "tiff", "heic"])
 def test_ten_and_twelve_bits_fill_the_range(kind, bits, path, monkeypatch):

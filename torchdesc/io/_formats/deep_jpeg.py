@@ -43,9 +43,10 @@ def _orientation(file: BinaryIO) -> int | None:
 
 def read(file: BinaryIO, request: Request) -> Samples:
     frame = next((memoryview(content) for marker, content in _segments(file) if marker in _FRAME_MARKERS), None)
+    size = (number(frame, 1, 2), number(frame, 3, 2)) if frame else (0, 0)
     if not frame or frame[0] == 8 or number(frame, 5, 1) not in (1, 3):
-        return pillow.read(file, request)
-    request.check_size(number(frame, 1, 2), number(frame, 3, 2))
+        return pillow.read(file, request, jpeg_size=size)
+    request.check_size(*size)
     data = read_at(file, 0)
     if b"\xff\xd9" not in data[data.rfind(b"\xff\xda") :]:  # The decoder would fill up what is missing.
         raise truncated()

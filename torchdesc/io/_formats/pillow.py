@@ -1,7 +1,10 @@
 """The formats that Pillow decodes by itself. None of them starts another program."""
 
+import contextlib
 import io
-from collections.abc import Sequence
+import math
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -19,6 +22,9 @@ _INK = ("bits of ink",)
 _MAX_REDUCTION = 8
 # Beyond this no camera goes. A progressive JPEG holds all its coefficients even when it is decoded smaller.
 _MAX_REDUCED_PIXELS = 2**29
+# Pillow's own limit lies a little above this.
+_SURELY_ALLOWED_PIXELS = 2**26
+_raising_the_limit = threading.Lock()
 
 
 class _Watched(io.BufferedReader):
@@ -28,8 +34,9 @@ class _Watched(io.BufferedReader):
 
     def read(self, size: int | None = -1) -> bytes:
         data = super().read(size)
-        if size is not None and len(data) < size:
-            self.fell_short, self.ran_dry = True, self.ran_dry or not data
+        self.fell_short |= size is not None and len(data) < size
+        # Since 13.1, Pillow asks for no more than is left, and so for nothing at the end.
+        self.ran_dry |= not data and not self.peek(1)
         return data
 
 
@@ -65,6 +72,21 @@ def has_header(file: BinaryIO) -> bool:
         return isinstance(error, ImageTooLargeError) or size_of(file) > 2**20
 
 
+@contextlib.contextmanager
+def _allowing(pixels: int) -> Iterator[None]:
+    """Since 13.1, Pillow holds a JPEG's header to a limit of the whole process. Ours has been checked instead."""
+    if pixels <= _SURELY_ALLOWED_PIXELS:
+        yield
+        return
+    with _raising_the_limit:
+        before = Image.MAX_IMAGE_PIXELS
+        try:
+            Image.MAX_IMAGE_PIXELS = before and max(before, pixels)
+            yield
+        finally:
+            Image.MAX_IMAGE_PIXELS = before
+
+
 def _open(file: _Watched, formats: Sequence[str]) -> Any:
     """As ``Image.open``, which would add a limit of its own, and hide why a format's reader gave up."""
     start, failure = read_at(file, 0, 16), None
@@ -81,11 +103,8 @@ def _open(file: _Watched, formats: Sequence[str]) -> Any:
             reraise_callers_exception(error)
             if name not in _UNMARKED:
                 is_cut = file.fell_short or (name == "WEBP" and size_of(file) < int.from_bytes(start[4:8], "little"))
-                failure = (
-                    truncated()
-                    if is_cut
-                    else UnsupportedImageError(f"it is a kind of {name} that is not read: {error}")
-                )
+                unsupported = UnsupportedImageError(f"it is a kind of {name} that is not read: {error}")
+                failure = truncated() if is_cut else unsupported
     raise failure or UnknownFormatError(f"it is none of {_NAMES}" if start else "the file is empty")
 
 
@@ -118,13 +137,27 @@ def _samples(image: Any) -> Samples:
     return from_channels(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
 
 
-def read(file: BinaryIO, request: Request, formats: Sequence[str] = _MARKED + _UNMARKED, page: int = 0) -> Samples:
+def _may_reduce(pixels: int, request: Request) -> bool:
+    return bool(request.enough) and request.max_pixels < pixels <= _MAX_REDUCED_PIXELS
+
+
+def read(
+    file: BinaryIO,
+    request: Request,
+    formats: Sequence[str] = _MARKED + _UNMARKED,
+    page: int = 0,
+    jpeg_size: tuple[int, int] = (0, 0),
+) -> Samples:
+    """``jpeg_size`` is the height and the width in a JPEG's header."""
+    if not _may_reduce(math.prod(jpeg_size), request):
+        request.check_size(*jpeg_size)
     with _Watched(io.FileIO(file.fileno(), closefd=False)) as watched:
-        image = _open(watched, formats)
+        with _allowing(math.prod(jpeg_size)):
+            image = _open(watched, formats)
         if page:
             image.seek(page)
         size, is_jpeg = (image.height, image.width), image.format in ("JPEG", "MPO")
-        if is_jpeg and request.enough and request.max_pixels < size[0] * size[1] <= _MAX_REDUCED_PIXELS:
+        if is_jpeg and _may_reduce(math.prod(size), request):
             _reduce(image, request, size_of(watched))
         request.check_size(image.height, image.width)
         # Pillow turns a TIFF by itself, and then forgets the tag.
