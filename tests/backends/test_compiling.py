@@ -13,7 +13,7 @@ pytestmark = [*needs_triton, needs_machine, pytest.mark.exhaustive]
 KERNELS = {
     ".".join([*path.relative_to(ROOT).with_suffix("").parts, name])
     for path in (ROOT / "torchdesc/_backends/gpu").rglob("*.py")
-    for name in re.findall(r"@kernel\ndef (\w+)", path.read_text())
+    for name in re.findall(r"@kernel.*\ndef (\w+)", path.read_text())
 }
 # What the smallest of these devices gives a program.
 SHARED_BYTES = 64 * 1024

@@ -33,7 +33,11 @@ def test_a_kernel_passes_its_self_check_in_several_programs(name, monkeypatch):
 # For a primitive of each family: a file, and a stride in it that is wrong only from the second tile or program on.
 FAULTS = {
     "gaussian_pyramid": ("scale_space/pyramid.py", "tile % across * (SPAN - 2 * radius)", "tile % across * SPAN"),
-    "without_duplicates": ("keypoints/duplicates.py", "range(0, peaks, BLOCK)", "range(0, peaks, BLOCK + 8)"),
+    "without_duplicates": (
+        "keypoints/duplicates.py",
+        "range(0, peaks, _MOVED_PEAKS)",
+        "range(0, peaks, _MOVED_PEAKS + 8)",
+    ),
     "patch_histograms": (
         "gradients/sift_histograms.py",
         "range(0, side * side, LANES)",
@@ -50,7 +54,7 @@ FAULTS = {
         "range(part, column_blocks, parts)",
         "range(part, column_blocks, parts + 1)",
     ),
-    "matrix_product": ("shared/products.py", "job % parts * stretch", "job % parts * (stretch - SIDE)"),
+    "matrix_product": ("shared/products.py", "job % parts * stretch", "job % parts * (stretch - _SIDE)"),
 }
 
 

@@ -15,7 +15,7 @@ MASKINGS = "centre", "support"
 LOSS_ARGUMENTS = {
     "mask_by": 'how a mask weighs a place. ``"centre"`` takes the mask at the place itself, so hidden pixels nearby '
     'still count. ``"support"`` takes the least of the mask over all pixels that the place reads, so a hidden pixel '
-    "changes neither the loss nor any gradient.",
+    "changes neither the loss nor any gradient."
 }
 
 

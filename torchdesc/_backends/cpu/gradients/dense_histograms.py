@@ -300,17 +300,7 @@ def backward(
         scratch = _new_scratch(images, cell, stride, bins)
         spare = np.empty_like(scratch.rows), np.zeros(bins.cells * (padded + 2 * cell), images.dtype)
         _unpool_rows(
-            grad,
-            images,
-            taps,
-            taps.ravel(),
-            stride,
-            with_cap(normalization),
-            scratch,
-            *spare,
-            d_pooled,
-            first,
-            stop,
+            grad, images, taps, taps.ravel(), stride, with_cap(normalization), scratch, *spare, d_pooled, first, stop
         )
 
     def unvote(first: int, stop: int) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import clamp, cos_and_sin
 from torchdesc._backends.gpu.shared.levels import pixel_size
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.gradients.cell_grids import CellGrids, place_cells
@@ -22,7 +22,7 @@ from torchdesc._types import frames as limits
 from torchdesc._types.layout import Layout
 from torchdesc._types.tables import constant
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 _SMALLEST_SCALE = fixed(limits.SMALLEST_SCALE)
 _LARGEST_VALUE = fixed(limits.LARGEST_VALUE)
 _OWN_RANGE = fixed(OWN_RANGE)
@@ -88,10 +88,9 @@ def _forward(
     first_octave: Int,
     octaves: Int,
     depth: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """An unused slot's circle is measured on the last level, as in the definition."""
-    slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    slot = tl.program_id(0).to(tl.int64) * _BLOCK + tl.arange(0, _BLOCK)
     live = slot < total
     used, x, y, sigma, angle = _read_frame(frames_ptr, valid_ptr, slot, live)
     own = tl.load(own_levels_ptr + slot, mask=live & (has_levels > 0), other=0)
@@ -129,15 +128,14 @@ def _backward(
     first_octave: Int,
     octaves: Int,
     depth: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A frame sums over its sizes. The choice of the level has no gradient."""
-    slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    slot = tl.program_id(0).to(tl.int64) * _BLOCK + tl.arange(0, _BLOCK)
     live = slot < total
     used, _x, _y, sigma, angle = _read_frame(frames_ptr, valid_ptr, slot, live)
     own = tl.load(own_levels_ptr + slot, mask=live & (has_levels > 0), other=0)
     cos, sin = cos_and_sin(angle)
-    d_x, d_y, d_log_sigma, d_angle = repeated(tl.full((BLOCK,), 0, tl.float32), 4)
+    d_x, d_y, d_log_sigma, d_angle = repeated(tl.full((_BLOCK,), 0, tl.float32), 4)
     for index in range(count):
         scale = sigma * tl.load(sizes_ptr + index)
         grid = slot * count + index
@@ -158,25 +156,19 @@ def _backward(
     tl.store(d_frames_ptr + 4 * slot + 3, d_angle, mask=live)
 
 
-def _launch(
-    function: Any,
+def _shared(
     frames: Tensor,
     valid: Tensor,
     own_levels: Tensor | None,
     layout: Layout,
     sizes: tuple[float, ...],
     magnification: float,
-    **pointers: Tensor,
-) -> None:
-    given_levels = constant((0,), frames, torch.int64) if own_levels is None else own_levels.long()
-    launch(
-        function,
-        blocks(valid.numel(), _BLOCK),
+) -> dict[str, Any]:
+    return dict(
         frames_ptr=frames,
         valid_ptr=valid,
-        own_levels_ptr=given_levels,
+        own_levels_ptr=constant((0,), frames, torch.int64) if own_levels is None else own_levels.long(),
         sizes_ptr=constant(sizes, frames),
-        **pointers,
         total=valid.numel(),
         count=len(sizes),
         has_levels=int(own_levels is not None),
@@ -185,21 +177,19 @@ def _launch(
         first_octave=layout.first_octave,
         octaves=layout.num_octaves,
         depth=layout.depth(),
-        BLOCK=_BLOCK,
     )
 
 
 @BACKEND.forward(place_cells, accepts=lambda frames, **_: frames.shape[-1] == 4)
 def forward(**arguments: Any) -> CellGrids:
     grids = place_cells.like(**arguments)
-    _launch(
-        _forward,
+    _forward[blocks(arguments["valid"].numel(), _BLOCK)](
         levels_ptr=grids.levels,
         centres_ptr=grids.centres,
         to_cells_ptr=grids.to_cells,
         turns_ptr=grids.turns,
         sides_ptr=grids.sides,
-        **arguments,
+        **_shared(**arguments),
     )
     return grids
 
@@ -209,13 +199,12 @@ def backward(
     d_centres: Tensor, d_to_cells: Tensor, d_turns: Tensor, d_sides: Tensor, **arguments: Any
 ) -> dict[str, Tensor]:
     d_frames = torch.empty_like(arguments["frames"])
-    _launch(
-        _backward,
+    _backward[blocks(arguments["valid"].numel(), _BLOCK)](
         d_centres_ptr=d_centres,
         d_to_cells_ptr=d_to_cells,
         d_turns_ptr=d_turns,
         d_sides_ptr=d_sides,
         d_frames_ptr=d_frames,
-        **arguments,
+        **_shared(**arguments),
     )
     return {"frames": d_frames}

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.dense_votes import direction_votes, image_gradient
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks, padded
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
@@ -24,7 +24,7 @@ from torchdesc._primitives.gradients.sift_histograms import Bins
 from torchdesc._types.tables import constant
 
 _TILE = 4096
-_UNPOOLED_PLANES = 8
+_UNPOOLED_PLANES = fixed(8)
 _UNPOOLED_PIXELS = 512
 
 
@@ -42,7 +42,7 @@ def _pooled_position(place: Tile, index: Tile, tap: Int, size: Int, cell: Int, s
     return tl.minimum(tl.maximum(place * stride + (index - 1) * cell + tap + 1, 0), size - 1)
 
 
-@kernel
+@kernel(fuses=True)
 def _pool_rows(
     votes_ptr: Pointer,  # (N,DIRECTIONS,height,width)
     taps_ptr: Pointer,  # (4,cells,2·cell-1), from _taps
@@ -114,7 +114,7 @@ def _pool_columns(
     return tl.reshape(sums, CELL_TILE * PLANE_TILE, BLOCK), offsets, live
 
 
-@kernel
+@kernel(fuses=True)
 def _describe(
     pooled_ptr: Pointer,  # (N,height,blocks,CELLS·DIRECTIONS,BLOCK)
     taps_ptr: Pointer,  # (4,cells,2·cell-1), from _taps
@@ -152,7 +152,7 @@ def _describe(
     tl.store(results_ptr + offsets, values, mask=live)
 
 
-@kernel
+@kernel(warps=16, fuses=True)
 def _unpool(
     grad_ptr: Pointer,  # (N,cells,planes,count,width) if DOWN, else (N,cells,planes,height,count)
     taps_ptr: Pointer,  # (4,cells,2·cell-1), from _taps
@@ -165,7 +165,6 @@ def _unpool(
     stride: Int,
     cells: Int,
     DOWN: tl.constexpr,
-    PLANES: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
@@ -177,10 +176,10 @@ def _unpool(
     """
     down = tl.cdiv(height, ROWS)
     across = tl.cdiv(width, COLUMNS)
-    groups = tl.cdiv(planes, PLANES)
+    groups = tl.cdiv(planes, _UNPOOLED_PLANES)
     group, rectangle = tl.program_id(0) // (down * across), tl.program_id(0) % (down * across)
     image = (group // groups).to(tl.int64)
-    plane = group % groups * PLANES + tl.arange(0, PLANES)[:, None]
+    plane = group % groups * _UNPOOLED_PLANES + tl.arange(0, _UNPOOLED_PLANES)[:, None]
     pixel = tl.arange(0, ROWS * COLUMNS)[None, :]
     y, x = rectangle // across * ROWS + pixel // COLUMNS, rectangle % across * COLUMNS + pixel % COLUMNS
     live = (y < height) & (x < width)
@@ -199,7 +198,7 @@ def _unpool(
     per_cell = 2 * cell - 1
     # A pixel on an edge also stands for those beyond it, and has its own set of taps.
     edge = tl.where(position == 0, 1, 0) + tl.where(position == last, 2, 0)
-    total = tl.full((PLANES, ROWS * COLUMNS), 0, tl.float32)
+    total = tl.full((_UNPOOLED_PLANES, ROWS * COLUMNS), 0, tl.float32)
     for index in range(cells):
         source_ptr = grad_ptr + ((image * cells + index) * planes + tl.minimum(plane, planes - 1)) * area
         own_taps_ptr = taps_ptr + (edge * cells + index) * per_cell
@@ -243,9 +242,7 @@ def _pool(
     across = blocks(columns, block)
 
     pooled = images.new_empty(count, height, across, planes, block)
-    launch(
-        _pool_rows,
-        count * height * across,
+    _pool_rows[count * height * across](
         votes_ptr=direction_votes(images, bins.directions),
         taps_ptr=taps,
         pooled_ptr=pooled,
@@ -259,12 +256,9 @@ def _pool(
         width=width,
         DIRECTIONS=bins.directions,
         DIRECTION_TILE=padded(bins.directions),
-        enable_fp_fusion=True,
     )
     output = images.new_empty(count, bins.length(), rows, columns)
-    launch(
-        _describe,
-        count * rows * across,
+    _describe[count * rows * across](
         pooled_ptr=pooled,
         taps_ptr=taps,
         grad_ptr=output if grad is None else grad,
@@ -291,9 +285,7 @@ def _unpooled(grad: Tensor, height: int, width: int, cell: int, stride: int, bin
     target = grad.new_empty(count, planes, height, width)
     columns = WARP if down else 4 * WARP
     rows = _UNPOOLED_PIXELS // columns
-    launch(
-        _unpool,
-        count * blocks(planes, _UNPOOLED_PLANES) * blocks(height, rows) * blocks(width, columns),
+    _unpool[count * blocks(planes, _UNPOOLED_PLANES) * blocks(height, rows) * blocks(width, columns)](
         grad_ptr=grad,
         taps_ptr=constant(_taps(cell, bins), grad),
         target_ptr=target,
@@ -305,11 +297,8 @@ def _unpooled(grad: Tensor, height: int, width: int, cell: int, stride: int, bin
         stride=stride,
         cells=bins.cells,
         DOWN=down,
-        PLANES=_UNPOOLED_PLANES,
         ROWS=rows,
         COLUMNS=columns,
-        num_warps=16,
-        enable_fp_fusion=True,
     )
     return target
 

@@ -5,12 +5,12 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import turns_of
-from torchdesc._backends.gpu.shared.runtime import helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._backends.gpu.shared.windows import direction, read_gradient, split_on_circle, stencil, undirect
 
-_BLOCK = 256
+_BLOCK = fixed(256)
 
 
 @kernel
@@ -20,10 +20,9 @@ def _vote(
     height: Int,
     width: Int,
     directions: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The gradient's norm is shared between the two directions next to it. The others get zero."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     live = pixel < height * width
     area = height.to(tl.int64) * width
     gx, gy = read_gradient(images_ptr + image * area, height, width, pixel // width, pixel % width, live)
@@ -43,10 +42,9 @@ def _unvote(
     height: Int,
     width: Int,
     directions: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The mix of the two directions' gradients acts on the norm, and their difference on the angle."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     live = pixel < height * width
     area = height.to(tl.int64) * width
     gx, gy = read_gradient(images_ptr + image * area, height, width, pixel // width, pixel % width, live)
@@ -75,10 +73,9 @@ def _undo_gradients(
     d_images_ptr: Pointer,  # (N,height,width)
     height: Int,
     width: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The adjoint of the central differences. Each pixel gathers, so nothing is atomic."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     live = pixel < height * width
     at = image * height * width + pixel
     along_x = _undo_difference(d_gx_ptr + at, 1, pixel % width, width, live)
@@ -90,15 +87,8 @@ def _undo_gradients(
 def direction_votes(images: Tensor, directions: int) -> Tensor:
     count, height, width = images.shape
     votes = images.new_empty(count, directions, height, width)
-    launch(
-        _vote,
-        count * blocks(height * width, _BLOCK),
-        images_ptr=images,
-        votes_ptr=votes,
-        height=height,
-        width=width,
-        directions=directions,
-        BLOCK=_BLOCK,
+    _vote[count * blocks(height * width, _BLOCK)](
+        images_ptr=images, votes_ptr=votes, height=height, width=width, directions=directions
     )
     return votes
 
@@ -107,16 +97,9 @@ def image_gradient(d_votes: Tensor, images: Tensor) -> Tensor:
     count, directions, height, width = d_votes.shape
     d_gx, d_gy, d_images = [torch.empty_like(images) for _ in range(3)]
     programs = count * blocks(height * width, _BLOCK)
-    sizes = {"height": height, "width": width, "BLOCK": _BLOCK}
-    launch(
-        _unvote,
-        programs,
-        images_ptr=images,
-        d_votes_ptr=d_votes,
-        d_gx_ptr=d_gx,
-        d_gy_ptr=d_gy,
-        **sizes,
-        directions=directions,
+    sizes = {"height": height, "width": width}
+    _unvote[programs](
+        images_ptr=images, d_votes_ptr=d_votes, d_gx_ptr=d_gx, d_gy_ptr=d_gy, **sizes, directions=directions
     )
-    launch(_undo_gradients, programs, d_gx_ptr=d_gx, d_gy_ptr=d_gy, d_images_ptr=d_images, **sizes)
+    _undo_gradients[programs](d_gx_ptr=d_gx, d_gy_ptr=d_gy, d_images_ptr=d_images, **sizes)
     return d_images

@@ -93,5 +93,4 @@ def histogram_gradients(histograms: Tile, grad: Tile, least: Float, floor: Float
 def settings_of(normalization: Normalization) -> dict[str, Any]:
     """The kernels' arguments. No normalised value exceeds one, so a clip of two clips nothing."""
     least, floor, clip, root = normalization
-    settings = {"least": float(least), "floor": float(floor), "clip": 2.0 if clip is None else clip, "root": int(root)}
-    return settings | {"enable_fp_fusion": True}
+    return {"least": float(least), "floor": float(floor), "clip": 2.0 if clip is None else clip, "root": int(root)}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH
 from torchdesc._backends.gpu.shared.elementary import safe_sqrt
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block, padded
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.gradients.hog_blocks import CLIP, EPSILON, hog_blocks
@@ -70,9 +70,7 @@ def forward(cells: Tensor, size: int, norm: str) -> Tensor:
     results = hog_blocks.like(cells, size)
     count, length, rows, columns = results.shape
     block = _TILE // padded(length, 16)
-    launch(
-        _forward,
-        count * blocks(rows * columns, block),
+    _forward[count * blocks(rows * columns, block)](
         cells_ptr=cells,
         blocks_ptr=results,
         orientations=cells.shape[1],

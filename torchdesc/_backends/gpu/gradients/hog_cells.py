@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import TINY, fma, safe_sqrt
 from torchdesc._backends.gpu.shared.registers import added, repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._primitives.gradients import hog_cells as definition
@@ -16,9 +16,9 @@ from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog
 from torchdesc._types.tables import constant
 
 _MAX_BINS = 36
-_CELLS = 8
-_THREADS_PER_CELL = 16
-_PIXELS = 128
+_CELLS = fixed(8)
+_THREADS = fixed(16)
+_PIXELS = fixed(128)
 
 
 @helper
@@ -113,18 +113,16 @@ def _forward(
     levels: Float,
     BINS: tl.constexpr,
     SOFT: tl.constexpr,
-    CELLS: tl.constexpr,
-    THREADS: tl.constexpr,
 ) -> None:
-    """A program owns ``CELLS`` cells. Each has ``THREADS`` threads, which take its pixels in turn."""
+    """A program owns ``_CELLS`` cells. Each has ``_THREADS`` threads, which take its pixels in turn."""
     columns = width // size
     area = height // size * columns
-    image, cell = own_block(area, CELLS)
+    image, cell = own_block(area, _CELLS)
     image_ptr = images_ptr + image * channels * height * width
     top, left = (cell // columns * size)[:, None], (cell % columns * size)[:, None]
-    sums = repeated(tl.full((CELLS, THREADS), 0, tl.float32), BINS)
-    for first in range(0, size * size, THREADS):
-        pixel = first + tl.arange(0, THREADS)[None, :]
+    sums = repeated(tl.full((_CELLS, _THREADS), 0, tl.float32), BINS)
+    for first in range(0, size * size, _THREADS):
+        pixel = first + tl.arange(0, _THREADS)[None, :]
         live = (cell[:, None] < area) & (pixel < size * size)
         _chosen, gx, gy, norm = _strongest(
             image_ptr, top + pixel // size, left + pixel % size, live, channels, height, width, levels
@@ -154,20 +152,19 @@ def _backward(
     size: Int,  # of a cell
     levels: Float,
     BINS: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A thread takes a pixel. The mix of its bins' gradients acts on its norm, and their differences on its angle."""
     rows, columns = height // size, width // size
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _PIXELS)
     y, x = pixel // width, pixel % width
     live = (y < rows * size) & (x < columns * size)
     start = image * channels * height * width
     chosen, gx, gy, norm = _strongest(images_ptr + start, y, x, live, channels, height, width, levels)
     sharpness = tl.load(sharpness_ptr)
-    shares, cosines, sines = _soft_votes(gx, gy, tl.full((BLOCK,), 1, tl.float32), table_ptr, sharpness, BINS)
+    shares, cosines, sines = _soft_votes(gx, gy, tl.full((_PIXELS,), 1, tl.float32), table_ptr, sharpness, BINS)
     grad_ptr += image * BINS * rows * columns + (y // size * columns + x // size)
     given: Tiles = ()
-    d_norm, d_angle, d_sharpness = repeated(tl.full((BLOCK,), 0, tl.float32), 3)
+    d_norm, d_angle, d_sharpness = repeated(tl.full((_PIXELS,), 0, tl.float32), 3)
     for index in tl.static_range(BINS):
         given += (tl.load(grad_ptr + index * rows * columns, mask=live, other=0.0) / (size * size),)
         d_norm += shares[index] * given[index]
@@ -181,13 +178,9 @@ def _backward(
     tl.store(d_sharpness_ptr + tl.program_id(0), tl.sum(d_sharpness * norm))
 
 
-def _launch(
-    function: Any, programs: int, images: Tensor, sharpness: Tensor | None, cells: Cells, **others: Any
-) -> None:
+def _shared(images: Tensor, sharpness: Tensor | None, cells: Cells) -> dict[str, Any]:
     table = definition.bin_edges if sharpness is None else definition.doubled_centres
-    launch(
-        function,
-        programs,
+    return dict(
         images_ptr=images,
         table_ptr=constant(table(cells.orientations), images),
         sharpness_ptr=images if sharpness is None else sharpness,
@@ -197,7 +190,6 @@ def _launch(
         size=cells.size,
         levels=cells.levels,
         BINS=cells.orientations,
-        **others,
     )
 
 
@@ -214,17 +206,7 @@ def _variant(cells: Cells, **_: Any) -> dict[str, Any]:
 def forward(images: Tensor, cells: Cells, sharpness: Tensor | None = None) -> Tensor:
     results = hog_cells.like(images, cells)
     programs = len(images) * blocks(results.shape[2] * results.shape[3], _CELLS)
-    _launch(
-        _forward,
-        programs,
-        images,
-        sharpness,
-        cells,
-        cells_ptr=results,
-        SOFT=sharpness is not None,
-        CELLS=_CELLS,
-        THREADS=_THREADS_PER_CELL,
-    )
+    _forward[programs](cells_ptr=results, SOFT=sharpness is not None, **_shared(images, sharpness, cells))
     return results
 
 
@@ -232,16 +214,7 @@ def forward(images: Tensor, cells: Cells, sharpness: Tensor | None = None) -> Te
 def backward(grad: Tensor, images: Tensor, sharpness: Tensor, cells: Cells) -> dict[str, Tensor]:
     d_gx, d_gy = images.new_zeros(2, *images.shape)
     d_sharpness = images.new_empty(len(images) * blocks(images.shape[2] * images.shape[3], _PIXELS))
-    _launch(
-        _backward,
-        len(d_sharpness),
-        images,
-        sharpness,
-        cells,
-        grad_ptr=grad,
-        d_gx_ptr=d_gx,
-        d_gy_ptr=d_gy,
-        d_sharpness_ptr=d_sharpness,
-        BLOCK=_PIXELS,
+    _backward[len(d_sharpness)](
+        grad_ptr=grad, d_gx_ptr=d_gx, d_gy_ptr=d_gy, d_sharpness_ptr=d_sharpness, **_shared(images, sharpness, cells)
     )
     return {"images": definition.images_gradient(d_gx, d_gy, torch.zeros_like(images)), "sharpness": d_sharpness.sum()}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.gradients.descriptor_norms import MAX_LENGTH, histogram_gradients, normalized, settings_of
 from torchdesc._backends.gpu.shared.elementary import higher, safe_divide
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, padded
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.gradients.normalization import Normalization, normalize_rows, normalize_sift
@@ -24,7 +24,7 @@ def _own_values(total: Long, length: Int, LENGTH: tl.constexpr, BLOCK: tl.conste
     return item * length + index, (item < total) & (index < length)
 
 
-@kernel
+@kernel(fuses=True)
 def _normalize(
     values_ptr: Pointer,  # (total,length)
     grad_ptr: Pointer,  # (total,length) if BACKWARD
@@ -82,9 +82,7 @@ def _run(function: Any, values: Tensor, grad: Tensor | None, **settings: Any) ->
     output = torch.empty_like(values)
     total, length = values.shape
     block = _TILE // padded(length)
-    launch(
-        function,
-        blocks(total, block),
+    function[blocks(total, block)](
         values_ptr=values,
         grad_ptr=values if grad is None else grad,
         results_ptr=output,

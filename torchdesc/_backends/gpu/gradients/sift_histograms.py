@@ -14,8 +14,8 @@ from torchdesc._backends.gpu.gradients.trilinear import add_pixels, in_grid, pix
 from torchdesc._backends.gpu.shared.levels import address_table, channel_address, has_small_levels
 from torchdesc._backends.gpu.shared.matrices import times, transposed_times
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks
+from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel
+from torchdesc._backends.gpu.shared.tiling import LANES, blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._backends.gpu.shared.windows import add_gradient, first_pixels, next_pixels, read_gradient, span
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
@@ -56,7 +56,7 @@ def _bounding_box(
     return top, left, rows, columns
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _frames_forward(
     data_ptr: Pointer,  # (B,channels,length)
     levels_ptr: Pointer,  # (B,slots)
@@ -74,7 +74,6 @@ def _frames_forward(
     DIRECTIONS: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """A program owns ``ROWS`` by ``COLUMNS`` cells, by default all. Each thread keeps their bins in its registers."""
     job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
@@ -87,7 +86,7 @@ def _frames_forward(
     top, left, rows, columns = _bounding_box(centre_x, centre_y, placing, height, width, CELLS)
 
     sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
-    row, column = first_pixels(columns, LANES)
+    row, column = first_pixels(columns)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         u, v = times(placing, x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y)
@@ -98,7 +97,7 @@ def _frames_forward(
     store_cells(histograms_ptr, job, sums, part, CELLS, ROWS, COLUMNS)
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _frames_backward(
     data_ptr: Pointer,  # (B,channels,length)
     levels_ptr: Pointer,  # (B,slots)
@@ -117,7 +116,6 @@ def _frames_backward(
     rate: Float,
     CELLS: tl.constexpr,
     DIRECTIONS: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """Windows overlap, so pixels are added to atomically. The frame's gradients are written for each channel."""
     job = tl.program_id(0).to(tl.int64)
@@ -132,7 +130,7 @@ def _frames_backward(
     zero = tl.full((LANES,), 0, tl.float32)
     d_placing, d_turning = repeated(zero, 4), repeated(zero, 4)
     all_d_u, all_d_v = zero, zero
-    row, column = first_pixels(columns, LANES)
+    row, column = first_pixels(columns)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
@@ -160,7 +158,7 @@ def _on_patch(position: Tile, side: Int, CELLS: tl.constexpr) -> Tile:
     return (position.to(tl.float32) - (side - 1) * 0.5) * tl.div_rn(tl.full((), CELLS, tl.float32), side.to(tl.float32))
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _patches_forward(
     patches_ptr: Pointer,  # (N,side,side)
     histograms_ptr: Pointer,  # (N,CELLS,CELLS,DIRECTIONS)
@@ -171,13 +169,12 @@ def _patches_forward(
     DIRECTIONS: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """As :func:`_frames_forward`, for cells that span the patch."""
     job, part = tl.program_id(0) // parts, tl.program_id(0) % parts
     patch_ptr = patches_ptr + job.to(tl.int64) * side * side
     sums = repeated(tl.full((LANES,), 0, tl.float32), ROWS * COLUMNS * DIRECTIONS)
-    y, x = first_pixels(side, LANES)
+    y, x = first_pixels(side)
     for _ in range(0, side * side, LANES):
         gx, gy = read_gradient(patch_ptr, side, side, y, x, y < side)
         u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
@@ -186,7 +183,7 @@ def _patches_forward(
     store_cells(histograms_ptr, job, sums, part, CELLS, ROWS, COLUMNS)
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _patches_backward(
     patches_ptr: Pointer,  # (N,side,side)
     grad_ptr: Pointer,  # (N,CELLS,CELLS,DIRECTIONS)
@@ -195,13 +192,12 @@ def _patches_backward(
     rate: Float,
     CELLS: tl.constexpr,
     DIRECTIONS: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """A pixel adds to its four neighbours, which other threads of the program add to as well."""
     job = tl.program_id(0).to(tl.int64)
     start = job * side * side
     own_grad_ptr = grad_ptr + job * (CELLS * CELLS * DIRECTIONS)
-    y, x = first_pixels(side, LANES)
+    y, x = first_pixels(side)
     for _ in range(0, side * side, LANES):
         gx, gy = read_gradient(patches_ptr + start, side, side, y, x, y < side)
         u, v = _on_patch(x, side, CELLS), _on_patch(y, side, CELLS)
@@ -224,8 +220,7 @@ def _variant(bins: Bins, **_: Any) -> dict[str, Any]:
 
 
 def _settings(bins: Bins) -> dict[str, Any]:
-    rate = 0.5 / bins.window**2
-    return dict(rate=rate, CELLS=bins.cells, DIRECTIONS=bins.directions, LANES=WARP, num_warps=1, enable_fp_fusion=True)
+    return dict(rate=0.5 / bins.window**2, CELLS=bins.cells, DIRECTIONS=bins.directions)
 
 
 class _Parts(NamedTuple):
@@ -254,9 +249,7 @@ def frames_forward(
     histograms = frame_histograms.like(data, levels, bins)
     parts = _parts(bins)
     programs = levels.numel() * data.shape[1] * parts.number
-    launch(
-        _frames_forward,
-        programs,
+    _frames_forward[programs](
         centres_ptr=centres,
         to_cells_ptr=to_cells,
         turns_ptr=turns,
@@ -285,9 +278,7 @@ def frames_backward(
     d_data = torch.zeros_like(data)
     frames = {"centres": centres, "to_cells": to_cells, "turns": turns}
     found = {name: grad.new_empty(*levels.shape, channels, *value.shape[2:]) for name, value in frames.items()}
-    launch(
-        _frames_backward,
-        levels.numel() * channels,
+    _frames_backward[levels.numel() * channels](
         centres_ptr=centres,
         to_cells_ptr=to_cells,
         turns_ptr=turns,
@@ -308,9 +299,7 @@ def patches_forward(patches: Tensor, bins: Bins) -> Tensor:
     histograms = patch_histograms.like(patches, bins)
     parts = _parts(bins)
     programs = len(patches) * parts.number
-    launch(
-        _patches_forward,
-        programs,
+    _patches_forward[programs](
         patches_ptr=patches,
         histograms_ptr=histograms,
         side=patches.shape[-1],
@@ -325,13 +314,7 @@ def patches_forward(patches: Tensor, bins: Bins) -> Tensor:
 @BACKEND.backward(patch_histograms, deterministic=False)
 def patches_backward(grad: Tensor, patches: Tensor, bins: Bins) -> dict[str, Tensor]:
     d_patches = torch.zeros_like(patches)
-    launch(
-        _patches_backward,
-        len(patches),
-        patches_ptr=patches,
-        grad_ptr=grad,
-        d_patches_ptr=d_patches,
-        side=patches.shape[-1],
-        **_settings(bins),
+    _patches_backward[len(patches)](
+        patches_ptr=patches, grad_ptr=grad, d_patches_ptr=d_patches, side=patches.shape[-1], **_settings(bins)
     )
     return {"patches": d_patches}

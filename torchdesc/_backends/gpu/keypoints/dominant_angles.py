@@ -1,21 +1,18 @@
 """Dominant directions. A program smooths a block of histograms and picks their peaks."""
 
-import math
-from typing import Any
-
 import torch
 import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import TAU
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints import dominant_angles as definition
 from torchdesc._primitives.keypoints.dominant_angles import Orientations, dominant_angles
 
-_BLOCK = 4
-_WIDTH = 64
+_BLOCK = fixed(4)
+_WIDTH = fixed(64)
 _PASSES, _PEAK_SHARE = fixed(definition.SMOOTHING_PASSES), fixed(definition.PEAK_SHARE)
 _MAX_ORIENTATIONS = fixed(definition.MAX_ORIENTATIONS)
 
@@ -64,12 +61,10 @@ def _forward(
     total: Long,
     bins: Int,
     count: Int,
-    BLOCK: tl.constexpr,
-    WIDTH: tl.constexpr,
 ) -> None:
     """``angle = (bin + offset + 1/2) 2π / bins`` for the highest peaks in turn."""
-    slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[:, None]
-    index = tl.broadcast_to(tl.arange(0, WIDTH)[None, :], BLOCK, WIDTH)
+    slot = tl.program_id(0).to(tl.int64) * _BLOCK + tl.arange(0, _BLOCK)[:, None]
+    index = tl.broadcast_to(tl.arange(0, _WIDTH)[None, :], _BLOCK, _WIDTH)
     live = slot < total
     heights, is_peak, _curvature, offset = _peaks(histograms_ptr, slot, index, live, bins, count)
     for rank in range(count):
@@ -89,15 +84,13 @@ def _backward(
     total: Long,
     bins: Int,
     count: Int,
-    BLOCK: tl.constexpr,
-    WIDTH: tl.constexpr,
 ) -> None:
     """``offset = (after - before) / (2 curvature)`` passes an angle's gradient to three smoothed bins."""
-    slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[:, None]
-    index = tl.broadcast_to(tl.arange(0, WIDTH)[None, :], BLOCK, WIDTH)
+    slot = tl.program_id(0).to(tl.int64) * _BLOCK + tl.arange(0, _BLOCK)[:, None]
+    index = tl.broadcast_to(tl.arange(0, _WIDTH)[None, :], _BLOCK, _WIDTH)
     live = slot < total
     heights, is_peak, curvature, offset = _peaks(histograms_ptr, slot, index, live, bins, count)
-    d_offset = tl.full((BLOCK, WIDTH), 0, tl.float32)
+    d_offset = tl.full((_BLOCK, _WIDTH), 0, tl.float32)
     for rank in range(count):
         chosen = _highest(heights, is_peak, index)
         is_peak &= ~chosen
@@ -110,30 +103,21 @@ def _backward(
     tl.store(d_histograms_ptr + slot * bins + index, d_heights, mask=live & (index < bins))
 
 
-def _launch(function: Any, histograms: Tensor, count: int, **pointers: Tensor) -> None:
-    total = math.prod(histograms.shape[:-1])
-    launch(
-        function,
-        blocks(total, _BLOCK),
-        histograms_ptr=histograms,
-        **pointers,
-        total=total,
-        bins=histograms.shape[-1],
-        count=count,
-        BLOCK=_BLOCK,
-        WIDTH=_WIDTH,
-    )
-
-
-@BACKEND.forward(dominant_angles, accepts=lambda histograms, **_: histograms.shape[-1] <= _WIDTH)
+@BACKEND.forward(dominant_angles, accepts=lambda histograms, **_: histograms.shape[-1] <= int(_WIDTH))
 def forward(histograms: Tensor, count: int) -> Orientations:
     found = dominant_angles.like(histograms, count)
-    _launch(_forward, histograms, count, angles_ptr=found.angles, exists_ptr=found.exists)
+    total, bins = histograms.shape[:-1].numel(), histograms.shape[-1]
+    _forward[blocks(total, _BLOCK)](
+        histograms_ptr=histograms, angles_ptr=found.angles, exists_ptr=found.exists, total=total, bins=bins, count=count
+    )
     return found
 
 
 @BACKEND.backward(dominant_angles)
 def backward(grad: Tensor, histograms: Tensor, count: int) -> dict[str, Tensor]:
     d_histograms = torch.empty_like(histograms)
-    _launch(_backward, histograms, count, grad_ptr=grad, d_histograms_ptr=d_histograms)
+    total, bins = histograms.shape[:-1].numel(), histograms.shape[-1]
+    _backward[blocks(total, _BLOCK)](
+        histograms_ptr=histograms, grad_ptr=grad, d_histograms_ptr=d_histograms, total=total, bins=bins, count=count
+    )
     return {"histograms": d_histograms}

@@ -4,7 +4,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
@@ -12,9 +12,9 @@ from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._types.layout import Layout
 
 _MAX_PEAKS = 2**15
-_OWN_PEAKS = 8
-_OTHER_PEAKS = 256
-_MOVED_PEAKS = 1024
+_OWN_PEAKS = fixed(8)
+_OTHER_PEAKS = fixed(256)
+_MOVED_PEAKS = fixed(1024)
 
 
 @helper
@@ -41,20 +41,18 @@ def _mark(
     is_kept_ptr: Pointer,  # (B,peaks)
     peaks: Int,
     depth: Int,
-    OWN: tl.constexpr,
-    OTHERS: tl.constexpr,
 ) -> None:
     """A program compares a few peaks with all stronger ones.
 
     Twins are at most one step apart in scale, and at most one pixel of the finer one's octave along each axis.
     """
-    image, own = own_block(peaks, OWN)
+    image, own = own_block(peaks, _OWN_PEAKS)
     step, octave, y, x = _place(
         levels_ptr, rows_ptr, columns_ptr, image * peaks + own[:, None], own[:, None] < peaks, depth
     )
-    has_twin = tl.full((OWN, OTHERS), 0, tl.int1)
-    for first in range(0, tl.minimum(tl.max(own), peaks), OTHERS):
-        other = first + tl.arange(0, OTHERS)[None, :]
+    has_twin = tl.full((_OWN_PEAKS, _OTHER_PEAKS), 0, tl.int1)
+    for first in range(0, tl.minimum(tl.max(own), peaks), _OTHER_PEAKS):
+        other = first + tl.arange(0, _OTHER_PEAKS)[None, :]
         other_step, other_octave, other_y, other_x = _place(
             levels_ptr, rows_ptr, columns_ptr, image * peaks + other, other < peaks, depth
         )
@@ -65,7 +63,7 @@ def _mark(
     tl.store(is_kept_ptr + image * peaks + own, is_dropped == 0, mask=own < peaks)
 
 
-@kernel
+@kernel(warps=16)
 def _close_gaps(
     levels_ptr: Pointer,  # (B,peaks)
     rows_ptr: Pointer,  # (B,peaks)
@@ -75,13 +73,12 @@ def _close_gaps(
     new_rows_ptr: Pointer,  # (B,peaks)
     new_columns_ptr: Pointer,  # (B,peaks)
     peaks: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A program moves one image's kept peaks to the front, in their order. The others become unused slots behind."""
     start = tl.program_id(0).to(tl.int64) * peaks
     kept_before = tl.full((), 0, tl.int32)
-    for first in range(0, peaks, BLOCK):
-        own = first + tl.arange(0, BLOCK)
+    for first in range(0, peaks, _MOVED_PEAKS):
+        own = first + tl.arange(0, _MOVED_PEAKS)
         keep = tl.load(is_kept_ptr + start + own, mask=own < peaks, other=0) != 0
         earlier = kept_before + tl.cumsum(keep.to(tl.int32), 0) - keep.to(tl.int32)
         target = start + tl.where(keep, earlier, peaks - 1 - (own - earlier))
@@ -100,15 +97,6 @@ def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Peaks:
         levels_ptr=peaks.levels, rows_ptr=peaks.rows, columns_ptr=peaks.columns, is_kept_ptr=is_kept, peaks=count
     )
     programs = images * blocks(count, _OWN_PEAKS)
-    launch(_mark, programs, **shared, depth=layout.depth(), OWN=_OWN_PEAKS, OTHERS=_OTHER_PEAKS)
-    launch(
-        _close_gaps,
-        images,
-        **shared,
-        new_levels_ptr=kept.levels,
-        new_rows_ptr=kept.rows,
-        new_columns_ptr=kept.columns,
-        BLOCK=_MOVED_PEAKS,
-        num_warps=16,
-    )
+    _mark[programs](**shared, depth=layout.depth())
+    _close_gaps[images](**shared, new_levels_ptr=kept.levels, new_rows_ptr=kept.rows, new_columns_ptr=kept.columns)
     return kept

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import higher, lower
 from torchdesc._backends.gpu.shared.levels import address_of, address_table
 from torchdesc._backends.gpu.shared.registers import zero_like
-from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tiles
 from torchdesc._types.layout import PLANS, Layout
@@ -20,9 +20,9 @@ from torchdesc._types.tables import constant
 
 # A place in the scale space is counted backwards from this, so that of two equal scores the earlier has the larger key.
 LAST_PLACE = fixed(2**32 - 1)
-_ROWS_PER_THREAD = 4
-_RUN = fixed(_ROWS_PER_THREAD)
-_THREADS = 128
+# The rows that one thread takes.
+_RUN = fixed(4)
+_THREADS = fixed(128)
 
 
 class Candidates(NamedTuple):
@@ -96,7 +96,6 @@ def _scan(
     octaves: Int,
     depth: Int,
     floor: Float,
-    THREADS: tl.constexpr,
 ) -> None:
     """A thread takes four pixels of one column through all levels of an octave, and appends the places of extrema.
 
@@ -112,7 +111,7 @@ def _scan(
     area = (height * width).to(tl.int64)
 
     # Only the pixels inside the border are searched. Rows below the level read its last row, and find nothing.
-    thread = (program - tl.load(starts_ptr + octave)) * THREADS + tl.arange(0, THREADS)
+    thread = (program - tl.load(starts_ptr + octave)) * _THREADS + tl.arange(0, _THREADS)
     top, x = 1 + thread // (width - 2) * _RUN, 1 + thread % (width - 2)
     rows: Tiles = ()
     for row in tl.static_range(-1, _RUN + 1):
@@ -134,7 +133,7 @@ def _scan(
             is_maximum = (value > higher(highs[row], higher(finer_highs[row], coarser_highs[row]))) & (value >= floor)
             is_minimum = (value < lower(lows[row], lower(finer_lows[row], coarser_lows[row]))) & (value <= -floor)
             found = (is_maximum | is_minimum) & (top + row < height - 1)
-            index = tl.atomic_add(tl.broadcast_to(counts_ptr + image, THREADS), 1, mask=found, sem="relaxed")
+            index = tl.atomic_add(tl.broadcast_to(counts_ptr + image, _THREADS), 1, mask=found, sem="relaxed")
             tl.store(keys_ptr + image * room + index, LAST_PLACE - (start + area * level) - rows[row + 1], mask=found)
         finer_lows, finer_highs = _squares(centres, lows, highs)
         centres = next_centres
@@ -145,7 +144,7 @@ def _scan(
 
 @functools.lru_cache(PLANS)
 def _plan(layout: Layout) -> _Plan:
-    threads = [blocks(max(o.height - 2, 0), _ROWS_PER_THREAD) * max(o.width - 2, 0) for o in layout.octaves()]
+    threads = [blocks(max(o.height - 2, 0), _RUN) * max(o.width - 2, 0) for o in layout.octaves()]
     starts = [0, *itertools.accumulate(blocks(count, _THREADS) for count in threads)]
     # Each cube of two pixels a side holds at most one strict maximum and one strict minimum.
     squares = sum(blocks(octave.height, 2) * blocks(octave.width, 2) for octave in layout.octaves())
@@ -157,9 +156,7 @@ def list_extrema(data: Tensor, layout: Layout, floor: float) -> Candidates:
     plan = _plan(layout)
     images, length = data.shape
     found = Candidates(data.new_empty(images, plan.room, dtype=torch.int64), data.new_zeros(images, dtype=torch.int32))
-    launch(
-        _scan,
-        images * plan.programs,
+    _scan[images * plan.programs](
         data_ptr=data,
         table_ptr=address_table(layout, data),
         starts_ptr=constant(plan.starts, data, torch.int32),
@@ -171,6 +168,5 @@ def list_extrema(data: Tensor, layout: Layout, floor: float) -> Candidates:
         octaves=layout.num_octaves,
         depth=layout.depth(),
         floor=floor,
-        THREADS=_THREADS,
     )
     return found

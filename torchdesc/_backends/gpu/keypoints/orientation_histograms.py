@@ -12,8 +12,8 @@ from torch import Tensor
 from torchdesc._backends.gpu.shared.elementary import TAU
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
+from torchdesc._backends.gpu.shared.tiling import LANES
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
 from torchdesc._backends.gpu.shared.windows import (
     add_gradient,
@@ -54,7 +54,7 @@ def _window(sigma: Tile) -> tuple[Tile, Tile, Tile]:
     return radius + 0.5, radius * radius + 0.6, 0.5 / (sigma * sigma * (_WINDOW * _WINDOW))
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _forward(
     data_ptr: Pointer,  # (B,length)
     levels_ptr: Pointer,  # (B,slots)
@@ -64,7 +64,6 @@ def _forward(
     histograms_ptr: Pointer,  # (B,slots,36)
     slots: Int,
     length: Long,
-    LANES: tl.constexpr,
 ) -> None:
     """Each thread keeps a whole histogram in its registers, so no votes collide. The warp adds them up at the end."""
     slot = tl.program_id(0).to(tl.int64)
@@ -77,7 +76,7 @@ def _forward(
     top, rows = span(centre_y, reach, height, 0)
 
     sums = repeated(tl.full((LANES,), 0, tl.float32), _BINS)
-    row, column = first_pixels(columns, LANES)
+    row, column = first_pixels(columns)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
@@ -92,7 +91,7 @@ def _forward(
         tl.store(histograms_ptr + slot * _BINS + own, tl.sum(sums[own]))
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _backward(
     data_ptr: Pointer,  # (B,length)
     levels_ptr: Pointer,  # (B,slots)
@@ -108,7 +107,6 @@ def _backward(
     has_start: Int,
     slots: Int,
     length: Long,
-    LANES: tl.constexpr,
 ) -> None:
     """A pixel reads its two bins' gradients. Their mix acts on its weight, and their difference on its angle."""
     slot = tl.program_id(0).to(tl.int64)
@@ -122,7 +120,7 @@ def _backward(
     top, rows = span(centre_y, reach, height, 0)
 
     d_x, d_y, d_log_sigma = repeated(tl.full((LANES,), 0, tl.float32), 3)
-    row, column = first_pixels(columns, LANES)
+    row, column = first_pixels(columns)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
@@ -152,26 +150,22 @@ def _backward(
     tl.store(d_sigmas_ptr + slot, start_sigma + tl.sum(d_log_sigma) / sigma)
 
 
-def _launch(function: Any, data: Tensor, levels: Tensor, layout: Layout, **own: Any) -> None:
-    launch(
-        function,
-        levels.numel(),
+def _shared(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout) -> dict[str, Any]:
+    return dict(
         data_ptr=data,
         levels_ptr=levels,
+        centres_ptr=centres,
+        sigmas_ptr=sigmas,
         table_ptr=address_table(layout, data),
         slots=levels.shape[1],
         length=data.shape[-1],
-        **own,
-        LANES=WARP,
-        num_warps=1,
-        enable_fp_fusion=True,
     )
 
 
 @BACKEND.forward(orientation_histograms, accepts=has_small_levels)
 def forward(data: Tensor, levels: Tensor, centres: Tensor, sigmas: Tensor, layout: Layout, **_: Any) -> Tensor:
     histograms = orientation_histograms.like(data, levels)
-    _launch(_forward, data, levels, layout, centres_ptr=centres, sigmas_ptr=sigmas, histograms_ptr=histograms)
+    _forward[levels.numel()](histograms_ptr=histograms, **_shared(data, levels, centres, sigmas, layout))
     return histograms
 
 
@@ -190,19 +184,14 @@ def backward(
     """``start`` has other gradients of the centres and the sigmas, which are added without a launch of their own."""
     d_data = torch.zeros_like(data) if d_data is None else d_data
     d_centres, d_sigmas = torch.empty_like(centres), torch.empty_like(sigmas)
-    _launch(
-        _backward,
-        data,
-        levels,
-        layout,
-        has_start=int(start is not None),
-        centres_ptr=centres,
-        sigmas_ptr=sigmas,
+    _backward[levels.numel()](
         grad_ptr=grad,
-        start_centres_ptr=centres if start is None else start.centres,
-        start_sigmas_ptr=sigmas if start is None else start.sigmas,
         d_data_ptr=d_data,
         d_centres_ptr=d_centres,
         d_sigmas_ptr=d_sigmas,
+        start_centres_ptr=centres if start is None else start.centres,
+        start_sigmas_ptr=sigmas if start is None else start.sigmas,
+        has_start=int(start is not None),
+        **_shared(data, levels, centres, sigmas, layout),
     )
     return {"data": d_data, "centres": d_centres, "sigmas": d_sigmas}

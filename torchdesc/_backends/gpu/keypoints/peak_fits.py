@@ -16,13 +16,13 @@ from torchdesc._backends.gpu.keypoints.quadratic import (
     solve,
 )
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.keypoints.peak_fits import Fits, Peaks, fit_peaks
 from torchdesc._types.layout import Layout
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 _LOG_2 = fixed(math.log(2))
 
 
@@ -35,10 +35,9 @@ def _locate(
     slots: Int,
     total: Long,
     length: Long,
-    BLOCK: tl.constexpr,
 ) -> tuple[Tile, ...]:
     """Each thread's slot, its level, row and column, its offset in the data, and its level's area and width."""
-    slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    slot = tl.program_id(0).to(tl.int64) * _BLOCK + tl.arange(0, _BLOCK)
     live = slot < total
     level = tl.load(levels_ptr + slot, mask=live, other=-1)
     y = tl.load(rows_ptr + slot, mask=live, other=0)
@@ -69,12 +68,9 @@ def _forward(
     length: Long,
     depth: Int,
     base_sigma: Float,
-    BLOCK: tl.constexpr,
 ) -> None:
     """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
-    slot, level, y, x, at, area, width = _locate(
-        levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length, BLOCK
-    )
+    slot, level, y, x, at, area, width = _locate(levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length)
     centre, slopes, hessian, size = read_derivatives(data_ptr + at, area, width, level >= 0)
     dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
     tl.store(centres_ptr + 2 * slot, x.to(tl.float32) + dx, mask=slot < total)
@@ -99,12 +95,9 @@ def _backward(
     length: Long,
     depth: Int,
     base_sigma: Float,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The offsets solve ``H o = -g``, so with ``H p = -d_o`` the slopes get ``p`` and the Hessian ``p oᵀ``."""
-    slot, level, _y, _x, at, area, width = _locate(
-        levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length, BLOCK
-    )
+    slot, level, _y, _x, at, area, width = _locate(levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length)
     used = level >= 0
     centre, slopes, hessian, size = read_derivatives(data_ptr + at, area, width, used)
     dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
@@ -135,44 +128,37 @@ def _backward(
     add_mixed(target_ptr, area, width, area, pull_y * ds + pull_s * dy, used)
 
 
-def _launch(function: Any, data: Tensor, peaks: Peaks, layout: Layout, **others: Tensor) -> None:
-    total = peaks.levels.numel()
-    slots = peaks.levels.shape[1]
-    launch(
-        function,
-        blocks(total, _BLOCK),
+def _shared(data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Any]:
+    return dict(
         data_ptr=data,
         levels_ptr=peaks.levels,
         rows_ptr=peaks.rows,
         columns_ptr=peaks.columns,
         table_ptr=address_table(layout, data),
-        **others,
-        slots=slots,
-        total=total,
+        slots=peaks.levels.shape[1],
+        total=peaks.levels.numel(),
         length=data.shape[-1],
         depth=layout.depth(),
         base_sigma=layout.base_sigma,
-        BLOCK=_BLOCK,
     )
 
 
 @BACKEND.forward(fit_peaks, accepts=has_small_levels)
 def forward(data: Tensor, peaks: Peaks, layout: Layout) -> Fits:
     fits = fit_peaks.like(data=data, peaks=peaks)
-    _launch(_forward, data, peaks, layout, centres_ptr=fits.centres, sigmas_ptr=fits.sigmas, scores_ptr=fits.scores)
+    _forward[blocks(peaks.levels.numel(), _BLOCK)](
+        centres_ptr=fits.centres, sigmas_ptr=fits.sigmas, scores_ptr=fits.scores, **_shared(data, peaks, layout)
+    )
     return fits
 
 
 def add_gradient(d_data: Tensor, grads: Fits, data: Tensor, peaks: Peaks, layout: Layout) -> None:
-    _launch(
-        _backward,
-        data,
-        peaks,
-        layout,
+    _backward[blocks(peaks.levels.numel(), _BLOCK)](
         d_centres_ptr=grads.centres,
         d_sigmas_ptr=grads.sigmas,
         d_scores_ptr=grads.scores,
         d_data_ptr=d_data,
+        **_shared(data, peaks, layout),
     )
 
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.levels import pixel_size, weight_table
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.keypoints.arrangement import Detected
 from torchdesc._primitives.keypoints.peak_frames import Filling, frames_of_peaks
 from torchdesc._types.layout import Layout
 
-_BLOCK = 1024
+_BLOCK = fixed(1024)
 
 
 @helper
@@ -29,7 +29,7 @@ def _first_slots(exists_ptr: Pointer, peak: Tile, live: Tile, orientations: Int,
     return filled + tl.cumsum(counts, 0) - counts, filled + tl.sum(counts)
 
 
-@kernel
+@kernel(warps=16)
 def _forward(
     centres_ptr: Pointer,  # (B,peaks,2)
     sigmas_ptr: Pointer,  # (B,peaks)
@@ -47,14 +47,13 @@ def _forward(
     slots: Int,
     depth: Int,
     first_octave: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """``frame = (x, y, sigma) * pixel size, angle`` and ``score = height * weight of the level``."""
     image = tl.program_id(0).to(tl.int64)
     filled = tl.full((), 0, tl.int32)
-    for first in range(0, peaks, BLOCK):
-        live = first + tl.arange(0, BLOCK) < peaks
-        peak = image * peaks + first + tl.arange(0, BLOCK)
+    for first in range(0, peaks, _BLOCK):
+        live = first + tl.arange(0, _BLOCK) < peaks
+        peak = image * peaks + first + tl.arange(0, _BLOCK)
         slot, filled = _first_slots(exists_ptr, peak, live, orientations, filled)
         level = tl.load(levels_ptr + peak, mask=live, other=0)
         pixel = pixel_size(level, depth, first_octave)
@@ -73,8 +72,8 @@ def _forward(
             tl.store(scores_ptr + at, score, mask=fits)
             tl.store(frame_levels_ptr + at, level, mask=fits)
             slot += is_frame.to(tl.int32)
-    for first in range(0, slots, BLOCK):
-        slot = first + tl.arange(0, BLOCK)
+    for first in range(0, slots, _BLOCK):
+        slot = first + tl.arange(0, _BLOCK)
         at = image * slots + slot
         is_unused = (slot >= filled) & (slot < slots)
         tl.store(valid_ptr + at, slot < filled, mask=slot < slots)
@@ -84,7 +83,7 @@ def _forward(
         tl.store(frame_levels_ptr + at, 0, mask=is_unused)
 
 
-@kernel
+@kernel(warps=16)
 def _backward(
     levels_ptr: Pointer,  # (B,peaks)
     exists_ptr: Pointer,  # (B,peaks,orientations)
@@ -100,16 +99,15 @@ def _backward(
     slots: Int,
     depth: Int,
     first_octave: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A peak's place, scale and height get the sum over its frames, and each angle gets that of its own."""
     image = tl.program_id(0).to(tl.int64)
     filled = tl.full((), 0, tl.int32)
-    for first in range(0, peaks, BLOCK):
-        live = first + tl.arange(0, BLOCK) < peaks
-        peak = image * peaks + first + tl.arange(0, BLOCK)
+    for first in range(0, peaks, _BLOCK):
+        live = first + tl.arange(0, _BLOCK) < peaks
+        peak = image * peaks + first + tl.arange(0, _BLOCK)
         slot, filled = _first_slots(exists_ptr, peak, live, orientations, filled)
-        d_x, d_y, d_sigma, d_score = repeated(tl.full((BLOCK,), 0, tl.float32), 4)
+        d_x, d_y, d_sigma, d_score = repeated(tl.full((_BLOCK,), 0, tl.float32), 4)
         for rank in range(orientations):
             is_frame = tl.load(exists_ptr + peak * orientations + rank, mask=live, other=0) != 0
             at = image * slots + slot
@@ -132,47 +130,25 @@ def _backward(
         tl.store(d_heights_ptr + peak, d_score * tl.load(weights_ptr + level, mask=level >= 0, other=0.0), mask=live)
 
 
-def _launch(
-    function: Any, levels: Tensor, exists: Tensor, weights: Tensor, layout: Layout, slots: int, **others: Tensor
-) -> None:
-    images, peaks, orientations = exists.shape
-    launch(
-        function,
-        images,
+def _shared(
+    heights: Tensor, levels: Tensor, exists: Tensor, layout: Layout, filling: Filling, **_: Any
+) -> dict[str, Any]:
+    return dict(
         levels_ptr=levels,
         exists_ptr=exists,
-        weights_ptr=weights,
-        **others,
-        peaks=peaks,
-        orientations=orientations,
-        slots=slots,
+        weights_ptr=weight_table(layout, filling.scale_power, heights),
+        peaks=exists.shape[1],
+        orientations=exists.shape[2],
+        slots=filling.slots,
         depth=layout.depth(),
         first_octave=layout.first_octave,
-        BLOCK=_BLOCK,
-        num_warps=16,
     )
 
 
 @BACKEND.forward(frames_of_peaks, accepts=lambda filling, **_: filling.is_sorted)
-def forward(
-    centres: Tensor,
-    sigmas: Tensor,
-    heights: Tensor,
-    levels: Tensor,
-    angles: Tensor,
-    exists: Tensor,
-    layout: Layout,
-    filling: Filling,
-) -> Detected:
-    found = frames_of_peaks.like(centres, filling)
-    weights = weight_table(layout, filling.scale_power, centres)
-    _launch(
-        _forward,
-        levels,
-        exists,
-        weights,
-        layout,
-        filling.slots,
+def forward(centres: Tensor, sigmas: Tensor, heights: Tensor, angles: Tensor, **others: Any) -> Detected:
+    found = frames_of_peaks.like(centres, others["filling"])
+    _forward[len(centres)](
         centres_ptr=centres,
         sigmas_ptr=sigmas,
         heights_ptr=heights,
@@ -181,34 +157,21 @@ def forward(
         scores_ptr=found.scores,
         valid_ptr=found.valid,
         frame_levels_ptr=found.levels,
+        **_shared(heights, **others),
     )
     return found
 
 
 @BACKEND.backward(frames_of_peaks)
-def backward(
-    d_frames: Tensor,
-    d_scores: Tensor,
-    levels: Tensor,
-    exists: Tensor,
-    layout: Layout,
-    filling: Filling,
-    **inputs: Tensor,
-) -> dict[str, Tensor]:
-    found = frames_of_peaks.new_gradients(inputs, zeroed=())
-    weights = weight_table(layout, filling.scale_power, d_frames)
-    _launch(
-        _backward,
-        levels,
-        exists,
-        weights,
-        layout,
-        filling.slots,
+def backward(d_frames: Tensor, d_scores: Tensor, **arguments: Any) -> dict[str, Tensor]:
+    found = frames_of_peaks.new_gradients(arguments, zeroed=())
+    _backward[len(d_frames)](
+        d_frames_ptr=d_frames,
+        d_scores_ptr=d_scores,
         d_centres_ptr=found["centres"],
         d_sigmas_ptr=found["sigmas"],
         d_heights_ptr=found["heights"],
         d_angles_ptr=found["angles"],
-        d_frames_ptr=d_frames,
-        d_scores_ptr=d_scores,
+        **_shared(**arguments),
     )
     return found

@@ -15,22 +15,22 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.keypoints.quadratic import add_to_difference, difference
 from torchdesc._backends.gpu.shared.elementary import TINY, sigmoid
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 # The differences are listed by level, row and column.
 _CENTRE, _ROW = fixed(13), fixed(3)
 
 
 @helper
-def _own_pixels(levels: Int, height: Int, width: Int, BLOCK: tl.constexpr) -> Tiles:
+def _own_pixels(levels: Int, height: Int, width: Int) -> Tiles:
     """The offsets of a program's results and which exist; their offsets in the octave, and which are inner ones."""
     area = height * width
-    plane, pixel = own_block(area, BLOCK)
+    plane, pixel = own_block(area, _BLOCK)
     is_inner = (pixel >= width) & (pixel < area - width) & (pixel % width > 0) & (pixel % width < width - 1)
     # An octave has three levels more than its map.
     return plane * area + pixel, pixel < area, (plane // levels * 3 + plane) * area + pixel, is_inner
@@ -93,10 +93,9 @@ def _forward(
     width: Int,
     floor: Float,
     edge_factor: Float,
-    BLOCK: tl.constexpr,
 ) -> None:
     """Pixels on the border get zero."""
-    at, exists, start, is_inner = _own_pixels(levels, height, width, BLOCK)
+    at, exists, start, is_inner = _own_pixels(levels, height, width)
     unit = tl.load(temperature_ptr)
     values = _cube(octave_ptr + start, height, width, unit, is_inner)
     peak = _softmax(values, 1)[_CENTRE] * sigmoid(values[_CENTRE] - floor / unit)
@@ -117,10 +116,9 @@ def _backward(
     width: Int,
     floor: Float,
     edge_factor: Float,
-    BLOCK: tl.constexpr,
 ) -> None:
     """``d_logs`` gets this program's part of the gradient of the temperature's logarithm."""
-    at, _exists, start, is_inner = _own_pixels(levels, height, width, BLOCK)
+    at, _exists, start, is_inner = _own_pixels(levels, height, width)
     unit = tl.load(temperature_ptr)
     values = _cube(octave_ptr + start, height, width, unit, is_inner)
     least = floor / unit
@@ -158,27 +156,22 @@ def _programs(octave: Tensor) -> int:
     return images * (depth - 3) * blocks(height * width, _BLOCK)
 
 
-def _launch(function: Any, octave: Tensor, temperature: Tensor, tests: PeakTests, **pointers: Tensor) -> None:
-    _, depth, height, width = octave.shape
-    launch(
-        function,
-        _programs(octave),
+def _shared(octave: Tensor, temperature: Tensor, tests: PeakTests) -> dict[str, Any]:
+    return dict(
         octave_ptr=octave,
         temperature_ptr=temperature,
-        **pointers,
-        levels=depth - 3,
-        height=height,
-        width=width,
+        levels=octave.shape[1] - 3,
+        height=octave.shape[2],
+        width=octave.shape[3],
         floor=CANDIDATE_SHARE * tests.peak_threshold,
         edge_factor=0.0 if tests.edge_threshold is None else edge_margin(0.0, 1.0, tests.edge_threshold),
-        BLOCK=_BLOCK,
     )
 
 
 @BACKEND.forward(soft_peak_map, accepts=lambda octave, **_: octave.shape[2] * octave.shape[3] < 2**29)
 def forward(octave: Tensor, temperature: Tensor, tests: PeakTests) -> Tensor:
     results = soft_peak_map.like(octave)
-    _launch(_forward, octave, temperature, tests, results_ptr=results)
+    _forward[_programs(octave)](results_ptr=results, **_shared(octave, temperature, tests))
     return results
 
 
@@ -186,5 +179,7 @@ def forward(octave: Tensor, temperature: Tensor, tests: PeakTests) -> Tensor:
 def backward(grad: Tensor, octave: Tensor, temperature: Tensor, tests: PeakTests) -> dict[str, Tensor]:
     d_octave = torch.zeros_like(octave)
     d_logs = grad.new_empty(_programs(octave))
-    _launch(_backward, octave, temperature, tests, grad_ptr=grad, d_octave_ptr=d_octave, d_logs_ptr=d_logs)
+    _backward[len(d_logs)](
+        grad_ptr=grad, d_octave_ptr=d_octave, d_logs_ptr=d_logs, **_shared(octave, temperature, tests)
+    )
     return {"octave": d_octave, "temperature": d_logs.sum() / temperature}

@@ -15,8 +15,8 @@ from torchdesc._backends.gpu.keypoints.quadratic import peak_of, read_derivative
 from torchdesc._backends.gpu.shared.elementary import EPS, clamp, higher
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels, pixel_size, weight_table
 from torchdesc._backends.gpu.shared.registers import zero_like
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
+from torchdesc._backends.gpu.shared.tiling import LANES, WARP, blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints import quadratic
 from torchdesc._primitives.keypoints.peak_fits import Peaks
@@ -24,8 +24,8 @@ from torchdesc._primitives.keypoints.peaks import ALL, Search, find_peaks
 from torchdesc._types.layout import MAX_OFFSET, Layout
 from torchdesc._types.tables import constant
 
-_CANDIDATES = 128
-_KEYS = 2048
+_CANDIDATES = fixed(128)
+_KEYS = fixed(2048)
 # A key's upper half is a float, so this much less is an eighth of the score.
 _TYPICAL_DROP = fixed(3 * 2**55)
 _MAX_FITS = fixed(quadratic.MAX_FITS)
@@ -103,7 +103,6 @@ def _score(
     mask_width: Int,
     peak_threshold: Float,
     edge_factor: Float,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A thread refines one candidate and puts its score into the key, which becomes zero if the peak fails a test.
 
@@ -113,8 +112,8 @@ def _score(
     count = tl.load(counts_ptr + image)
     own_ptr = data_ptr + image * length
     listed_ptr = keys_ptr + image * room
-    for first in range(tl.program_id(0) % per_image * BLOCK, count, per_image * BLOCK):
-        index = first + tl.arange(0, BLOCK)
+    for first in range(tl.program_id(0) % per_image * _CANDIDATES, count, per_image * _CANDIDATES):
+        index = first + tl.arange(0, _CANDIDATES)
         live = index < count
         key = tl.load(listed_ptr + index, mask=live, other=0)
         level, y, x = _settle(own_ptr, table_ptr, key, live, octaves, depth)
@@ -135,29 +134,29 @@ def _score(
 
 
 @helper
-def _count_from(least: Tile, keys_ptr: Pointer, count: Tile, BLOCK: tl.constexpr) -> Tile:
+def _count_from(least: Tile, keys_ptr: Pointer, count: Tile) -> Tile:
     """How many of the keys reach ``least``."""
-    total = tl.full((BLOCK,), 0, tl.int32)
-    for first in range(0, count, BLOCK):
-        index = first + tl.arange(0, BLOCK)
+    total = tl.full((_KEYS,), 0, tl.int32)
+    for first in range(0, count, _KEYS):
+        index = first + tl.arange(0, _KEYS)
         total += (tl.load(keys_ptr + index, mask=index < count, other=0) >= least).to(tl.int32)
     return tl.sum(total)
 
 
 @helper
-def _bound_and_count(keys_ptr: Pointer, count: Tile, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
+def _bound_and_count(keys_ptr: Pointer, count: Tile) -> tuple[Tile, Tile]:
     """A key above all of these, and how many of them are not zero."""
-    highest = tl.full((BLOCK,), 0, tl.int64)
-    total = tl.full((BLOCK,), 0, tl.int32)
-    for first in range(0, count, BLOCK):
-        index = first + tl.arange(0, BLOCK)
+    highest = tl.full((_KEYS,), 0, tl.int64)
+    total = tl.full((_KEYS,), 0, tl.int32)
+    for first in range(0, count, _KEYS):
+        index = first + tl.arange(0, _KEYS)
         key = tl.load(keys_ptr + index, mask=index < count, other=0)
         highest = tl.maximum(highest, key)
         total += (key > 0).to(tl.int32)
     return tl.max(highest) + 1, tl.sum(total)
 
 
-@kernel
+@kernel(warps=16)
 def _shortlist(
     keys_ptr: Pointer,  # (B,room)
     counts_ptr: Pointer,  # (B,)
@@ -165,7 +164,6 @@ def _shortlist(
     room: Long,
     wanted: Int,
     most: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A program bisects for a key that ``wanted`` to ``most`` of its image's keys reach, and copies those.
 
@@ -176,29 +174,29 @@ def _shortlist(
     listed_ptr = keys_ptr + image * room
     # Too few keys reach ``beyond``, and at least ``wanted`` reach ``least``, unless there are no more in all.
     least = tl.full((), 1, tl.int64)
-    beyond, reached = _bound_and_count(listed_ptr, count, BLOCK)
+    beyond, reached = _bound_and_count(listed_ptr, count)
     # The answer nearly always lies a few powers of two below the best score, so the first tries are near that.
     drop = tl.full((), _TYPICAL_DROP, tl.int64)
     while (reached > most) & (beyond - least > 1):
         tried = beyond - tl.minimum(drop, (beyond - least) >> 1)
-        reaching = _count_from(tried, listed_ptr, count, BLOCK)
+        reaching = _count_from(tried, listed_ptr, count)
         least = tl.where(reaching >= wanted, tried, least)
         reached = tl.where(reaching >= wanted, reaching, reached)
         beyond = tl.where(reaching >= wanted, beyond, tried)
         drop = tl.minimum(drop, 2**61) * 2
     done = zero_like(count)
-    for first in range(0, count, BLOCK):
-        index = first + tl.arange(0, BLOCK)
+    for first in range(0, count, _KEYS):
+        index = first + tl.arange(0, _KEYS)
         key = tl.load(listed_ptr + index, mask=index < count, other=0)
         taken = (key >= least).to(tl.int32)
         tl.store(best_ptr + image * most + (done + tl.cumsum(taken, 0) - 1), key, mask=taken > 0)
         done += tl.sum(taken)
-    for first in range(done, most, BLOCK):
-        index = first + tl.arange(0, BLOCK)
+    for first in range(done, most, _KEYS):
+        index = first + tl.arange(0, _KEYS)
         tl.store(best_ptr + image * most + index, 0, mask=index < most)
 
 
-@kernel
+@kernel(warps=1)
 def _unpack(
     data_ptr: Pointer,  # (B,length)
     table_ptr: Pointer,  # (levels,3) addresses
@@ -211,10 +209,9 @@ def _unpack(
     depth: Int,
     slots: Int,
     most: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A program fills a block of slots from the sorted keys. Repeating a few fits is cheaper than keeping all."""
-    image, slot = own_block(slots, BLOCK)
+    image, slot = own_block(slots, LANES)
     key = tl.load(best_ptr + image * most + slot, mask=slot < tl.minimum(slots, most), other=0)
     level, y, x = _settle(data_ptr + image * length, table_ptr, key, key > 0, octaves, depth)
     tl.store(levels_ptr + image * slots + slot, level, mask=slot < slots)
@@ -240,9 +237,7 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
     room = keys.shape[1]
 
     per_image = blocks(room, 64 * _CANDIDATES)
-    launch(
-        _score,
-        images * per_image,
+    _score[images * per_image](
         keys_ptr=keys,
         counts_ptr=counts,
         mask_ptr=constant((True,), data, torch.bool) if mask is None else mask,
@@ -255,32 +250,18 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
         mask_width=layout.width,
         peak_threshold=search.peak_threshold,
         edge_factor=quadratic.edge_margin(0.0, 1.0, search.edge_threshold),
-        BLOCK=_CANDIDATES,
     )
 
     wanted = int(counts.max()) if search.slots == ALL else search.slots
     most = max(min(2 * wanted, room), 1)
     best = keys.new_empty(images, most)
-    launch(
-        _shortlist,
-        images,
-        keys_ptr=keys,
-        counts_ptr=counts,
-        best_ptr=best,
-        room=room,
-        wanted=wanted,
-        most=most,
-        BLOCK=_KEYS,
-        num_warps=16,
-    )
+    _shortlist[images](keys_ptr=keys, counts_ptr=counts, best_ptr=best, room=room, wanted=wanted, most=most)
     best = best.sort(dim=1, descending=True).values
 
     slots = int(best.count_nonzero(1).max()) if search.slots == ALL else search.slots
     peaks = Peaks(*[keys.new_empty(images, slots) for _ in Peaks._fields])
     # There are few slots, so single warps spread them over the most processors.
-    launch(
-        _unpack,
-        images * blocks(slots, WARP),
+    _unpack[images * blocks(slots, WARP)](
         best_ptr=best,
         levels_ptr=peaks.levels,
         rows_ptr=peaks.rows,
@@ -288,7 +269,5 @@ def forward(data: Tensor, mask: Tensor | None, layout: Layout, search: Search) -
         **space,
         slots=slots,
         most=most,
-        BLOCK=WARP,
-        num_warps=1,
     )
     return peaks

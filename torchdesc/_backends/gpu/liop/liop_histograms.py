@@ -8,12 +8,12 @@ from torch import Tensor
 from torchdesc._backends.gpu.liop import ranks
 from torchdesc._backends.gpu.liop.patch_samples import read_samples
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
-from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer
 from torchdesc._primitives.liop.liop_histograms import Sampling, liop_histograms
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 
 
 @kernel
@@ -33,14 +33,13 @@ def _histograms(
     threshold: Float,
     relative: Int,
     POINTS: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """``counts[region, order] +=`` the number of pairs of neighbours that differ by more than the threshold.
 
     The additions are atomic, but of small whole numbers, so their order does not change the sums.
     ``ranked`` holds each patch's darkest pooled pixel, the first of each further region, and the brightest.
     """
-    number, index = own_block(count, BLOCK)
+    number, index = own_block(count, _BLOCK)
     patch_ptr = patches_ptr + number * side * side
     marks_ptr = ranked_ptr + number * (regions + 1)
     samples = read_samples(patch_ptr, (corners_ptr, right_ptr, down_ptr), index, count, side, POINTS)
@@ -48,7 +47,7 @@ def _histograms(
     least = tl.where(relative > 0, span * threshold, threshold)
 
     # The order's lexicographic index has a digit for each sample: how many later samples it exceeds.
-    order, weight = tl.full((BLOCK,), 0, tl.int32), tl.full((BLOCK,), 0, tl.float32)
+    order, weight = tl.full((_BLOCK,), 0, tl.int32), tl.full((_BLOCK,), 0, tl.float32)
     for first in tl.static_range(POINTS - 1):
         order *= POINTS - first
         for second in tl.static_range(first + 1, POINTS):
@@ -58,7 +57,7 @@ def _histograms(
 
     pixel = tl.load(pixels_ptr + index, mask=index < count, other=0).to(tl.int32)
     key = ordered_bits(tl.load(patch_ptr + pixel))
-    region = tl.full((BLOCK,), 0, tl.int32)
+    region = tl.full((_BLOCK,), 0, tl.int32)
     for border in range(1, regions):
         mark = tl.load(marks_ptr + border).to(tl.int32)
         mark_key = ordered_bits(tl.load(patch_ptr + mark))
@@ -83,9 +82,7 @@ def forward(
     firsts = [region * (count // regions) for region in range(regions)]
     ranked = ranks.find_ranks(patches, sampling.pixels, (*firsts, count - 1))
     counts = patches.new_zeros(len(patches), regions, bins)
-    launch(
-        _histograms,
-        len(patches) * blocks(count, _BLOCK),
+    _histograms[len(patches) * blocks(count, _BLOCK)](
         patches_ptr=patches,
         pixels_ptr=sampling.pixels,
         corners_ptr=sampling.corners,
@@ -101,6 +98,5 @@ def forward(
         threshold=threshold,
         relative=int(relative),
         POINTS=points,
-        BLOCK=_BLOCK,
     )
     return counts

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import ordered_bits
 from torchdesc._backends.gpu.shared.registers import zero_like
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
 from torchdesc._types.tables import constant
 
 MAX_PIXELS = 4096
-_LANES = 4 * WARP
+_LANES = fixed(4 * WARP)
 _LAST_KEY = fixed(0x7FFFFFFF)
 
 
@@ -27,7 +27,7 @@ def _count_up_to(keys: Tiles, limit: Tile) -> Tile:
     return tl.sum(counts)
 
 
-@kernel
+@kernel(warps=1)
 def _select(
     patches_ptr: Pointer,  # (N,area)
     pixels_ptr: Pointer,  # (count,)
@@ -37,16 +37,15 @@ def _select(
     count: Int,
     wanted: Int,
     PARTS: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """The patch stays in registers as integer keys. A range of keys is halved until it holds one pixel or value."""
     patch_ptr = patches_ptr + (tl.program_id(0) // wanted).to(tl.int64) * area
     rank = tl.load(ranks_ptr + tl.program_id(0) % wanted)
     keys: Tiles = ()
-    lows = tl.full((LANES,), _LAST_KEY, tl.int32)
-    highs = tl.full((LANES,), -_LAST_KEY, tl.int32)
+    lows = tl.full((_LANES,), _LAST_KEY, tl.int32)
+    highs = tl.full((_LANES,), -_LAST_KEY, tl.int32)
     for part in tl.static_range(PARTS):
-        index = part * LANES + tl.arange(0, LANES)
+        index = part * _LANES + tl.arange(0, _LANES)
         # Places beyond the end read the first pixel, and then get the last key, which leaves every rank as it is.
         key = ordered_bits(tl.load(patch_ptr + tl.load(pixels_ptr + index, mask=index < count, other=0).to(tl.int32)))
         keys += (tl.where(index < count, key, _LAST_KEY),)
@@ -73,7 +72,7 @@ def _select(
         within = tl.sum(is_within)
         if (below <= rank) & (rank < below + within):
             place = tl.sum((tl.cumsum(is_within, 0) <= rank - below).to(tl.int32))
-            tl.store(found_ptr + tl.program_id(0), tl.load(pixels_ptr + part * LANES + place))
+            tl.store(found_ptr + tl.program_id(0), tl.load(pixels_ptr + part * _LANES + place))
         below += within
 
 
@@ -84,9 +83,7 @@ def _accepts(pixels: Tensor, **_: Any) -> bool:
 @BACKEND.forward(pixels_at_ranks, _accepts, variant=lambda pixels, **_: {"pooled": len(pixels)})
 def find_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> Tensor:
     found = pixels_at_ranks.like(patches, pixels, ranks)
-    launch(
-        _select,
-        found.numel(),
+    _select[found.numel()](
         patches_ptr=patches,
         pixels_ptr=pixels,
         ranks_ptr=constant(ranks, pixels, torch.int32),
@@ -95,7 +92,5 @@ def find_ranks(patches: Tensor, pixels: Tensor, ranks: tuple[int, ...]) -> Tenso
         count=len(pixels),
         wanted=len(ranks),
         PARTS=blocks(len(pixels), _LANES),
-        LANES=_LANES,
-        num_warps=1,
     )
     return found

@@ -7,20 +7,20 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import INF, LARGEST, SMALLEST
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._primitives.liop.scales import Scales, liop_scales
 
-_BLOCK = 512
+_BLOCK = fixed(512)
 
 
 @helper
-def _has_contrast(patch_ptr: Pointer, area: Int, BLOCK: tl.constexpr) -> Tile:
+def _has_contrast(patch_ptr: Pointer, area: Int) -> Tile:
     """NaN counts as infinite."""
-    low = tl.full((BLOCK,), INF, tl.float32)
-    high = tl.full((BLOCK,), -INF, tl.float32)
-    for first in range(0, area, BLOCK):
-        values = tl.load(patch_ptr + tl.minimum(first + tl.arange(0, BLOCK), area - 1))
+    low = tl.full((_BLOCK,), INF, tl.float32)
+    high = tl.full((_BLOCK,), -INF, tl.float32)
+    for first in range(0, area, _BLOCK):
+        values = tl.load(patch_ptr + tl.minimum(first + tl.arange(0, _BLOCK), area - 1))
         values = tl.where(values == values, values, INF)
         low, high = tl.minimum(low, values), tl.maximum(high, values)
     span = tl.max(high) - tl.min(low)
@@ -36,9 +36,9 @@ def _span(patch_ptr: Pointer, ranked_ptr: Pointer, is_kept: Tile, relative: Int)
 
 
 @helper
-def _copy_if(is_kept: Tile, source_ptr: Pointer, target_ptr: Pointer, area: Int, BLOCK: tl.constexpr) -> None:
-    for first in range(0, area, BLOCK):
-        pixel = first + tl.arange(0, BLOCK)
+def _copy_if(is_kept: Tile, source_ptr: Pointer, target_ptr: Pointer, area: Int) -> None:
+    for first in range(0, area, _BLOCK):
+        pixel = first + tl.arange(0, _BLOCK)
         tl.store(
             target_ptr + pixel, tl.load(source_ptr + pixel, mask=is_kept & (pixel < area), other=0.0), mask=pixel < area
         )
@@ -57,16 +57,15 @@ def _forward(
     borders: Int,
     threshold: Float,
     relative: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A border is the mean of the two pixels beside it, and the unit is the temperature times the span."""
     number = tl.program_id(0).to(tl.int64)
     patch_ptr = patches_ptr + number * area
     ranked_ptr += number * (2 * borders + 2)
-    is_kept = _has_contrast(patch_ptr, area, BLOCK)
-    _copy_if(is_kept, patch_ptr, new_patches_ptr + number * area, area, BLOCK)
-    for first in range(0, borders, BLOCK):
-        border = first + tl.arange(0, BLOCK)
+    is_kept = _has_contrast(patch_ptr, area)
+    _copy_if(is_kept, patch_ptr, new_patches_ptr + number * area, area)
+    for first in range(0, borders, _BLOCK):
+        border = first + tl.arange(0, _BLOCK)
         live = is_kept & (border < borders)
         below = tl.load(patch_ptr + tl.load(ranked_ptr + 2 * border + 2, mask=live, other=0), mask=live, other=0.0)
         above = tl.load(patch_ptr + tl.load(ranked_ptr + 2 * border + 3, mask=live, other=0), mask=live, other=0.0)
@@ -91,21 +90,20 @@ def _backward(
     borders: Int,
     threshold: Float,
     relative: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The ranked pixels get more than the others. One pixel may have several ranks, so those additions are atomic."""
     number = tl.program_id(0).to(tl.int64)
     patch_ptr, d_patch_ptr = patches_ptr + number * area, d_patches_ptr + number * area
     ranked_ptr += number * (2 * borders + 2)
-    is_kept = _has_contrast(patch_ptr, area, BLOCK)
-    _copy_if(is_kept, given_patches_ptr + number * area, d_patch_ptr, area, BLOCK)
+    is_kept = _has_contrast(patch_ptr, area)
+    _copy_if(is_kept, given_patches_ptr + number * area, d_patch_ptr, area)
     tl.debug_barrier()
     span, is_range = _span(patch_ptr, ranked_ptr, is_kept, relative)
     temperature = tl.load(temperature_ptr)
     d_unit = tl.load(given_units_ptr + number)
     d_span = tl.where(is_range, d_unit * temperature, 0.0)
-    for first in range(0, 2 * borders + 2, BLOCK):
-        rank = first + tl.arange(0, BLOCK)
+    for first in range(0, 2 * borders + 2, _BLOCK):
+        rank = first + tl.arange(0, _BLOCK)
         live = is_kept & (rank < 2 * borders + 2)
         d_value = 0.5 * tl.load(given_borders_ptr + number * borders + rank // 2 - 1, mask=live & (rank > 1), other=0.0)
         d_value += tl.where(rank == 0, -d_span, tl.where(rank == 1, d_span, 0.0))
@@ -114,40 +112,27 @@ def _backward(
     tl.store(d_temperature_ptr + number, d_unit * span - d_threshold * (threshold / temperature) / temperature)
 
 
-def _launch(
-    function: Any,
-    patches: Tensor,
-    temperature: Tensor,
-    ranked: Tensor,
-    threshold: float,
-    relative: bool,
-    **pointers: Tensor,
-) -> None:
-    launch(
-        function,
-        len(patches),
+def _shared(patches: Tensor, temperature: Tensor, ranked: Tensor, threshold: float, relative: bool) -> dict[str, Any]:
+    return dict(
         patches_ptr=patches,
         temperature_ptr=temperature,
         ranked_ptr=ranked,
-        **pointers,
         area=patches.shape[-1] ** 2,
         borders=ranked.shape[1] // 2 - 1,
         threshold=threshold,
         relative=int(relative),
-        BLOCK=_BLOCK,
     )
 
 
 @BACKEND.forward(liop_scales)
 def forward(**arguments: Any) -> Scales:
     scales = liop_scales.like(**arguments)
-    _launch(
-        _forward,
-        **arguments,
+    _forward[len(scales.patches)](
         new_patches_ptr=scales.patches,
         new_borders_ptr=scales.borders,
         new_units_ptr=scales.units,
         new_thresholds_ptr=scales.thresholds,
+        **_shared(**arguments),
     )
     return scales
 
@@ -156,14 +141,13 @@ def forward(**arguments: Any) -> Scales:
 def backward(*grads: Tensor, **arguments: Any) -> dict[str, Tensor]:
     given = Scales(*grads)
     d_patches, d_temperature = torch.empty_like(given.patches), torch.empty_like(given.units)
-    _launch(
-        _backward,
-        **arguments,
+    _backward[len(d_patches)](
         given_patches_ptr=given.patches,
         given_borders_ptr=given.borders,
         given_units_ptr=given.units,
         given_thresholds_ptr=given.thresholds,
         d_patches_ptr=d_patches,
         d_temperature_ptr=d_temperature,
+        **_shared(**arguments),
     )
     return {"patches": d_patches, "temperature": d_temperature.sum()}

@@ -20,16 +20,15 @@ from torchdesc._backends.gpu.shared.order_trees import (
     tree_for,
 )
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
+from torchdesc._backends.gpu.shared.tiling import LANES, blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.liop.liop_histograms import Sampling
 from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
 from torchdesc._primitives.shared.orders import Draws
 
 # Forward, a thread keeps the sums of a group's orders in this many regions. Further regions get further programs.
-_REGIONS_AT_ONCE = 6
-_REGIONS = fixed(_REGIONS_AT_ONCE)
+_REGIONS = fixed(6)
 
 
 @helper
@@ -75,7 +74,7 @@ def _above(borders_ptr: Pointer, border: Int, regions: Int, centre: Tile, per_un
     return tl.where(is_inner, height, 0.0), tl.where(is_inner, sigmoid(height), tl.where(border < 0, 1.0, 0.0))
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _forward(
     patches_ptr: Pointer,  # (N,side,side)
     borders_ptr: Pointer,  # (N,regions-1)
@@ -94,7 +93,6 @@ def _forward(
     groups: Int,
     POINTS: tl.constexpr,
     TREE: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """Each thread keeps its own sums in registers, and the warp adds them up at the end."""
     ORDERS: tl.constexpr = len(TREE.draws_of_order)
@@ -131,7 +129,7 @@ def _forward(
             tl.store(ptr, tl.sum(sums[region * ORDERS + order]), mask=(leaf >= 0) & (first_region + region < regions))
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _backward(
     patches_ptr: Pointer,  # (N,side,side)
     borders_ptr: Pointer,  # (N,regions-1)
@@ -154,7 +152,6 @@ def _backward(
     groups: Int,
     POINTS: tl.constexpr,
     TREE: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """A pixel goes through the regions. Each gives its orders a gradient, and the border before it gets the
     difference between what the pixel is worth on its two sides."""
@@ -223,22 +220,12 @@ def _backward(
     tl.atomic_add(d_thresholds_ptr + number, tl.sum(d_threshold), sem="relaxed")
 
 
-def _launch(
-    function: Any,
-    parts: int,
-    patches: Tensor,
-    borders: Tensor,
-    units: Tensor,
-    thresholds: Tensor,
-    sampling: Sampling,
-    draws: Draws,
-    **pointers: Tensor,
-) -> None:
+def _shared(
+    patches: Tensor, borders: Tensor, units: Tensor, thresholds: Tensor, sampling: Sampling, draws: Draws
+) -> dict[str, Any]:
     points, count = sampling.corners.shape
     table = group_table(draws)
-    launch(
-        function,
-        len(patches) * len(table) * parts,
+    return dict(
         patches_ptr=patches,
         borders_ptr=borders,
         units_ptr=units,
@@ -248,7 +235,6 @@ def _launch(
         right_ptr=sampling.right,
         down_ptr=sampling.down,
         table_ptr=table,
-        **pointers,
         side=patches.shape[-1],
         count=count,
         regions=borders.shape[1] + 1,
@@ -256,30 +242,28 @@ def _launch(
         groups=len(table),
         POINTS=points,
         TREE=tree_for(points),
-        LANES=WARP,
-        num_warps=1,
-        enable_fp_fusion=True,
     )
 
 
 @BACKEND.forward(soft_liop_histograms, variant=lambda sampling, **_: {"neighbours": len(sampling.corners)})
 def forward(**arguments: Any) -> Tensor:
     histograms = soft_liop_histograms.like(**arguments)
-    _launch(_forward, blocks(histograms.shape[1], _REGIONS_AT_ONCE), histograms_ptr=histograms, **arguments)
+    shared = _shared(**arguments)
+    programs = len(histograms) * shared["groups"] * blocks(shared["regions"], _REGIONS)
+    _forward[programs](histograms_ptr=histograms, **shared)
     return histograms
 
 
 @BACKEND.backward(soft_liop_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     found = soft_liop_histograms.new_gradients(arguments, zeroed=soft_liop_histograms.differentiable)
-    _launch(
-        _backward,
-        parts=1,
+    shared = _shared(**arguments)
+    _backward[len(grad) * shared["groups"]](
         grad_ptr=grad,
         d_patches_ptr=found["patches"],
         d_borders_ptr=found["borders"],
         d_units_ptr=found["units"],
         d_thresholds_ptr=found["thresholds"],
-        **arguments,
+        **shared,
     )
     return found

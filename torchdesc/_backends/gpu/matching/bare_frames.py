@@ -5,13 +5,13 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.matching.frames import load_frame, minus, store_frame
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import bare_frames as definition
 from torchdesc._primitives.matching.bare_frames import corrected_frames, seed_corrections
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 _VOTERS, _AGREEMENT = fixed(definition.VOTERS), fixed(definition.AGREEMENT)
 
 
@@ -45,7 +45,7 @@ def _consensus(x: Tile, y: Tile, counts: Tile) -> tuple[Tile, Tile]:
     return tl.sum(tl.where(in_group, x[None, :], 0.0)) / size, tl.sum(tl.where(in_group, y[None, :], 0.0)) / size
 
 
-@kernel
+@kernel(warps=1)
 def _vote(
     ours_ptr: Pointer,  # (B,rows,2,3)
     theirs_ptr: Pointer,  # (B,columns,2,3)
@@ -92,10 +92,9 @@ def _correct(
     results_ptr: Pointer,  # (B,slots,2,3)
     slots: Int,
     has_sources: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A thread divides the two axes of one frame."""
-    image, slot = own_block(slots, BLOCK)
+    image, slot = own_block(slots, _BLOCK)
     own = tl.minimum(slot, slots - 1)
     source = tl.where(
         has_sources > 0,
@@ -115,9 +114,7 @@ def _correct(
 def corrections(ours: Tensor, theirs: Tensor, seeds: Tensor, neighbours: Tensor, lacking: Tensor) -> Tensor:
     found = seed_corrections.like(ours)
     images, rows, count = neighbours.shape
-    launch(
-        _vote,
-        images * rows,
+    _vote[images * rows](
         ours_ptr=ours,
         theirs_ptr=theirs,
         seeds_ptr=seeds,
@@ -127,7 +124,6 @@ def corrections(ours: Tensor, theirs: Tensor, seeds: Tensor, neighbours: Tensor,
         rows=rows,
         columns=theirs.shape[1],
         count=count,
-        num_warps=1,
     )
     return found
 
@@ -136,15 +132,12 @@ def corrections(ours: Tensor, theirs: Tensor, seeds: Tensor, neighbours: Tensor,
 def corrected(frames: Tensor, corrections: Tensor, sources: Tensor | None) -> Tensor:
     results = torch.empty_like(frames)
     images, slots = frames.shape[:2]
-    launch(
-        _correct,
-        images * blocks(slots, _BLOCK),
+    _correct[images * blocks(slots, _BLOCK)](
         frames_ptr=frames,
         corrections_ptr=corrections,
         sources_ptr=frames.new_empty(1, dtype=torch.int64) if sources is None else sources,
         results_ptr=results,
         slots=slots,
         has_sources=int(sources is not None),
-        BLOCK=_BLOCK,
     )
     return results

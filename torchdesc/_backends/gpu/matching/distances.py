@@ -6,15 +6,15 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import TINY, ordered_bits
-from torchdesc._backends.gpu.shared.runtime import helper, launch
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 
-SLOTS, VALUES = 4, 128
+SLOTS, VALUES = fixed(4), fixed(128)
 
 
 @helper
-def largest_bits(rows_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr) -> Tile:
+def largest_bits(rows_ptr: Pointer, live: Tile, length: Int) -> Tile:
     """The bits of each row's largest absolute value, where NaN counts as the largest. The exponent starts at bit 23."""
     largest = tl.full((rows_ptr.shape[0], VALUES), 0, tl.int32)
     for first in range(0, length, VALUES):
@@ -51,11 +51,9 @@ def gaps_of(ours_ptr: Pointer, theirs_ptr: Pointer, index: Tile, live: Tile, per
 
 
 @helper
-def distance_of(
-    ours_ptr: Pointer, theirs_ptr: Pointer, live: Tile, length: Int, VALUES: tl.constexpr
-) -> tuple[Tile, Tile]:
+def distance_of(ours_ptr: Pointer, theirs_ptr: Pointer, live: Tile, length: Int) -> tuple[Tile, Tile]:
     """The distance in a unit in which its square stays in range, and that unit. A power of two rounds nothing."""
-    bits = tl.maximum(largest_bits(ours_ptr, live, length, VALUES), largest_bits(theirs_ptr, live, length, VALUES))
+    bits = tl.maximum(largest_bits(ours_ptr, live, length), largest_bits(theirs_ptr, live, length))
     unit = power_of_two((bits >> 23) - 1)
     squares = tl.full((ours_ptr.shape[0], VALUES), 0, tl.float32)
     for first in range(0, length, VALUES):
@@ -73,20 +71,18 @@ def has_second_images(second: Tensor, **_: Any) -> bool:
     return len(second) > 0
 
 
-def launch_on_pairs(function: Any, first: Tensor, second: Tensor, **others: Any) -> None:
-    images = max(len(first), len(second))
-    rows = first.shape[1]
-    launch(
-        function,
-        images * blocks(rows, SLOTS),
+def programs_for(partners: Tensor) -> int:
+    return len(partners) * blocks(partners.shape[1], SLOTS)
+
+
+def pairs_in(first: Tensor, second: Tensor) -> dict[str, Any]:
+    """What every kernel takes that calls :func:`pair_of`."""
+    return dict(
         first_ptr=first,
         second_ptr=second,
-        rows=rows,
+        rows=first.shape[1],
         columns=second.shape[1],
         length=first.shape[2],
         first_step=int(len(first) > 1),
         second_step=int(len(second) > 1),
-        **others,
-        SLOTS=SLOTS,
-        VALUES=VALUES,
     )

@@ -6,14 +6,14 @@ from torch import Tensor
 from torchdesc._backends.gpu.matching.frames import load_frame, minus, store_frame
 from torchdesc._backends.gpu.shared.elementary import INF, TAU, cos_and_sin, turns_of
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._backends.gpu.shared.windows import direction
 from torchdesc._primitives.matching import frame_units as definition
 from torchdesc._primitives.matching.frame_units import Comparable, comparable_frames
 from torchdesc._types import frames as limits
 
-_BLOCK = 512
+_BLOCK = fixed(512)
 _SMALLEST_SCALE, _LARGEST_VALUE = fixed(limits.SMALLEST_SCALE), fixed(limits.LARGEST_VALUE)
 _SPREAD, _SAME = fixed(definition.SPREAD), fixed(definition.SAME)
 _LEAST_UNIT, _LEAST_PIXEL_SPREAD = fixed(definition.LEAST_UNIT), fixed(definition.LEAST_PIXEL_SPREAD)
@@ -54,13 +54,13 @@ def _read(side: Tiles, slot: Tile) -> tuple[Tile, Tiles, Tiles]:
 
 
 @helper
-def _survey(side: Tiles, slots: Int, BLOCK: tl.constexpr) -> Tiles:
+def _survey(side: Tiles, slots: Int) -> Tiles:
     """The pixels in a side's unit, whether its frames have one scale, and whether they have one angle."""
-    counts, sum_x, sum_y, squares = repeated(tl.full((BLOCK,), 0, tl.float32), 4)
-    low_scale, low_angle = repeated(tl.full((BLOCK,), INF, tl.float32), 2)
-    high_scale, high_angle = repeated(tl.full((BLOCK,), -INF, tl.float32), 2)
-    for first in range(0, slots, BLOCK):
-        used, place, shape = _read(side, first + tl.arange(0, BLOCK))
+    counts, sum_x, sum_y, squares = repeated(tl.full((_BLOCK,), 0, tl.float32), 4)
+    low_scale, low_angle = repeated(tl.full((_BLOCK,), INF, tl.float32), 2)
+    high_scale, high_angle = repeated(tl.full((_BLOCK,), -INF, tl.float32), 2)
+    for first in range(0, slots, _BLOCK):
+        used, place, shape = _read(side, first + tl.arange(0, _BLOCK))
         x, y = place
         _xx, xy, _yx, yy = shape
         counts += used.to(tl.float32)
@@ -75,8 +75,8 @@ def _survey(side: Tiles, slots: Int, BLOCK: tl.constexpr) -> Tiles:
         high_angle = tl.maximum(high_angle, tl.where(used, angle, -INF))
     count = tl.maximum(tl.sum(counts), 1.0)
     mean = tl.sum(sum_x) / count, tl.sum(sum_y) / count
-    for first in range(0, slots, BLOCK):
-        used, place, shape = _read(side, first + tl.arange(0, BLOCK))
+    for first in range(0, slots, _BLOCK):
+        used, place, shape = _read(side, first + tl.arange(0, _BLOCK))
         dx, dy = minus(place, mean)
         squares += tl.where(used, dx * dx + dy * dy, 0.0)
     spread = tl.maximum(tl.sqrt(tl.sum(squares) / count), 1e-3)
@@ -86,17 +86,10 @@ def _survey(side: Tiles, slots: Int, BLOCK: tl.constexpr) -> Tiles:
 
 @helper
 def _write(
-    side: Tiles,
-    slots: Int,
-    unit: Tile,
-    loses_scale: Tile,
-    loses_angle: Tile,
-    frames_ptr: Pointer,
-    valid_ptr: Pointer,
-    BLOCK: tl.constexpr,
+    side: Tiles, slots: Int, unit: Tile, loses_scale: Tile, loses_angle: Tile, frames_ptr: Pointer, valid_ptr: Pointer
 ) -> None:
-    for first in range(0, slots, BLOCK):
-        slot = first + tl.arange(0, BLOCK)
+    for first in range(0, slots, _BLOCK):
+        slot = first + tl.arange(0, _BLOCK)
         used, place, shape = _read(side, slot)
         scale = _scale_of(shape)
         divisor = tl.where(loses_scale, scale, unit)
@@ -109,7 +102,7 @@ def _write(
         tl.store(valid_ptr + slot, used, mask=slot < slots)
 
 
-@kernel
+@kernel(warps=16)
 def _compare(
     ours_ptr: Pointer,  # (B or 1,rows,4 or 2·3)
     our_valid_ptr: Pointer,  # (B or 1,rows)
@@ -126,32 +119,29 @@ def _compare(
     their_step: Int,
     our_fields: Int,  # of a frame
     their_fields: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """Surveys both sides, and then writes both."""
     image = tl.program_id(0).to(tl.int64)
     our_start, their_start = image * our_step * rows, image * their_step * columns
     ours = ours_ptr + our_start * our_fields, our_valid_ptr + our_start, rows, our_fields == 6
     theirs = theirs_ptr + their_start * their_fields, their_valid_ptr + their_start, columns, their_fields == 6
-    our_unit, our_one_scale, our_one_angle = _survey(ours, rows, BLOCK)
-    their_unit, their_one_scale, their_one_angle = _survey(theirs, columns, BLOCK)
+    our_unit, our_one_scale, our_one_angle = _survey(ours, rows)
+    their_unit, their_one_scale, their_one_angle = _survey(theirs, columns)
     lacks_scale = our_one_scale | their_one_scale
     tl.store(new_lacking_ptr + 2 * image, lacks_scale)
     tl.store(new_lacking_ptr + 2 * image + 1, our_one_angle | their_one_angle)
     frames_ptr = new_ours_ptr + 6 * image * rows
     valid_ptr = new_our_valid_ptr + image * rows
-    _write(ours, rows, our_unit, lacks_scale, their_one_angle & ~our_one_angle, frames_ptr, valid_ptr, BLOCK)
+    _write(ours, rows, our_unit, lacks_scale, their_one_angle & ~our_one_angle, frames_ptr, valid_ptr)
     frames_ptr = new_theirs_ptr + 6 * image * columns
     valid_ptr = new_their_valid_ptr + image * columns
-    _write(theirs, columns, their_unit, lacks_scale, our_one_angle & ~their_one_angle, frames_ptr, valid_ptr, BLOCK)
+    _write(theirs, columns, their_unit, lacks_scale, our_one_angle & ~their_one_angle, frames_ptr, valid_ptr)
 
 
 @BACKEND.forward(comparable_frames, accepts=lambda theirs, **_: len(theirs) > 0)
 def forward(ours: Tensor, our_valid: Tensor, theirs: Tensor, their_valid: Tensor) -> Comparable:
     found = comparable_frames.like(ours=ours, our_valid=our_valid, theirs=theirs, their_valid=their_valid)
-    launch(
-        _compare,
-        len(found.ours),
+    _compare[len(found.ours)](
         ours_ptr=ours,
         our_valid_ptr=our_valid,
         theirs_ptr=theirs,
@@ -167,7 +157,5 @@ def forward(ours: Tensor, our_valid: Tensor, theirs: Tensor, their_valid: Tensor
         their_step=int(len(theirs) > 1),
         our_fields=ours.shape[2:].numel(),
         their_fields=theirs.shape[2:].numel(),
-        BLOCK=_BLOCK,
-        num_warps=16,
     )
     return found

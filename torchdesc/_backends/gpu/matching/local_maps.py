@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching.frames import entries_of, is_like, load_frame, minus, times_inverse
 from torchdesc._backends.gpu.shared.matrices import times
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
+from torchdesc._backends.gpu.shared.tiling import LANES, WARP
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import local_maps
 from torchdesc._primitives.matching.local_maps import LocalMaps, fit_local_maps
@@ -95,7 +95,7 @@ def _by_nearness(squared: Tile, eligible: Tile, implied: Tiles) -> tuple[Tile, T
     return weight, (tl.sum(share * xx), tl.sum(share * xy), tl.sum(share * yx), tl.sum(share * yy))
 
 
-@kernel
+@kernel(warps=1)
 def _fit_maps(
     ours_ptr: Pointer,  # (B,slots,2,3)
     theirs_ptr: Pointer,  # (B,their_slots,2,3)
@@ -107,7 +107,6 @@ def _fit_maps(
     their_slots: Int,
     count: Int,
     FROM_OWN_MATCH: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """Fits, drops the neighbours that the fit misses, and fits again, with a smaller residual each time."""
     keypoint = tl.program_id(0).to(tl.int64)
@@ -151,9 +150,7 @@ def _fit_maps(
 def forward(ours: Tensor, theirs: Tensor, partners: Tensor, neighbours: Tensor, from_own_match: bool) -> LocalMaps:
     fitted = fit_local_maps.like(ours, partners)
     images, slots, count = neighbours.shape
-    launch(
-        _fit_maps,
-        images * slots,
+    _fit_maps[images * slots](
         maps_ptr=fitted.maps,
         support_ptr=fitted.support,
         ours_ptr=ours,
@@ -164,7 +161,5 @@ def forward(ours: Tensor, theirs: Tensor, partners: Tensor, neighbours: Tensor, 
         their_slots=theirs.shape[1],
         count=count,
         FROM_OWN_MATCH=from_own_match,
-        LANES=WARP,
-        num_warps=1,
     )
     return fitted

@@ -7,25 +7,17 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.matching import distances
-from torchdesc._backends.gpu.matching.distances import (
-    SLOTS,
-    VALUES,
-    distance_of,
-    gaps_of,
-    has_second_images,
-    launch_on_pairs,
-    pair_of,
-)
+from torchdesc._backends.gpu.matching.distances import SLOTS, VALUES, distance_of, pair_of, pairs_in, programs_for
 from torchdesc._backends.gpu.matching.neighbours import search
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Long, Pointer, Tile
 from torchdesc._primitives.matching import matches as definition
 from torchdesc._primitives.matching.matches import DescriptorSet, Seeds, find_matches, find_seeds, pair_distances
 from torchdesc._primitives.matching.neighbours import Neighbours
 
-_SUMMED_SLOTS = 2048
+_SUMMED_SLOTS = fixed(2048)
 _FEW_KEYPOINTS = fixed(definition.FEW_KEYPOINTS)
 
 
@@ -38,23 +30,21 @@ def _measure(
     total: Long,
     length: Int,
     is_given: Int,
-    SLOTS: tl.constexpr,
-    VALUES: tl.constexpr,
 ) -> None:
     """Which descriptors are neither zero nor infinite nor NaN, and the biased exponent of each; or -1."""
     slot = tl.program_id(0).to(tl.int64) * SLOTS + tl.arange(0, SLOTS)[:, None]
     live = slot < total
-    bits = distances.largest_bits(descriptors_ptr + slot * length, live, length, VALUES)
+    bits = distances.largest_bits(descriptors_ptr + slot * length, live, length)
     is_usable = (bits > 0) & (bits >> 23 < 255) & (tl.load(given_ptr + slot, mask=live & (is_given > 0), other=1) != 0)
     tl.store(usable_ptr + slot, is_usable, mask=live)
     tl.store(exponents_ptr + slot, tl.where(is_usable, bits >> 23, -1), mask=live)
 
 
 @helper
-def _sum_and_count(exponents_ptr: Pointer, slots: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile]:
-    sums, counts = tl.full((BLOCK,), 0, tl.int64), tl.full((BLOCK,), 0, tl.int32)
-    for first in range(0, slots, BLOCK):
-        slot = first + tl.arange(0, BLOCK)
+def _sum_and_count(exponents_ptr: Pointer, slots: Int) -> tuple[Tile, Tile]:
+    sums, counts = tl.full((_SUMMED_SLOTS,), 0, tl.int64), tl.full((_SUMMED_SLOTS,), 0, tl.int32)
+    for first in range(0, slots, _SUMMED_SLOTS):
+        slot = first + tl.arange(0, _SUMMED_SLOTS)
         exponent = tl.load(exponents_ptr + slot, mask=slot < slots, other=-1)
         sums += tl.maximum(exponent, 0)
         counts += (exponent >= 0).to(tl.int32)
@@ -68,12 +58,11 @@ def _find_units(
     units_ptr: Pointer,  # (B,)
     rows: Int,
     columns: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A program finds one image's unit: two to the mean exponent of its descriptors."""
     image = tl.program_id(0).to(tl.int64)
-    our_sum, our_count = _sum_and_count(ours_ptr + image * rows, rows, BLOCK)
-    their_sum, their_count = _sum_and_count(theirs_ptr + image * columns, columns, BLOCK)
+    our_sum, our_count = _sum_and_count(ours_ptr + image * rows, rows)
+    their_sum, their_count = _sum_and_count(theirs_ptr + image * columns, columns)
     mean_exponent = (our_sum + their_sum) // tl.maximum(our_count + their_count, 1)
     tl.store(units_ptr + image, distances.power_of_two(mean_exponent.to(tl.int32)))
 
@@ -93,8 +82,6 @@ def _decide(
     second_step: Int,
     ratio: Float,
     mutual: Int,
-    SLOTS: tl.constexpr,
-    VALUES: tl.constexpr,
 ) -> None:
     """The ratio test, unless ``ratio`` is zero, and the test that the nearest neighbour points back."""
     image, slot = own_block(rows, SLOTS)
@@ -107,9 +94,9 @@ def _decide(
     if ratio > 0:
         is_match = rival >= 0
         ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, partner, sizes)
-        near, near_unit = distance_of(ours_ptr, theirs_ptr, is_match, length, VALUES)
+        near, near_unit = distance_of(ours_ptr, theirs_ptr, is_match, length)
         ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, rival, sizes)
-        far, far_unit = distance_of(ours_ptr, theirs_ptr, is_match, length, VALUES)
+        far, far_unit = distance_of(ours_ptr, theirs_ptr, is_match, length)
         is_match &= near * tl.div_rn(near_unit, far_unit) < ratio * far
     if mutual:
         is_match &= tl.load(backward_ptr + image * columns + partner, mask=is_match, other=-1) == slot
@@ -117,10 +104,10 @@ def _decide(
 
 
 @helper
-def _total(values_ptr: Pointer, count: Int, BLOCK: tl.constexpr) -> Tile:
-    sums = tl.full((BLOCK,), 0, tl.float32)
-    for first in range(0, count, BLOCK):
-        index = first + tl.arange(0, BLOCK)
+def _total(values_ptr: Pointer, count: Int) -> Tile:
+    sums = tl.full((_SUMMED_SLOTS,), 0, tl.float32)
+    for first in range(0, count, _SUMMED_SLOTS):
+        index = first + tl.arange(0, _SUMMED_SLOTS)
         sums += tl.load(values_ptr + index, mask=index < count, other=0).to(tl.float32)
     return tl.sum(sums)
 
@@ -136,17 +123,16 @@ def _sum_up(
     columns: Int,
     first_step: Int,  # zero for a single set
     second_step: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A program finds one image's mean distance, and clears its fallback if both sets have enough keypoints."""
     image = tl.program_id(0).to(tl.int64)
-    our_count = _total(our_usable_ptr + image * first_step * rows, rows, BLOCK)
-    their_count = _total(their_usable_ptr + image * second_step * columns, columns, BLOCK)
-    total = _total(distances_ptr + image * rows, rows, BLOCK)
+    our_count = _total(our_usable_ptr + image * first_step * rows, rows)
+    their_count = _total(their_usable_ptr + image * second_step * columns, columns)
+    total = _total(distances_ptr + image * rows, rows)
     tl.store(typical_ptr + image, tl.div_rn(total, tl.maximum(our_count, 1.0)))
     if tl.minimum(our_count, their_count) >= _FEW_KEYPOINTS:
-        for first in range(0, rows, BLOCK):
-            slot = first + tl.arange(0, BLOCK)
+        for first in range(0, rows, _SUMMED_SLOTS):
+            slot = first + tl.arange(0, _SUMMED_SLOTS)
             tl.store(fallback_ptr + image * rows + slot, -1, mask=slot < rows)
 
 
@@ -161,8 +147,6 @@ def _distances_forward(
     length: Int,
     first_step: Int,  # zero for a single set
     second_step: Int,
-    SLOTS: tl.constexpr,
-    VALUES: tl.constexpr,
 ) -> None:
     """``|first[slot] - second[partner]|``."""
     image, slot = own_block(rows, SLOTS)
@@ -171,7 +155,7 @@ def _distances_forward(
     ours_ptr, theirs_ptr = pair_of(
         first_ptr, second_ptr, image, slot, partner, (rows, columns, length, first_step, second_step)
     )
-    distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
+    distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length)
     tl.store(distances_ptr + image * rows + slot, distance * unit, mask=slot < rows)
 
 
@@ -188,8 +172,6 @@ def _distances_backward(
     length: Int,
     first_step: Int,  # zero for a single set
     second_step: Int,
-    SLOTS: tl.constexpr,
-    VALUES: tl.constexpr,
 ) -> None:
     """Each of the pair gets ``±gradient * gap / distance``. Several slots may share a partner, so this is atomic."""
     image, slot = own_block(rows, SLOTS)
@@ -198,12 +180,14 @@ def _distances_backward(
     partner = tl.load(indices_ptr + image * rows + slot, mask=slot < rows, other=-1)
     ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, partner, sizes)
     d_ours_ptr, d_theirs_ptr = pair_of(d_first_ptr, d_second_ptr, image, slot, partner, sizes)
-    distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length, VALUES)
+    distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length)
     pull = tl.load(grad_ptr + image * rows + slot, mask=distance > 0, other=0.0) / tl.where(distance > 0, distance, INF)
     for start in range(0, length, VALUES):
         index = start + tl.arange(0, VALUES)[None, :]
         live = (distance > 0) & (index < length)
-        d_gaps = pull * gaps_of(ours_ptr, theirs_ptr, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit))
+        d_gaps = pull * distances.gaps_of(
+            ours_ptr, theirs_ptr, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
+        )
         tl.atomic_add(d_ours_ptr + index, d_gaps, mask=live, sem="relaxed")
         tl.atomic_add(d_theirs_ptr + index, -d_gaps, mask=live, sem="relaxed")
 
@@ -211,9 +195,7 @@ def _distances_backward(
 def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet, Tensor]:
     slots = descriptors.shape[:2]
     usable, exponents = descriptors.new_empty(slots, dtype=torch.bool), descriptors.new_empty(slots, dtype=torch.int32)
-    launch(
-        _measure,
-        blocks(usable.numel(), SLOTS),
+    _measure[blocks(usable.numel(), SLOTS)](
         descriptors_ptr=descriptors,
         given_ptr=usable if given is None else given,
         usable_ptr=usable,
@@ -221,8 +203,6 @@ def _measured(descriptors: Tensor, given: Tensor | None) -> tuple[DescriptorSet,
         total=usable.numel(),
         length=descriptors.shape[2],
         is_given=int(given is not None),
-        SLOTS=SLOTS,
-        VALUES=VALUES,
     )
     return DescriptorSet(descriptors, usable), exponents
 
@@ -234,16 +214,14 @@ class _Searched(NamedTuple):
 
     def partners(self, ratio: float | None, mutual: bool) -> Tensor:
         indices = torch.empty_like(self.found.nearest)
-        launch_on_pairs(
-            _decide,
-            self.ours.descriptors,
-            self.theirs.descriptors,
+        _decide[programs_for(indices)](
             nearest_ptr=self.found.nearest,
             runner_up_ptr=self.found.runner_up,
             backward_ptr=self.found.backward,
             indices_ptr=indices,
             ratio=ratio or 0.0,
             mutual=int(mutual),
+            **pairs_in(self.ours.descriptors, self.theirs.descriptors),
         )
         return indices
 
@@ -255,32 +233,23 @@ def _search(first: Tensor, second: Tensor, first_valid: Tensor | None, second_va
     units = first.new_empty(min(len(first), len(second)))
     rows = first.shape[1] if len(first) == len(units) else 0
     columns = second.shape[1] if len(second) == len(units) else 0
-    launch(
-        _find_units,
-        len(units),
-        ours_ptr=our_exponents,
-        theirs_ptr=their_exponents,
-        units_ptr=units,
-        rows=rows,
-        columns=columns,
-        BLOCK=_SUMMED_SLOTS,
+    _find_units[len(units)](
+        ours_ptr=our_exponents, theirs_ptr=their_exponents, units_ptr=units, rows=rows, columns=columns
     )
     return _Searched(ours, theirs, search(ours, theirs, units))
 
 
-@BACKEND.forward(find_matches, has_second_images)
+@BACKEND.forward(find_matches, distances.has_second_images)
 def matches(ratio: float | None, mutual: bool, **sets: Any) -> Tensor:
     return _search(**sets).partners(ratio, mutual)
 
 
-@BACKEND.forward(find_seeds, has_second_images)
+@BACKEND.forward(find_seeds, distances.has_second_images)
 def seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Tensor, ratio: float) -> Seeds:
     searched = _search(first, second, first_valid, second_valid)
     fallback = searched.partners(min(ratio, definition.PLAIN_RATIO), mutual=True)
     typical = first.new_empty(len(fallback), 1)
-    launch(
-        _sum_up,
-        len(fallback),
+    _sum_up[len(fallback)](
         distances_ptr=distances_forward(first, second, searched.found.runner_up),
         our_usable_ptr=searched.ours.valid,
         their_usable_ptr=searched.theirs.valid,
@@ -290,7 +259,6 @@ def seeds(first: Tensor, second: Tensor, first_valid: Tensor, second_valid: Tens
         columns=second.shape[1],
         first_step=int(len(first) > 1),
         second_step=int(len(second) > 1),
-        BLOCK=_SUMMED_SLOTS,
     )
     return Seeds(searched.partners(ratio, mutual=True), searched.found.nearest, typical, fallback)
 
@@ -300,23 +268,17 @@ def usable(descriptors: Tensor, valid: Tensor | None) -> Tensor | None:
     return _measured(descriptors, valid)[0].valid
 
 
-@BACKEND.forward(pair_distances, has_second_images)
+@BACKEND.forward(pair_distances, distances.has_second_images)
 def distances_forward(first: Tensor, second: Tensor, indices: Tensor) -> Tensor:
     results = pair_distances.like(first, indices)
-    launch_on_pairs(_distances_forward, first, second, indices_ptr=indices, distances_ptr=results)
+    _distances_forward[programs_for(indices)](indices_ptr=indices, distances_ptr=results, **pairs_in(first, second))
     return results
 
 
 @BACKEND.backward(pair_distances, deterministic=False)
 def distances_backward(grad: Tensor, first: Tensor, second: Tensor, indices: Tensor) -> dict[str, Tensor]:
-    found = {"first": torch.zeros_like(first), "second": torch.zeros_like(second)}
-    launch_on_pairs(
-        _distances_backward,
-        first,
-        second,
-        indices_ptr=indices,
-        grad_ptr=grad,
-        d_first_ptr=found["first"],
-        d_second_ptr=found["second"],
+    d_first, d_second = torch.zeros_like(first), torch.zeros_like(second)
+    _distances_backward[programs_for(indices)](
+        indices_ptr=indices, grad_ptr=grad, d_first_ptr=d_first, d_second_ptr=d_second, **pairs_in(first, second)
     )
-    return found
+    return {"first": d_first, "second": d_second}

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.matching.keys import NOBODY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
-from torchdesc._backends.gpu.shared.tiling import WARP, blocks, own_block
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
+from torchdesc._backends.gpu.shared.tiling import LANES, WARP, blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
 from torchdesc._primitives.matching.nearest_points import PER_PLACE, distinct_matches, nearest_points
 
-_LANES = 8 * WARP
-_OWN_SLOTS = 8
-_OTHER_SLOTS = 256
+_BLOCK = fixed(8 * WARP)
+_OWN_SLOTS = fixed(8)
+_OTHER_SLOTS = fixed(256)
 _PER_PLACE = fixed(PER_PLACE)
 
 
@@ -25,7 +25,7 @@ def _keys(x: Tile, y: Tile, points_ptr: Pointer, valid_ptr: Pointer, slot: Tile,
     return key_of(dx * dx + dy * dy, slot)
 
 
-@kernel
+@kernel(warps=1)
 def _search(
     queries_ptr: Pointer,  # (B,slots,2,3)
     asks_ptr: Pointer,  # (B,slots)
@@ -35,20 +35,18 @@ def _search(
     slots: Int,
     length: Int,
     count: Int,
-    KEPT: tl.constexpr,
-    LANES: tl.constexpr,
 ) -> None:
     """The best keys so far lie sorted along the warp. Of each block, only keys below the last are inserted."""
     query = tl.program_id(0).to(tl.int64)
     x = tl.load(queries_ptr + 6 * query + 2)
     y = tl.load(queries_ptr + 6 * query + 5)
     start = query // slots * length
-    rank = tl.arange(0, KEPT)
-    best = tl.full((KEPT,), NOBODY, tl.int64)
+    rank = tl.arange(0, LANES)
+    best = tl.full((LANES,), NOBODY, tl.int64)
     bound = tl.full((), NOBODY, tl.int64)
     searched = tl.where(tl.load(asks_ptr + query) != 0, length, 0)
-    for first in range(0, searched, LANES):
-        keys = _keys(x, y, points_ptr + 6 * start, valid_ptr + start, first + tl.arange(0, LANES), length)
+    for first in range(0, searched, _BLOCK):
+        keys = _keys(x, y, points_ptr + 6 * start, valid_ptr + start, first + tl.arange(0, _BLOCK), length)
         least = tl.min(keys)
         while least < bound:
             before = tl.gather(best, tl.maximum(rank - 1, 0), 0)
@@ -63,9 +61,7 @@ def _search(
 def forward(queries: Tensor, asks: Tensor, points: Tensor, valid: Tensor, count: int) -> Tensor:
     found = nearest_points.like(queries, count)
     images, slots = asks.shape
-    launch(
-        _search,
-        images * slots,
+    _search[images * slots](
         queries_ptr=queries,
         asks_ptr=asks,
         points_ptr=points,
@@ -74,9 +70,6 @@ def forward(queries: Tensor, asks: Tensor, points: Tensor, valid: Tensor, count:
         slots=slots,
         length=points.shape[1],
         count=count,
-        KEPT=WARP,
-        LANES=_LANES,
-        num_warps=1,
     )
     return found
 
@@ -87,19 +80,17 @@ def _mark_distinct(
     partners_ptr: Pointer,  # (B,slots)
     is_distinct_ptr: Pointer,  # (B,slots)
     slots: Int,
-    OWN: tl.constexpr,
-    OTHERS: tl.constexpr,
 ) -> None:
     """A program counts, for each of a few slots, the earlier matches at its place."""
-    image, own = own_block(slots, OWN)
+    image, own = own_block(slots, _OWN_SLOTS)
     frames_ptr += 6 * image * slots
     partners_ptr += image * slots
     is_matched = tl.load(partners_ptr + own, mask=own < slots, other=-1) >= 0
     x = tl.load(frames_ptr + 6 * own + 2, mask=is_matched, other=0.0)[:, None]
     y = tl.load(frames_ptr + 6 * own + 5, mask=is_matched, other=0.0)[:, None]
-    earlier = tl.full((OWN, OTHERS), 0, tl.int32)
-    for first in range(0, tl.minimum(tl.max(own), slots), OTHERS):
-        other = first + tl.arange(0, OTHERS)[None, :]
+    earlier = tl.full((_OWN_SLOTS, _OTHER_SLOTS), 0, tl.int32)
+    for first in range(0, tl.minimum(tl.max(own), slots), _OTHER_SLOTS):
+        other = first + tl.arange(0, _OTHER_SLOTS)[None, :]
         counts = tl.load(partners_ptr + other, mask=other < slots, other=-1) >= 0
         is_here = x == tl.load(frames_ptr + 6 * other + 2, mask=counts, other=INF)
         is_here &= y == tl.load(frames_ptr + 6 * other + 5, mask=counts, other=INF)
@@ -111,14 +102,7 @@ def _mark_distinct(
 def distinct(frames: Tensor, partners: Tensor) -> Tensor:
     is_distinct = distinct_matches.like(partners)
     images, slots = partners.shape
-    launch(
-        _mark_distinct,
-        images * blocks(slots, _OWN_SLOTS),
-        frames_ptr=frames,
-        partners_ptr=partners,
-        is_distinct_ptr=is_distinct,
-        slots=slots,
-        OWN=_OWN_SLOTS,
-        OTHERS=_OTHER_SLOTS,
+    _mark_distinct[images * blocks(slots, _OWN_SLOTS)](
+        frames_ptr=frames, partners_ptr=partners, is_distinct_ptr=is_distinct, slots=slots
     )
     return is_distinct

@@ -4,18 +4,19 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.matching.distances import distance_of, has_second_images, launch_on_pairs, pair_of
+from torchdesc._backends.gpu.matching import distances
+from torchdesc._backends.gpu.matching.distances import SLOTS, distance_of, has_second_images, pair_of
 from torchdesc._backends.gpu.matching.frames import is_like, load_frame, minus, times_inverse
 from torchdesc._backends.gpu.matching.keys import LAST_KEY, key_of, slot_of
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile, Tiles
 from torchdesc._primitives.matching import partners as definition
 from torchdesc._primitives.matching.matches import Seeds
 from torchdesc._primitives.matching.partners import Guidance, best_partners
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 _LIKENESS = fixed(definition.LIKENESS)
 _AT_PLACE, _AT_EDGE = fixed(definition.FURTHEST_AT_PLACE), fixed(definition.FURTHEST_AT_EDGE)
 
@@ -47,8 +48,6 @@ def _claim(
     second_step: Int,
     count: Int,
     tolerance: Float,
-    SLOTS: tl.constexpr,
-    VALUES: tl.constexpr,
 ) -> None:
     """A program takes a few keypoints through their candidates. The last candidate is the nearest descriptor."""
     image, slot = own_block(rows, SLOTS)
@@ -74,7 +73,7 @@ def _claim(
             own_ptr, other_ptr = pair_of(
                 first_ptr, second_ptr, image, slot, candidate, (rows, columns, length, first_step, second_step)
             )
-            distance, unit = distance_of(own_ptr, other_ptr, fits, length, VALUES)
+            distance, unit = distance_of(own_ptr, other_ptr, fits, length)
             distance *= unit
             furthest = tl.load(typical_ptr + image) * (_AT_PLACE + miss * (_AT_EDGE - _AT_PLACE))
             wins = fits & (distance < furthest) & (distance < least)
@@ -90,10 +89,9 @@ def _keep_winners(
     claims_ptr: Pointer,  # (B,columns)
     rows: Int,
     columns: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A keypoint loses its partner if another's claim was lower."""
-    image, slot = own_block(rows, BLOCK)
+    image, slot = own_block(rows, _BLOCK)
     wanted = tl.load(partners_ptr + image * rows + slot, mask=slot < rows, other=-1)
     winner = slot_of(tl.load(claims_ptr + image * columns + wanted, mask=wanted >= 0, other=0))
     tl.store(partners_ptr + image * rows + slot, -1, mask=(wanted >= 0) & (winner != slot))
@@ -104,10 +102,7 @@ def forward(first: Tensor, second: Tensor, guidance: Guidance, seeds: Seeds) -> 
     images, rows, count = guidance.nearby.shape
     partners = best_partners.like(guidance)
     claims = torch.full((images, second.shape[1]), LAST_KEY, dtype=torch.int64, device=first.device)
-    launch_on_pairs(
-        _claim,
-        first,
-        second,
+    _claim[distances.programs_for(partners)](
         ours_ptr=guidance.ours,
         theirs_ptr=guidance.theirs,
         maps_ptr=guidance.maps,
@@ -118,14 +113,9 @@ def forward(first: Tensor, second: Tensor, guidance: Guidance, seeds: Seeds) -> 
         claims_ptr=claims,
         count=count,
         tolerance=guidance.tolerance,
+        **distances.pairs_in(first, second),
     )
-    launch(
-        _keep_winners,
-        images * blocks(rows, _BLOCK),
-        partners_ptr=partners,
-        claims_ptr=claims,
-        rows=rows,
-        columns=second.shape[1],
-        BLOCK=_BLOCK,
+    _keep_winners[images * blocks(rows, _BLOCK)](
+        partners_ptr=partners, claims_ptr=claims, rows=rows, columns=second.shape[1]
     )
     return partners

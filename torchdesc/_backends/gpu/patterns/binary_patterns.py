@@ -9,13 +9,13 @@ from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of, store_labels
 from torchdesc._backends.gpu.patterns.ring_stencils import read_bounds
 from torchdesc._backends.gpu.shared.registers import repeated
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.shared.circle import Ring
 
-_BLOCK = 1024
+_BLOCK = fixed(1024)
 
 
 @helper
@@ -65,11 +65,10 @@ def _patterns(
     STENCIL: tl.constexpr,
     WEIGHTED: tl.constexpr,
     BINS: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A thread labels a few pixels, with all their samples in its registers."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
-    at, labelled, live = pixels_of(place, tl.program_id(0) % parts * BLOCK, height, width, margin, BLOCK)
+    at, labelled, live = pixels_of(place, tl.program_id(0) % parts * _BLOCK, height, width, margin, _BLOCK)
     _lows, highs = read_bounds(images_ptr + at, live, width + 2 * margin, STENCIL)
     if MAPPING == "none":
         labels = _code(highs)
@@ -95,6 +94,6 @@ def forward(
 ) -> Tensor:
     table = images if labelling.table is None else labelling.table
     bins = 0 if grid is None else labelling.bins  # The labels of a large ring have more bins than 32 bits hold.
-    return cells.launch_hard_labels(
-        _patterns, images, weights, ring, grid, bins, table_ptr=table, MAPPING=labelling.mapping, BLOCK=_BLOCK
-    )
+    division, results = cells.for_hard_labels(images, weights, ring, grid, bins, _BLOCK)
+    _patterns[division.programs](table_ptr=table, results_ptr=results, MAPPING=labelling.mapping, **division.arguments)
+    return results if grid is None else results.sum(2)

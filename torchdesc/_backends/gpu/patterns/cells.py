@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
-from torchdesc._backends.gpu.shared.runtime import fixed, helper, launch
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
 from torchdesc._backends.gpu.shared.tiling import blocks, padded
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.cells import Grid
@@ -86,20 +86,32 @@ def store_labels(
 
 
 class Division(NamedTuple):
-    """The number of programs, how many of them share a cell, the interior's size, and its grid."""
+    """A launch on the cells of some images: how many programs it has, and the arguments that are known so far."""
 
     programs: int
-    parts: int
-    height: int
-    width: int
-    grid: Grid
+    arguments: dict[str, Any]
+
+    def with_arguments(self, **more: Any) -> "Division":
+        return Division(self.programs, self.arguments | more)
 
 
-def divide(images: Tensor, ring: Ring, grid: Grid, pixels: int) -> Division:
-    """Each program takes up to ``pixels`` of one cell."""
+def divide(images: Tensor, weights: Tensor | None, ring: Ring, grid: Grid | None, pixels: int) -> Division:
+    """Each program takes up to ``pixels`` of one cell. Without a grid, an image is one cell."""
+    grid = grid or Grid(1, 1)
     height, width = images.shape[1] - 2 * ring.margin, images.shape[2] - 2 * ring.margin
     parts = blocks(blocks(height, grid.rows) * blocks(width, grid.columns), pixels)
-    return Division(len(images) * grid.cells() * parts, parts, height, width, grid)
+    arguments = dict(
+        images_ptr=images,
+        weights_ptr=images if weights is None else weights,
+        height=height,
+        width=width,
+        margin=ring.margin,
+        grid_rows=grid.rows,
+        grid_columns=grid.columns,
+        parts=parts,
+        STENCIL=stencil_of(ring),
+    )
+    return Division(len(images) * grid.cells() * parts, arguments)
 
 
 def is_small(images: Tensor) -> bool:
@@ -107,33 +119,18 @@ def is_small(images: Tensor) -> bool:
     return images.shape[1] * images.shape[2] < 2**30
 
 
-def launch_hard_labels(
-    function: Any, images: Tensor, weights: Tensor | None, ring: Ring, grid: Grid | None, bins: int, **others: Any
-) -> Tensor:
-    """Run a kernel that ends in :func:`store_labels`. Returns the cells' histograms, or without a grid the labels."""
-    division = divide(images, ring, grid or Grid(1, 1), others["BLOCK"])
-    if grid is None:
-        results = images.new_empty(len(images), division.height, division.width, dtype=torch.int64)
-    else:
-        results = images.new_empty(len(images), grid.cells(), division.parts, bins)
-    launch(
-        function,
-        division.programs,
-        images_ptr=images,
-        weights_ptr=images if weights is None else weights,
-        results_ptr=results,
-        height=division.height,
-        width=division.width,
-        margin=ring.margin,
-        grid_rows=division.grid.rows,
-        grid_columns=division.grid.columns,
-        parts=division.parts,
-        **others,
+def for_hard_labels(
+    images: Tensor, weights: Tensor | None, ring: Ring, grid: Grid | None, bins: int, block: int
+) -> tuple[Division, Tensor]:
+    """For a kernel that ends in :func:`store_labels`. It fills ``(N,cells,parts,bins)``; or without a grid, labels."""
+    division = divide(images, weights, ring, grid, block).with_arguments(
         bins=bins,
-        STENCIL=stencil_of(ring),
         WEIGHTED=weights is not None,
         BINS=0 if grid is None else padded(bins, 32),
         # A thread holds all samples of its pixels, so a large ring needs more threads.
         num_warps=4 if ring.points() <= 8 else 16,
     )
-    return results if grid is None else results.sum(2)
+    sizes = division.arguments
+    if grid is None:
+        return division, images.new_empty(len(images), sizes["height"], sizes["width"], dtype=torch.int64)
+    return division, images.new_empty(len(images), grid.cells(), sizes["parts"], bins)

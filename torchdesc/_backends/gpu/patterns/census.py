@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import INF
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
 from torchdesc._primitives.patterns.census import (
@@ -21,7 +21,7 @@ from torchdesc._primitives.patterns.census import (
     have_one_size,
 )
 
-_BLOCK = 256
+_BLOCK = fixed(256)
 _SATURATION = fixed(SATURATION)
 _LARGEST_DIFFERENCE = fixed(LARGEST_DIFFERENCE)
 
@@ -62,13 +62,12 @@ def _forward(
     softness: Float,  # the temperature's square
     hides_all: Int,
     MASKED: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The mean of ``gap² / (SATURATION + gap²)`` over the square and the channels."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     live = _is_inside(pixel // width, pixel % width, height, width, radius)
     mask_ptr += image * height * width + pixel
-    total = tl.full((BLOCK,), 0, tl.float32)
+    total = tl.full((_BLOCK,), 0, tl.float32)
     for channel in range(channels):
         at = (image * channels + channel) * height * width + pixel
         ours = _read(images_ptr + at, mask_ptr, live, hides_all, MASKED)
@@ -105,10 +104,9 @@ def _backward(
     softness: Float,  # the temperature's square
     hides_all: Int,
     MASKED: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A pair has the same term from either end, so it has the gradients of both of its pixels."""
-    plane, pixel = own_block(height * width, BLOCK)
+    plane, pixel = own_block(height * width, _BLOCK)
     y, x = pixel // width, pixel % width
     live = y < height
     at = plane * height * width + pixel
@@ -117,7 +115,7 @@ def _backward(
     ours = _read(images_ptr + at, mask_ptr, live, hides_all, MASKED)
     theirs = _read(targets_ptr + at, mask_ptr, live, hides_all, MASKED)
     given = tl.load(grad_ptr, mask=_is_inside(y, x, height, width, radius), other=0.0)
-    d_ours, d_theirs = tl.full((BLOCK,), 0, tl.float32), tl.full((BLOCK,), 0, tl.float32)
+    d_ours, d_theirs = tl.full((_BLOCK,), 0, tl.float32), tl.full((_BLOCK,), 0, tl.float32)
     for dy in range(-radius, radius + 1):
         for dx in range(-radius, radius + 1):
             step = dy * width + dx
@@ -141,48 +139,33 @@ def _backward(
     tl.store(d_targets_ptr + at, d_theirs * factor, mask=live)
 
 
-def _launch(
-    function: Any, planes: int, images: Tensor, targets: Tensor, mask: Tensor | None, census: Census, **pointers: Tensor
-) -> None:
-    _, channels, height, width = images.shape
-    launch(
-        function,
-        planes * blocks(height * width, _BLOCK),
+def _shared(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> dict[str, Any]:
+    return dict(
         images_ptr=images,
         targets_ptr=targets,
         mask_ptr=images if mask is None else mask,
-        **pointers,
-        channels=channels,
-        height=height,
-        width=width,
+        channels=images.shape[1],
+        height=images.shape[2],
+        width=images.shape[3],
         radius=census.radius,
         softness=census.temperature**2,
         hides_all=int(census.hides_all),
         MASKED=mask is not None,
-        BLOCK=_BLOCK,
     )
 
 
 @BACKEND.forward(census_distances, accepts=have_one_size, variant=lambda mask, **_: {"weighted": mask is not None})
 def forward(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> Tensor:
     distances = census_distances.like(images)
-    _launch(_forward, len(images), images, targets, mask, census, distances_ptr=distances)
+    programs = len(images) * blocks(images.shape[2:].numel(), _BLOCK)
+    _forward[programs](distances_ptr=distances, **_shared(images, targets, mask, census))
     return distances
 
 
 @BACKEND.backward(census_distances)
 def backward(grad: Tensor, images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> dict[str, Tensor]:
-    found = {"images": torch.empty_like(images), "targets": torch.empty_like(targets)}
-    planes = images.shape[0] * images.shape[1]
-    _launch(
-        _backward,
-        planes,
-        images,
-        targets,
-        mask,
-        census,
-        grad_ptr=grad,
-        d_images_ptr=found["images"],
-        d_targets_ptr=found["targets"],
+    d_images, d_targets = torch.empty_like(images), torch.empty_like(targets)
+    _backward[images.shape[:2].numel() * blocks(images.shape[2:].numel(), _BLOCK)](
+        grad_ptr=grad, d_images_ptr=d_images, d_targets_ptr=d_targets, **_shared(images, targets, mask, census)
     )
-    return found
+    return {"images": d_images, "targets": d_targets}

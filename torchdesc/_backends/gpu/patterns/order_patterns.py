@@ -8,13 +8,13 @@ from torch import Tensor
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of, store_labels
 from torchdesc._backends.gpu.patterns.ring_stencils import read_bounds
-from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, kernel
 from torchdesc._backends.gpu.shared.types import Int, Pointer
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.order_patterns import Ordering, order_histograms, order_labels
 from torchdesc._primitives.shared.circle import Ring
 
-_BLOCK = 512
+_BLOCK = fixed(512)
 
 
 @kernel
@@ -34,18 +34,17 @@ def _patterns(
     STENCIL: tl.constexpr,
     WEIGHTED: tl.constexpr,
     BINS: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """An order's lexicographic index has a digit for each sample: how many later samples it surely exceeds."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
-    at, labelled, live = pixels_of(place, tl.program_id(0) % parts * BLOCK, height, width, margin, BLOCK)
+    at, labelled, live = pixels_of(place, tl.program_id(0) % parts * _BLOCK, height, width, margin, _BLOCK)
     lows, highs = read_bounds(images_ptr + at, live, width + 2 * margin, STENCIL)
     POINTS: tl.constexpr = len(lows)
-    order = tl.full((BLOCK,), 0, tl.int32)
+    order = tl.full((_BLOCK,), 0, tl.int32)
     # A count of floats, because Triton 3.4 would send a long chain of flags or of integers through memory.
-    untied_pairs = tl.full((BLOCK,), 0, tl.float32)
+    untied_pairs = tl.full((_BLOCK,), 0, tl.float32)
     for first in tl.static_range(POINTS - 1):
-        digit = tl.full((BLOCK,), 0, tl.float32)
+        digit = tl.full((_BLOCK,), 0, tl.float32)
         for second in tl.static_range(first + 1, POINTS):
             digit += (lows[first] > highs[second]).to(tl.float32)
             untied_pairs += (lows[second] > highs[first]).to(tl.float32)
@@ -69,14 +68,8 @@ def _accepts(images: Tensor, ordering: Ordering, grid: Grid | None = None, **_: 
 def forward(
     images: Tensor, ring: Ring, ordering: Ordering, weights: Tensor | None = None, grid: Grid | None = None
 ) -> Tensor:
-    return cells.launch_hard_labels(
-        _patterns,
-        images,
-        weights,
-        ring,
-        grid,
-        ordering.bins,
-        table_ptr=ordering.labels,
-        drop_ties=int(ordering.drop_ties),
-        BLOCK=_BLOCK,
+    division, results = cells.for_hard_labels(images, weights, ring, grid, ordering.bins, _BLOCK)
+    _patterns[division.programs](
+        table_ptr=ordering.labels, results_ptr=results, drop_ties=int(ordering.drop_ties), **division.arguments
     )
+    return results if grid is None else results.sum(2)

@@ -21,8 +21,9 @@ from torchdesc._backends.gpu.patterns.binary_codes import (
 )
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences
-from torchdesc._backends.gpu.patterns.soft_labels import launch_on_pixels, new_map, new_sums, outlet, votes_of
+from torchdesc._backends.gpu.patterns.soft_labels import divide, new_map, new_sums, outlet, votes_of
 from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, start_gradient
+from torchdesc._backends.gpu.shared.tiling import LANES, WARP
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tiles
 from torchdesc._primitives.patterns.binary_patterns import Labelling
 from torchdesc._primitives.patterns.cells import Grid
@@ -50,7 +51,7 @@ def _bits(differences: Tiles) -> tuple[Tiles, Tiles]:
     return ones, zeros
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _forward(
     images_ptr: Pointer,  # (N,H,W)
     weights_ptr: Pointer,  # (N,h,w) if is_weighted
@@ -84,7 +85,7 @@ def _forward(
             all_codes(ones, zeros, votes, to, table_ptr, MAPPING == "ri", MAP)
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _backward(
     images_ptr: Pointer,  # (N,H,W)
     weights_ptr: Pointer,  # (N,h,w) if is_weighted
@@ -103,13 +104,12 @@ def _backward(
     STENCIL: tl.constexpr,
     MAPPING: tl.constexpr,
     MAP: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The chances are computed again, so nothing of the size of pixels by labels is kept."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
     image, part, _top, _left, rows, columns = place
-    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
-        at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
+    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), LANES):
+        at, labelled, live = pixels_of(place, first, height, width, margin, LANES)
         ones, zeros = _bits(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
         source = outlet(
             grad_ptr, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, bins, MAP
@@ -125,32 +125,12 @@ def _backward(
         add_to_pixels(d_images_ptr + at, live, width + 2 * margin, d_differences, STENCIL)
 
 
-def _launch(
-    function: Any,
-    images: Tensor,
-    ring: Ring,
-    labelling: Labelling,
-    weights: Tensor | None = None,
-    grid: Grid | None = None,
-    **pointers: Tensor,
-) -> None:
-    per_thread = 1
-    # Only a histogram's forward pass gains from more pixels for each thread: they share the sums over the warp.
-    if grid is not None and function is _forward:
-        per_thread = next((count for count in (4, 2) if count * ring.points() <= _SAMPLES_PER_THREAD), 1)
+def _divided(
+    images: Tensor, ring: Ring, labelling: Labelling, weights: Tensor | None = None, grid: Grid | None = None
+) -> cells.Division:
     table = images if labelling.table is None else labelling.table
-    launch_on_pixels(
-        function,
-        images,
-        weights,
-        ring,
-        grid,
-        per_thread,
-        **pointers,
-        table_ptr=table,
-        bins=labelling.bins,
-        MAPPING=labelling.mapping,
-    )
+    division = divide(images, weights, ring, grid)
+    return division.with_arguments(table_ptr=table, bins=labelling.bins, MAPPING=labelling.mapping)
 
 
 def _accepts(images: Tensor, ring: Ring, labelling: Labelling, **_: Any) -> bool:
@@ -164,14 +144,18 @@ def _variant(ring: Ring, labelling: Labelling, **_: Any) -> dict[str, Any]:
 @BACKEND.forward(soft_binary_labels, _accepts, _variant)
 def labels(images: Tensor, ring: Ring, labelling: Labelling) -> Tensor:
     results = new_map(images, ring, labelling.bins, is_repeated=labelling.mapping == "ri")
-    _launch(_forward, results_ptr=results, images=images, ring=ring, labelling=labelling)
+    division = _divided(images, ring, labelling)
+    _forward[division.programs](results_ptr=results, BLOCK=WARP, **division.arguments)
     return results
 
 
 @BACKEND.forward(soft_binary_histograms, _accepts, _variant)
 def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: Labelling, grid: Grid) -> Tensor:
-    sums = new_sums(images, ring, grid, labelling.bins)
-    _launch(_forward, results_ptr=sums, images=images, ring=ring, labelling=labelling, weights=weights, grid=grid)
+    division = _divided(images, ring, labelling, weights, grid)
+    sums = new_sums(images, division, grid, labelling.bins)
+    # Only this pass gains from more pixels for each thread: they share the sums over the warp.
+    per_thread = next((count for count in (4, 2) if count * ring.points() <= _SAMPLES_PER_THREAD), 1)
+    _forward[division.programs](results_ptr=sums, BLOCK=WARP * per_thread, **division.arguments)
     return sums.sum(2)
 
 
@@ -179,5 +163,6 @@ def histograms(images: Tensor, weights: Tensor | None, ring: Ring, labelling: La
 @BACKEND.backward(soft_binary_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     d_images = start_gradient(arguments["images"])
-    _launch(_backward, grad_ptr=grad, d_images_ptr=d_images, **arguments)
+    division = _divided(**arguments)
+    _backward[division.programs](grad_ptr=grad, d_images_ptr=d_images, **division.arguments)
     return {"images": d_images}

@@ -4,15 +4,11 @@ A map is ``(N,bins,h,w)``. For histograms each program has its own row of ``bins
 of a cell. An address is only ever added to by one thread, so the order of the additions is fixed.
 """
 
-from typing import Any
-
 import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.patterns import cells
-from torchdesc._backends.gpu.patterns.ring_stencils import stencil_of
-from torchdesc._backends.gpu.shared.runtime import helper, launch
-from torchdesc._backends.gpu.shared.tiling import WARP
+from torchdesc._backends.gpu.shared.runtime import helper
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.shared.circle import Ring
@@ -66,40 +62,13 @@ def new_map(images: Tensor, ring: Ring, bins: int, is_repeated: bool) -> Tensor:
     return images.new_zeros(shape) if is_repeated else images.new_empty(shape)
 
 
-def new_sums(images: Tensor, ring: Ring, grid: Grid, bins: int) -> Tensor:
+def new_sums(images: Tensor, division: cells.Division, grid: Grid, bins: int) -> Tensor:
     """``(N,cells,parts,bins)``, to be summed over the parts."""
-    return images.new_zeros(len(images), grid.cells(), cells.divide(images, ring, grid, _HISTOGRAM_PIXELS).parts, bins)
+    return images.new_zeros(len(images), grid.cells(), division.arguments["parts"], bins)
 
 
-def launch_on_pixels(
-    function: Any,
-    images: Tensor,
-    weights: Tensor | None,
-    ring: Ring,
-    grid: Grid | None,
-    per_thread: int,
-    **others: Any,
-) -> None:
-    """One warp for each part of a cell, with ``per_thread`` pixels at a time. Without a grid, the results are a map."""
+def divide(images: Tensor, weights: Tensor | None, ring: Ring, grid: Grid | None) -> cells.Division:
+    """One warp for each part of a cell. Without a grid, the results are a map."""
     pixels = _MAP_PIXELS if grid is None else _HISTOGRAM_PIXELS
-    division = cells.divide(images, ring, grid or Grid(1, 1), pixels)
-    launch(
-        function,
-        division.programs,
-        images_ptr=images,
-        weights_ptr=images if weights is None else weights,
-        height=division.height,
-        width=division.width,
-        margin=ring.margin,
-        grid_rows=division.grid.rows,
-        grid_columns=division.grid.columns,
-        parts=division.parts,
-        **others,
-        pixels=pixels,
-        is_weighted=int(weights is not None),
-        STENCIL=stencil_of(ring),
-        MAP=grid is None,
-        BLOCK=WARP * per_thread,
-        num_warps=1,
-        enable_fp_fusion=True,
-    )
+    division = cells.divide(images, weights, ring, grid, pixels)
+    return division.with_arguments(pixels=pixels, is_weighted=int(weights is not None), MAP=grid is None)

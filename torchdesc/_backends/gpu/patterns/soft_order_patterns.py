@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences
-from torchdesc._backends.gpu.patterns.soft_labels import get, launch_on_pixels, new_map, new_sums, outlet, put, votes_of
+from torchdesc._backends.gpu.patterns.soft_labels import divide, get, new_map, new_sums, outlet, put, votes_of
 from torchdesc._backends.gpu.shared.elementary import INF, clamp, tanh
 from torchdesc._backends.gpu.shared.order_trees import (
     arranged,
@@ -26,6 +26,7 @@ from torchdesc._backends.gpu.shared.order_trees import (
 )
 from torchdesc._backends.gpu.shared.registers import added, repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, start_gradient
+from torchdesc._backends.gpu.shared.tiling import LANES
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
@@ -71,7 +72,7 @@ def _label(leaves_ptr: Pointer, leaf_ptr: Pointer) -> Tile:
     return tl.load(leaves_ptr + tl.load(leaf_ptr), mask=tl.load(leaf_ptr) >= 0, other=-1).to(tl.int32)
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _forward(
     images_ptr: Pointer,  # (N,H,W)
     weights_ptr: Pointer,  # (N,h,w) if is_weighted
@@ -94,19 +95,18 @@ def _forward(
     STENCIL: tl.constexpr,
     TREE: tl.constexpr,
     MAP: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """``is_repeated`` tells whether several orders share a label."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
     image, part, _top, _left, rows, columns = place
-    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
-        at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
+    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), LANES):
+        at, labelled, live = pixels_of(place, first, height, width, margin, LANES)
         samples = _finite(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
         votes = votes_of(weights_ptr, labelled, live, is_weighted)
         if drop_ties:
             votes *= _untied(samples)
         to = outlet(results_ptr, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, labels, MAP)
-        rest = tl.full((BLOCK,), 1, tl.float32)
+        rest = tl.full((LANES,), 1, tl.float32)
         for group in range(groups):
             arrangement_ptr, own_leaves_ptr = group_row(table_ptr, group, TREE)
             chances = order_chances(arranged(samples, arrangement_ptr), TREE)
@@ -118,7 +118,7 @@ def _forward(
             put(to, labels - 1, tl.maximum(rest, 0.0), False, MAP)
 
 
-@kernel
+@kernel(warps=1, fuses=True)
 def _backward(
     images_ptr: Pointer,  # (N,H,W)
     weights_ptr: Pointer,  # (N,h,w) if is_weighted
@@ -141,14 +141,13 @@ def _backward(
     STENCIL: tl.constexpr,
     TREE: tl.constexpr,
     MAP: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """What an order gains, the label for the rest loses, so that label's gradient is taken off every other."""
     place = place_of(height, width, grid_rows, grid_columns, parts)
     image, part, _top, _left, rows, columns = place
-    zero = tl.full((BLOCK,), 0, tl.float32)
-    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), BLOCK):
-        at, labelled, live = pixels_of(place, first, height, width, margin, BLOCK)
+    zero = tl.full((LANES,), 0, tl.float32)
+    for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), LANES):
+        at, labelled, live = pixels_of(place, first, height, width, margin, LANES)
         differences = read_differences(images_ptr + at, live, width + 2 * margin, STENCIL)
         samples = _finite(differences)
         votes = votes_of(weights_ptr, labelled, live, is_weighted)
@@ -178,27 +177,18 @@ def _backward(
         add_to_pixels(d_images_ptr + at, live, width + 2 * margin, d_differences, STENCIL)
 
 
-def _launch(
-    function: Any,
+def _divided(
     images: Tensor,
     ring: Ring,
     draws: Draws,
     ordering: SoftOrdering,
     weights: Tensor | None = None,
     grid: Grid | None = None,
-    **others: Any,
-) -> None:
+) -> cells.Division:
     table = group_table(draws)
-    launch_on_pixels(
-        function,
-        images,
-        weights,
-        ring,
-        grid,
-        per_thread=1,
+    return divide(images, weights, ring, grid).with_arguments(
         table_ptr=table,
         leaves_ptr=ordering.leaves,
-        **others,
         labels=ordering.bins + ordering.has_rest,
         groups=len(table),
         drop_ties=int(ordering.drop_ties),
@@ -219,22 +209,16 @@ def _variant(ring: Ring, **_: Any) -> dict[str, Any]:
 def labels(images: Tensor, ring: Ring, draws: Draws, ordering: SoftOrdering) -> Tensor:
     is_repeated = len(ordering.leaves) > ordering.bins
     results = new_map(images, ring, ordering.bins + ordering.has_rest, is_repeated)
-    _launch(
-        _forward,
-        results_ptr=results,
-        images=images,
-        ring=ring,
-        draws=draws,
-        ordering=ordering,
-        is_repeated=int(is_repeated),
-    )
+    division = _divided(images, ring, draws, ordering)
+    _forward[division.programs](results_ptr=results, is_repeated=int(is_repeated), **division.arguments)
     return results
 
 
 @BACKEND.forward(soft_order_histograms, _accepts, _variant)
 def histograms(**arguments: Any) -> Tensor:
-    sums = new_sums(arguments["images"], arguments["ring"], arguments["grid"], arguments["ordering"].bins)
-    _launch(_forward, results_ptr=sums, **arguments, is_repeated=1)
+    division = _divided(**arguments)
+    sums = new_sums(arguments["images"], division, arguments["grid"], arguments["ordering"].bins)
+    _forward[division.programs](results_ptr=sums, is_repeated=1, **division.arguments)
     return sums.sum(2)
 
 
@@ -242,5 +226,6 @@ def histograms(**arguments: Any) -> Tensor:
 @BACKEND.backward(soft_order_histograms, deterministic=False)
 def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     d_images = start_gradient(arguments["images"])
-    _launch(_backward, grad_ptr=grad, d_images_ptr=d_images, **arguments)
+    division = _divided(**arguments)
+    _backward[division.programs](grad_ptr=grad, d_images_ptr=d_images, **division.arguments)
     return {"images": d_images}

@@ -8,19 +8,19 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences, stencil_of
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.patterns.variances import ring_variances
 from torchdesc._primitives.shared.circle import Ring
 
-_BLOCK = 128
+_BLOCK = fixed(128)
 
 
 @helper
-def _own_pixels(height: Int, width: Int, margin: Int, BLOCK: tl.constexpr) -> tuple[Tile, Tile, Tile]:
+def _own_pixels(height: Int, width: Int, margin: Int) -> tuple[Tile, Tile, Tile]:
     """A program's offsets in the images, those in the results, and which exist."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     pitch = width + 2 * margin
     at = image * (height + 2 * margin) * pitch + ((pixel // width + margin) * pitch + pixel % width + margin)
     return at, image * height * width + pixel, pixel < height * width
@@ -37,7 +37,7 @@ def _deviations(samples: Tiles) -> Tiles:
     return deviations
 
 
-@kernel
+@kernel(fuses=True)
 def _forward(
     images_ptr: Pointer,  # (N,H,W)
     variances_ptr: Pointer,  # (N,h,w)
@@ -45,18 +45,17 @@ def _forward(
     width: Int,
     margin: Int,
     STENCIL: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """``Σ (sample - mean)² / points``."""
-    at, own, live = _own_pixels(height, width, margin, BLOCK)
+    at, own, live = _own_pixels(height, width, margin)
     deviations = _deviations(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
-    squares = tl.full((BLOCK,), 0, tl.float32)
+    squares = tl.full((_BLOCK,), 0, tl.float32)
     for point in tl.static_range(len(deviations)):
         squares += deviations[point] * deviations[point]
     tl.store(variances_ptr + own, squares * (1 / len(deviations)), mask=live)
 
 
-@kernel
+@kernel(fuses=True)
 def _backward(
     images_ptr: Pointer,  # (N,H,W)
     grad_ptr: Pointer,  # (N,h,w)
@@ -65,10 +64,9 @@ def _backward(
     width: Int,
     margin: Int,
     STENCIL: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A sample gets ``2 (sample - mean) / points``. The deviations sum to zero, so the mean passes nothing on."""
-    at, own, live = _own_pixels(height, width, margin, BLOCK)
+    at, own, live = _own_pixels(height, width, margin)
     deviations = _deviations(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
     factor = tl.load(grad_ptr + own, mask=live, other=0.0) * (2 / len(deviations))
     d_samples: Tiles = ()
@@ -77,31 +75,23 @@ def _backward(
     add_to_pixels(d_images_ptr + at, live, width + 2 * margin, d_samples, STENCIL)
 
 
-def _launch(function: Any, images: Tensor, ring: Ring, **pointers: Tensor) -> None:
+def _shared(images: Tensor, ring: Ring) -> dict[str, Any]:
     height, width = [side - 2 * ring.margin for side in images.shape[1:]]
-    launch(
-        function,
-        len(images) * blocks(height * width, _BLOCK),
-        images_ptr=images,
-        **pointers,
-        height=height,
-        width=width,
-        margin=ring.margin,
-        STENCIL=stencil_of(ring),
-        BLOCK=_BLOCK,
-        enable_fp_fusion=True,
-    )
+    return dict(images_ptr=images, height=height, width=width, margin=ring.margin, STENCIL=stencil_of(ring))
 
 
 @BACKEND.forward(ring_variances, lambda images, **_: cells.is_small(images), lambda ring, **_: {"ring": ring})
 def forward(images: Tensor, ring: Ring) -> Tensor:
     variances = ring_variances.like(images, ring)
-    _launch(_forward, images, ring, variances_ptr=variances)
+    _forward[len(images) * blocks(variances.shape[1:].numel(), _BLOCK)](
+        variances_ptr=variances, **_shared(images, ring)
+    )
     return variances
 
 
 @BACKEND.backward(ring_variances, deterministic=False)
 def backward(grad: Tensor, images: Tensor, ring: Ring) -> dict[str, Tensor]:
     d_images = torch.zeros_like(images)
-    _launch(_backward, images, ring, grad_ptr=grad, d_images_ptr=d_images)
+    programs = len(images) * blocks(grad.shape[1:].numel(), _BLOCK)
+    _backward[programs](grad_ptr=grad, d_images_ptr=d_images, **_shared(images, ring))
     return {"images": d_images}

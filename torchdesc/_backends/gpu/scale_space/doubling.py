@@ -3,11 +3,11 @@
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
 
-_BLOCK = 256
+_BLOCK = fixed(256)
 
 
 @kernel
@@ -16,10 +16,9 @@ def _double(
     doubled_ptr: Pointer,  # (N,2·height,2·width)
     height: Int,
     width: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A pixel becomes four: itself, and its means with the pixels to its right and below it."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     live = pixel < height * width
     y, x = pixel // width, pixel % width
     ptr = images_ptr + image * height * width + pixel
@@ -49,14 +48,13 @@ def _undouble(
     grad_length: Long,
     height: Int,
     width: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """A pixel collects its shares of the three by three doubled pixels around it."""
-    image, pixel = own_block(height * width, BLOCK)
+    image, pixel = own_block(height * width, _BLOCK)
     live = pixel < height * width
     y, x = pixel // width, pixel % width
     ptr = grad_ptr + image * grad_length + (4 * y * width + 2 * x)
-    total = tl.full((BLOCK,), 0, tl.float32)
+    total = tl.full((_BLOCK,), 0, tl.float32)
     for down in tl.static_range(-1, 2):
         for right in tl.static_range(-1, 2):
             value = tl.load(ptr + (down * 2 * width + right), mask=live & (y + down >= 0) & (x + right >= 0), other=0.0)
@@ -69,7 +67,7 @@ def double(images: Tensor) -> Tensor:
     count, height, width = images.shape
     doubled = images.new_empty(count, 2 * height, 2 * width)
     programs = count * blocks(height * width, _BLOCK)
-    launch(_double, programs, images_ptr=images, doubled_ptr=doubled, height=height, width=width, BLOCK=_BLOCK)
+    _double[programs](images_ptr=images, doubled_ptr=doubled, height=height, width=width)
     return doubled
 
 
@@ -79,14 +77,7 @@ def undouble(grad: Tensor) -> Tensor:
     height = grad.shape[1] // 2
     width = grad.shape[2] // 2
     d_images = grad.new_empty(count, height, width)
-    launch(
-        _undouble,
-        count * blocks(height * width, _BLOCK),
-        grad_ptr=grad,
-        d_images_ptr=d_images,
-        grad_length=grad.stride(0),
-        height=height,
-        width=width,
-        BLOCK=_BLOCK,
+    _undouble[count * blocks(height * width, _BLOCK)](
+        grad_ptr=grad, d_images_ptr=d_images, grad_length=grad.stride(0), height=height, width=width
     )
     return d_images

@@ -19,7 +19,7 @@ from torchdesc._backends.gpu.scale_space.doubling import double, undouble
 from torchdesc._backends.gpu.scale_space.line_filters import REPEATED, RUN, STORED, ZEROS, add_tails, filter_run
 from torchdesc._backends.gpu.shared.levels import has_small_levels
 from torchdesc._backends.gpu.shared.registers import stacked
-from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import WARP, blocks
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.scale_space.pyramid import gaussian_pyramid
@@ -193,9 +193,7 @@ def _run(function: Any, plan: Plan, source: Tensor, buffer: Tensor, **own: Any) 
     table, taps = constant(plan.table, buffer, torch.int64), constant(plan.taps, buffer)
     for step in plan.launches:
         per_image = min(step.programs, most)
-        launch(
-            function,
-            images * per_image,
+        function[images * per_image](
             sources_ptr=source,
             table_ptr=table,
             all_taps_ptr=taps,

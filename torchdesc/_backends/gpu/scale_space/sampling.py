@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.elementary import clamp
 from torchdesc._backends.gpu.shared.levels import address_table, channel_address, has_small_levels
-from torchdesc._backends.gpu.shared.runtime import BACKEND, helper, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile, Tiles
 from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._types.layout import Layout
 
-_BLOCK = 512
+_BLOCK = fixed(512)
 
 
 @helper
@@ -76,10 +76,9 @@ def _forward(
     channels: Int,
     length: Long,
     size: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """An unused slot has a level of no rows, and so gets zeros."""
-    job, pixel = own_block(size * size, BLOCK)
+    job, pixel = own_block(size * size, _BLOCK)
     slot = job // channels
     start, height, width = channel_address(table_ptr, levels_ptr, job, slots, channels, length)
     u, v = _from_middle(pixel, size)
@@ -106,10 +105,9 @@ def _backward(
     channels: Int,
     length: Long,
     size: Int,
-    BLOCK: tl.constexpr,
 ) -> None:
     """The four pixels get their shares. ``d_affine`` gets this program's part of the frame's gradient."""
-    job, pixel = own_block(size * size, BLOCK)
+    job, pixel = own_block(size * size, _BLOCK)
     slot = job // channels
     start, height, width = channel_address(table_ptr, levels_ptr, job, slots, channels, length)
     u, v = _from_middle(pixel, size)
@@ -133,30 +131,24 @@ def _backward(
     _store_row(part_ptr + 3, tl.where(moves_down, d_y, 0.0), u, v)
 
 
-def _launch(
-    function: Any, data: Tensor, levels: Tensor, affine: Tensor, layout: Layout, size: int, **others: Tensor
-) -> None:
-    programs = levels.numel() * data.shape[1] * blocks(size * size, _BLOCK)
-    launch(
-        function,
-        programs,
+def _shared(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout, size: int) -> dict[str, Any]:
+    return dict(
         data_ptr=data,
         levels_ptr=levels,
         affine_ptr=affine,
         table_ptr=address_table(layout, data),
-        **others,
         slots=levels.shape[1],
         channels=data.shape[1],
         length=data.shape[2],
         size=size,
-        BLOCK=_BLOCK,
     )
 
 
 @BACKEND.forward(sample_patches, accepts=has_small_levels)
 def forward(**arguments: Any) -> Tensor:
     patches = sample_patches.like(**arguments)
-    _launch(_forward, patches_ptr=patches, **arguments)
+    programs = patches.shape[:3].numel() * blocks(patches.shape[3:].numel(), _BLOCK)
+    _forward[programs](patches_ptr=patches, **_shared(**arguments))
     return patches
 
 
@@ -165,5 +157,5 @@ def backward(grad: Tensor, **arguments: Any) -> dict[str, Tensor]:
     images, slots, channels, size, _ = grad.shape
     d_data = torch.zeros_like(arguments["data"])
     parts = grad.new_empty(images, slots, channels * blocks(size * size, _BLOCK), 2, 3)
-    _launch(_backward, grad_ptr=grad, d_data_ptr=d_data, d_affine_ptr=parts, **arguments)
+    _backward[parts.shape[:3].numel()](grad_ptr=grad, d_data_ptr=d_data, d_affine_ptr=parts, **_shared(**arguments))
     return {"data": d_data, "affine": parts.sum(2)}

@@ -3,12 +3,12 @@
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.shared.runtime import BACKEND, kernel, launch
+from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks
 from torchdesc._backends.gpu.shared.types import Int, Pointer
 from torchdesc._primitives.shared.products import matrix_product
 
-_SIDE = 32
+_SIDE = fixed(32)
 # Long sums are added up in stretches, which gives more programs and less drift.
 _STRETCH = 2048
 
@@ -22,21 +22,20 @@ def _multiply(
     inner: Int,
     columns: Int,
     stretch: Int,
-    SIDE: tl.constexpr,
 ) -> None:
     """``products[item, part] = left[item] @ right[item]``, over that part's stretch of the inner axis."""
-    down = tl.cdiv(rows, SIDE)
-    across = tl.cdiv(columns, SIDE)
+    down = tl.cdiv(rows, _SIDE)
+    across = tl.cdiv(columns, _SIDE)
     parts = tl.cdiv(inner, stretch)
     program = tl.program_id(0)
-    lane = tl.arange(0, SIDE)
-    row = program // across % down * SIDE + lane[:, None]
-    column = program % across * SIDE + lane[None, :]
+    lane = tl.arange(0, _SIDE)
+    row = program // across % down * _SIDE + lane[:, None]
+    column = program % across * _SIDE + lane[None, :]
     job = (program // (down * across)).to(tl.int64)
     item = job // parts
     start = job % parts * stretch
-    sums = tl.full((SIDE, SIDE), 0, tl.float32)
-    for first in range(start, tl.minimum(start + stretch, inner), SIDE):
+    sums = tl.full((_SIDE, _SIDE), 0, tl.float32)
+    for first in range(start, tl.minimum(start + stretch, inner), _SIDE):
         along = first + lane[None, :]
         downwards = first + lane[:, None]
         ours = tl.load(left_ptr + (item * rows + row) * inner + along, mask=(row < rows) & (along < inner), other=0.0)
@@ -52,9 +51,7 @@ def forward(left: Tensor, right: Tensor) -> Tensor:
     columns = right.shape[2]
     products = left.new_empty(items, blocks(inner, _STRETCH), rows, columns)
     programs = items * products.shape[1] * blocks(rows, _SIDE) * blocks(columns, _SIDE)
-    launch(
-        _multiply,
-        programs,
+    _multiply[programs](
         left_ptr=left.contiguous(),
         right_ptr=right.contiguous(),
         products_ptr=products,
@@ -62,7 +59,6 @@ def forward(left: Tensor, right: Tensor) -> Tensor:
         inner=inner,
         columns=columns,
         stretch=_STRETCH,
-        SIDE=_SIDE,
     )
     return products.sum(1)
 

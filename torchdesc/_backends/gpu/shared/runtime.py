@@ -1,5 +1,6 @@
 """Declaring and launching Triton kernels, so that no size recompiles them and every device rounds alike."""
 
+import functools
 import inspect
 import threading
 from collections.abc import Callable
@@ -36,21 +37,35 @@ BACKEND = Backend(
 if not INTERPRETED:
     BACKEND.missing_tools = missing_tools
 
-_OPTIONS = {"enable_fp_fusion": False, "num_stages": 1}
 # The interpreter keeps its state in globals.
 _interpreter = threading.Lock()
 # Why a variant did not compile or fit. Triton itself would spend seconds on failing again in every call.
 _unusable: dict[tuple[Any, ...], str] = {}
 
 
-def kernel(function: Callable[..., None]) -> Any:
-    """Triton would compile anew for each argument that is one, or a multiple of sixteen, or aligned."""
-    varying = [
-        name
-        for name, kind in inspect.get_annotations(function).items()
-        if kind is not tl.constexpr and name != "return"
-    ]
-    return triton.jit(function, do_not_specialize=varying)
+class Kernel:
+    """Launched as ``kernel[programs](**arguments)``, on the device of its first argument and that one's current stream.
+
+    Attributes:
+        warps: of each program, unless a launch passes ``num_warps``.
+        fuses: whether the compiler may fuse any multiply-add. Otherwise only what is written as ``fma`` is fused, so
+            that comparisons come out as in the definitions.
+    """
+
+    def __init__(self, function: Callable[..., None], warps: int, fuses: bool) -> None:
+        # Triton would compile anew for each argument that is one, or a multiple of sixteen, or aligned.
+        kinds = inspect.get_annotations(function)
+        varying = [name for name, kind in kinds.items() if kind is not tl.constexpr and name != "return"]
+        self._function = triton.jit(function, do_not_specialize=varying)
+        self._options = {"num_warps": warps, "enable_fp_fusion": fuses, "num_stages": 1}
+
+    def __getitem__(self, programs: int) -> Callable[..., None]:
+        return functools.partial(_launch_if_usable, self._function, programs, **self._options)
+
+
+def kernel(function: Callable[..., None] | None = None, *, warps: int = 4, fuses: bool = False) -> Any:
+    """Makes a :class:`Kernel`, as ``@kernel`` or with options as ``@kernel(warps=1)``."""
+    return Kernel(function, warps, fuses) if function else functools.partial(Kernel, warps=warps, fuses=fuses)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -62,12 +77,7 @@ def helper(function: Callable[..., Any]) -> Any:
 fixed: Callable[[Any], Any] = (lambda value: value) if INTERPRETED else tl.constexpr
 
 
-def launch(function: Any, programs: int, /, **arguments: Any) -> None:
-    """Run on the device of the kernel's first argument, and on its current stream.
-
-    By default only what a kernel writes as ``fma`` is fused, so that comparisons come out as in the definitions.
-    A kernel that decides nothing by a last bit passes ``enable_fp_fusion=True``.
-    """
+def _launch_if_usable(function: Any, programs: int, /, **arguments: Any) -> None:
     if programs == 0:
         return
     if _unusable and (cause := _unusable.get(_variant(function, arguments))):
@@ -94,7 +104,7 @@ def _launch(function: Any, programs: int, arguments: dict[str, Any]) -> None:
             function[(programs,)](**arguments)
         return
     # Triton binds arguments faster by position.
-    options: dict[str, Any] = _OPTIONS | arguments
+    options = dict(arguments)
     values = [options.pop(name) for name in function.arg_names]
     with torch.cuda.device(values[0].get_device()):
         function[(programs,)](*values, **options)

@@ -2,14 +2,17 @@
 
 import triton.language as tl
 
-from torchdesc._backends.gpu.shared.runtime import helper
+from torchdesc._backends.gpu.shared.runtime import fixed, helper
 from torchdesc._backends.gpu.shared.types import Int, Tile
 
 WARP = 32
+# The same for kernels: the threads of a program that is one warp.
+LANES = fixed(WARP)
 
 
 def blocks(count: int, block: int) -> int:
-    return -(-count // block)
+    """How many blocks hold ``count``. The size of a block may be a constant that is ``fixed`` for kernels."""
+    return -(-count // int(block))
 
 
 def padded(count: int, least: int = 1) -> int:

@@ -8,6 +8,7 @@ import triton.language as tl
 
 from torchdesc._backends.gpu.shared.elementary import BIN_TOLERANCE, LARGEST, SMALLEST, TAU, clamp
 from torchdesc._backends.gpu.shared.runtime import helper
+from torchdesc._backends.gpu.shared.tiling import LANES
 from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 
 
@@ -20,7 +21,7 @@ def span(centre: Tile, reach: Tile, length: Int, margin: tl.constexpr) -> tuple[
 
 
 @helper
-def first_pixels(columns: Int, LANES: tl.constexpr) -> tuple[Tile, Tile]:
+def first_pixels(columns: Int) -> tuple[Tile, Tile]:
     """Each thread's first row and column in a window of so many columns."""
     return tl.arange(0, LANES) // tl.maximum(columns, 1), tl.arange(0, LANES) % tl.maximum(columns, 1)
 
