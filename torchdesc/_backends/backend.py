@@ -1,5 +1,6 @@
 """A back end: its kernels where they work, and the definitions where they do not."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -41,9 +42,8 @@ class Backend(Kernels):
     cache_faults: set[str] = field(default_factory=set)
 
     def run_forward(self, primitive: AnyPrimitive, arguments: Arguments, insist: bool) -> list[Tensor]:
-        results = self._attempt(
-            primitive, "forward", arguments, insist, lambda: self.call_forward(primitive, arguments)
-        )
+        call = functools.partial(self.call_forward, primitive, arguments)
+        results = self._attempt(primitive, "forward", arguments, insist, call)
         return results or [result.contiguous() for result in as_tuple(primitive.define(arguments))]
 
     def run_backward(
@@ -58,10 +58,8 @@ class Backend(Kernels):
         kernel = self.kernels[primitive.name]
         found = None
         if kernel.backward and (kernel.deterministic or not torch.are_deterministic_algorithms_enabled()):
-            start = d_data if kernel.adds else None
-            found = self._attempt(
-                primitive, "backward", arguments, insist, lambda: self.call_backward(primitive, grads, arguments, start)
-            )
+            call = functools.partial(self.call_backward, primitive, grads, arguments, d_data if kernel.adds else None)
+            found = self._attempt(primitive, "backward", arguments, insist, call)
         is_included = d_data is None or (found and kernel.adds)
         found = found or {name: value.contiguous() for name, value in primitive.gradients(grads, arguments).items()}
         return found if is_included else found | {"data": found["data"].add_(d_data)}

@@ -37,9 +37,8 @@ class Differs(Exception):
 def noise_images(count: int, size: tuple[int, int], device: torch.device | str) -> Tensor:
     """Seeded noise of many scales, which has keypoints in every octave as a photograph does."""
     generator = torch.Generator().manual_seed(0)
-    coarse = [
-        torch.rand(count, 1, size[0] // step + 2, size[1] // step + 2, generator=generator) for step in (2, 5, 13, 34)
-    ]
+    shapes = [(count, 1, size[0] // step + 2, size[1] // step + 2) for step in (2, 5, 13, 34)]
+    coarse = [torch.rand(shape, generator=generator) for shape in shapes]
     return torch.stack([F.interpolate(noise, size, mode="bicubic") for noise in coarse]).mean(0).to(device)
 
 

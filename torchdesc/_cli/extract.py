@@ -119,10 +119,8 @@ def run(options: argparse.Namespace) -> int:
             work.extract(itertools.islice(search.images(options.paths), rank, None, ranks))
         counts = work.counts
         if not options.quiet:
-            print(
-                f"{label}{counts['written']} written, {counts['current']} up to date, {counts['failed']} failed",
-                flush=True,
-            )
+            summary = f"{counts['written']} written, {counts['current']} up to date, {counts['failed']} failed"
+            print(label + summary, flush=True)
             unmasked = [f"{label}{counts['unmasked']} without a mask, described whole"] if counts["unmasked"] else []
             for line in unmasked + skipped * (rank == 0):
                 print(line, file=sys.stderr)

@@ -39,9 +39,8 @@ def read_picture(path: Path, options: argparse.Namespace, upright: bool = True) 
     if not options.mask_transparent or picture.see_through is None:
         return picture
     # Missing pixels are masked, and are filled from their surroundings so that their rim is no edge.
-    return picture._replace(
-        missing=picture.see_through if picture.missing is None else picture.missing | picture.see_through
-    )
+    missing = picture.see_through if picture.missing is None else picture.missing | picture.see_through
+    return picture._replace(missing=missing)
 
 
 def camera_masks(options: argparse.Namespace) -> list[Path]:

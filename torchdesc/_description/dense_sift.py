@@ -79,9 +79,8 @@ class DenseSIFT(GradientDescriptor, KnowsItsSupport):
         before, after, skipped = self._padding
         for dim in (-1, -2) if before or after else ():
             most = max(before, after)
-            channels = repeat_edges(channels, most, dim).narrow(
-                dim, most - before, channels.shape[dim] + before + after
-            )
+            length = channels.shape[dim] + before + after
+            channels = repeat_edges(channels, most, dim).narrow(dim, most - before, length)
         normalization = self._normalization(self.bin_size**2)
         descriptors = dense_descriptors(channels, self.bin_size, self.stride, self._bins, normalization)
         if self.padding == "tiles":

@@ -81,9 +81,8 @@ class LBPHistogram(PatternHistogram):
         pairs = zip(counts * (scales // len(counts)), radii * (scales // len(radii)))
         self._operators = [BinaryOperator(*pair, mapping, interpolation) for pair in pairs]
         # A list could be changed in place, past the checks.
-        self.points, self.radius = (
-            tuple(value) if isinstance(value, Sequence) else value for value in (points, radius)
-        )
+        self.points = tuple(points) if isinstance(points, Sequence) else points
+        self.radius = tuple(radius) if isinstance(radius, Sequence) else radius
         self.mapping, self.interpolation = mapping, interpolation
         self.fourier = checks.flag("fourier", fourier)
         if fourier and mapping != "u2":

@@ -64,9 +64,8 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         super().__init__(binning, temperature, learn_temperature)
         self.patch_size = checks.integer("patch_size", patch_size, 3, 1024)
         self.patterns = checks.choice("patterns", patterns, orders.PATTERNS)
-        self.neighbors = checks.integer(
-            f"neighbors, with patterns={patterns!r},", neighbors, 2, _MAX_NEIGHBORS[patterns]
-        )
+        name = f"neighbors, with patterns={patterns!r},"
+        self.neighbors = checks.integer(name, neighbors, 2, _MAX_NEIGHBORS[patterns])
         self.spatial_bins = checks.integer("spatial_bins", spatial_bins, 1)
         largest = (self.patch_size - 1) // 2
         self.radius = checks.number(f"radius, with patch_size={patch_size},", radius, high=largest, positive=True)
@@ -78,9 +77,8 @@ class LIOPDescriptor(Binned, PatchDescriptor):
         settings = f"neighbors={neighbors} and spatial_bins={spatial_bins}"
         self.length = checks.descriptor_length(self.spatial_bins * self._orders.bins, settings)
         geometry = self.patch_size, self.neighbors, self.radius
-        self._places = Tables(
-            f"patch neighbours {geometry}", **dict(zip(Sampling._fields, patch_neighbours(*geometry)))
-        )
+        arrays = dict(zip(Sampling._fields, patch_neighbours(*geometry)))
+        self._places = Tables(f"patch neighbours {geometry}", **arrays)
         self._pooled = len(self._places.arrays["pixels"])
         if self._pooled < self.spatial_bins:
             raise ValueError(

@@ -43,16 +43,14 @@ class OrderPatternHistogram(PatternHistogram):
         self._operator = operator = OrderOperator(points, radius, patterns, rotation_invariant, ties, interpolation)
         self.points, self.radius, self.interpolation = operator.points, operator.radius, interpolation
         self.patterns, self.rotation_invariant, self.ties = patterns, operator.rotation_invariant, ties
-        self.length = checks.descriptor_length(
-            operator.counted * math.prod(self.grid), f"points={points} and grid={grid}"
-        )
+        settings = f"points={points} and grid={grid}"
+        self.length = checks.descriptor_length(operator.counted * math.prod(self.grid), settings)
 
     def forward(self, images: Tensor, mask: Tensor | None = None) -> Tensor:
         """Count each pixel with its weight in ``mask``, ``(...,1,H,W)``, ``(...,C,H,W)`` or ``(H,W)``, if given."""
         operator = self._operator
-        return self._output(
-            self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms), images
-        )
+        histograms = self._pool(images, mask, operator.ring.margin, operator.histograms, operator.soft_histograms)
+        return self._output(histograms, images)
 
     def least_over_support(self, mask: Tensor) -> Tensor:
         """For :class:`DescriptorLoss`: the least of ``mask``, ``(B,1,H,W)``, over what each pattern reads."""

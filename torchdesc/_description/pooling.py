@@ -106,11 +106,10 @@ class PatternHistogram(Binned, PatchDescriptor):
                 return counts / (height * width)  # Finding that sum would take a tenth of the whole call.
             return self._normalized(counts, height, width)
 
-        return self._bin(
-            channels,
-            exact,
-            lambda channels: self._normalized(soft(channels / self.temperature, weights, grid), height, width),
-        )
+        def relaxed(channels: Tensor) -> Tensor:
+            return self._normalized(soft(channels / self.temperature, weights, grid), height, width)
+
+        return self._bin(channels, exact, relaxed)
 
     def _normalized(self, histograms: Tensor, height: int, width: int) -> Tensor:
         if self.normalize == "pixels":

@@ -59,9 +59,8 @@ def adapt_shapes(data: Tensor, layout: Layout, affine: Tensor, valid: Tensor, it
 
     for _ in range(iterations):
         present = frames(a, c, d)
-        patches = cut_patches(
-            data, layout, present, valid, shortest_axis(present.detach()), _SIDE, window / _SAMPLES_PER_WINDOW
-        )
+        blurs = shortest_axis(present.detach())
+        patches = cut_patches(data, layout, present, valid, blurs, _SIDE, window / _SAMPLES_PER_WINDOW)
         xx, xy, yy = _second_moments(patches[:, :, 0])
         # In the frame's coordinates the new ellipse is the inverse matrix. Triangular factors keep it upright.
         step_a, step_c, step_d = _upright(yy, -xy, xx)
@@ -98,7 +97,6 @@ class AffineShape(Configured):
     def forward(self, keypoints: Keypoints) -> Keypoints:
         check_keypoints(keypoints, grey=True)
         slots = open_slots(keypoints)
-        frames = adapt_shapes(
-            slots.data, slots.layout, to_affine(slots.frames), slots.valid, self.iterations, self.window
-        )
+        start = to_affine(slots.frames)
+        frames = adapt_shapes(slots.data, slots.layout, start, slots.valid, self.iterations, self.window)
         return slots.with_frames(keypoints, frames)

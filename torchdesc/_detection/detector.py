@@ -103,9 +103,8 @@ class DoGDetector(Configured):
             mask = mask.reshape(-1, space.height, space.width)
 
         layout, values = space.layout, data.detach()[:, 0]
-        peaks = select_peaks(
-            self, find_peaks(values, mask, layout, search_for(self, values, layout)), values, mask, layout
-        )
+        pool = find_peaks(values, mask, layout, search_for(self, values, layout))
+        peaks = select_peaks(self, pool, values, mask, layout)
         if self.affine:
             found = self._detect_affine(data, peaks, layout)
         else:

@@ -70,9 +70,8 @@ class OrientationEstimator(Configured):
             regions, own = slots.frames[..., :3], slots.frames[..., 3]
             found = self._round_orientations(slots)
         is_first = torch.arange(count, device=own.device) == 0
-        found = Orientations(
-            torch.where(found.exists, found.angles, own[..., None]), found.exists | (is_first & slots.valid[..., None])
-        )
+        angles = torch.where(found.exists, found.angles, own[..., None])
+        found = Orientations(angles, found.exists | (is_first & slots.valid[..., None]))
         if count == 1:
             return slots.with_frames(keypoints, with_angles(regions, found.angles[..., 0]))
         frames, valid, source = assign_slots(regions, found.angles, found.exists, count * own.shape[1])

@@ -104,15 +104,13 @@ class Encoder(Binned, Fitted):
             iterations: the most rounds to run. They end earlier once the error stops falling. Default: ``100``.
             progress: whether a fit that takes over two seconds shows a progress bar. Default: ``True``.
         """
-        settings = (
-            checks.integer("seed", seed, 0, 2**63 - 1),
-            checks.integer("iterations", iterations, 1),
-            checks.flag("progress", progress),
-        )
+        seed = checks.integer("seed", seed, 0, 2**63 - 1)
+        iterations = checks.integer("iterations", iterations, 1)
+        progress = checks.flag("progress", progress)
         sets = list(training_sets(descriptors, self.length))
         like = tensors.to_float(self.centres.detach())
         with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
-            self.centres.copy_(k_means(in_chunks(sets, self.words, like), self.words, like, *settings))
+            self.centres.copy_(k_means(in_chunks(sets, self.words, like), self.words, like, seed, iterations, progress))
         self._look_at_state()
         return self
 
@@ -124,10 +122,8 @@ class Encoder(Binned, Fitted):
         batch, slots = values.shape[:-2], values.shape[-2]
         inner = torch.float64 if values.dtype == torch.float64 else torch.float32
         flat = values.to(inner).reshape(math.prod(batch), slots, self.length)
-        found = usable(
-            flat if self.binning == "hard" else showing_divergence(flat),
-            None if valid is None else valid.reshape(flat.shape[:2]),
-        )
+        flat_valid = None if valid is None else valid.reshape(flat.shape[:2])
+        found = usable(flat if self.binning == "hard" else showing_divergence(flat), flat_valid)
         flat, is_used = [pad_slots(field, 1) if slots == 0 else field for field in (found.descriptors, found.valid)]
         centres = self.centres.to(inner)
         encoded = self._bin(
@@ -168,11 +164,8 @@ class Encoder(Binned, Fitted):
         origin = centres.detach().mean(0)
         values, centres = values - origin, centres - origin
         # With a column of ones, one product gives the weighted sums of the descriptors and the counts.
-        summed = (
-            torch.cat([values, torch.ones_like(values[..., :1])], -1)
-            if self._needs_residuals
-            else torch.ones_like(values[..., :1])
-        )
+        ones = torch.ones_like(values[..., :1])
+        summed = torch.cat([values, ones], -1) if self._needs_residuals else ones
         # -|x - c|² differs from 2 x·c - |c|² by what all the words share.
         slopes, offsets = 2 * centres / self.temperature, centres.square().sum(1) / self.temperature
         sums = _pool_shares(values, summed * is_used[..., None], slopes, offsets)

@@ -109,10 +109,8 @@ class DSPSIFT(SIFT):
         that value, so that the reported settings rebuild the same module.
         """
         value = super().__getattr__(name)
-        is_automatic = (
-            name in _MEANINGS_OF_NONE and name in self._automatic and value == self._automatic_after({})[name]
-        )
-        if not is_automatic:
+        is_open = name in _MEANINGS_OF_NONE and name in self._automatic
+        if not (is_open and value == self._automatic_after({})[name]):
             return value
         return "auto" if name == "blur" and self._follows_pixels else None
 

@@ -72,9 +72,8 @@ def _has_defaults(stage: Any, settings: Iterable[str]) -> bool:
 
 
 def unlisted_settings(sift: Any, stage: str) -> set[str]:
-    return (
-        getattr(sift, stage)._defaults.keys() - _ANY_VALUE[stage].split() - set(_IN_TWO_SWEEPS.get(stage, "").split())
-    )
+    listed = _ANY_VALUE[stage].split() + _IN_TWO_SWEEPS.get(stage, "").split()
+    return getattr(sift, stage)._defaults.keys() - listed
 
 
 def suits(sift: Any, layout: Layout) -> bool:
@@ -186,16 +185,11 @@ def _votes(part: _Part, grids: CellGrids, bins: Bins, extent: Extent, layout: La
     data, own_layout = part.space.data, part.space.layout
     levels = grids.levels - part.first_level
     rows = (grids.centres[..., 1] * layout.pixel_sizes(grids.levels, data)).clamp(0, layout.height - 1)
-    is_own = (
-        (levels >= 0)
-        & (levels < own_layout.num_octaves * layout.depth())
-        & (rows >= part.own.start)
-        & (rows < part.own.stop)
-    )
+    is_own = (levels >= 0) & (levels < own_layout.num_octaves * layout.depth())
+    is_own &= (rows >= part.own.start) & (rows < part.own.stop)
     centres = grids.centres - data.new_tensor([0, 2 * part.shift])
-    return frame_histograms(
-        data, torch.where(is_own, levels, UNUSED), centres, grids.to_cells, grids.turns, own_layout, bins, extent
-    )
+    levels = torch.where(is_own, levels, UNUSED)
+    return frame_histograms(data, levels, centres, grids.to_cells, grids.turns, own_layout, bins, extent)
 
 
 def _in_two_sweeps(sift: Any, grey: Tensor, mask: Tensor | None, layout: Layout) -> Features:

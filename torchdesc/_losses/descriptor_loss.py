@@ -110,11 +110,8 @@ class DescriptorLoss(Configured):
     def _describe(self, batch: Tensor, counted: Tensor | None) -> Tensor:
         descriptors = self.descriptor(batch) if counted is None else self.descriptor(batch, counted)
         if not isinstance(descriptors, Tensor) or not descriptors.is_floating_point() or descriptors.ndim < 2:
-            got = (
-                f"{descriptors.dtype} {tuple(descriptors.shape)}"
-                if isinstance(descriptors, Tensor)
-                else type(descriptors).__name__
-            )
+            is_tensor = isinstance(descriptors, Tensor)
+            got = f"{descriptors.dtype} {tuple(descriptors.shape)}" if is_tensor else type(descriptors).__name__
             raise TypeError(
                 f"descriptor must return floats of shape (B, D, ...), as DenseSIFT and LBPHistogram do, got {got}"
                 + ("; to compare images at keypoints, use KeypointLoss" if isinstance(descriptors, Features) else "")

@@ -118,9 +118,8 @@ def _match_in_groups(first: _Side, second: _Side, ratio: float, tolerance: float
 
 
 def _checked_settings(ratio: Any, tolerance: Any) -> tuple[float, float]:
-    return checks.number("ratio", ratio, high=1, positive=True), checks.number(
-        "tolerance", tolerance, high=100, positive=True
-    )
+    ratio = checks.number("ratio", ratio, high=1, positive=True)
+    return ratio, checks.number("tolerance", tolerance, high=100, positive=True)
 
 
 @documented()

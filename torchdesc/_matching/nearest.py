@@ -56,9 +56,8 @@ def match(
         ratio = checks.number("ratio", ratio, high=1, positive=True)
     checks.flag("mutual", mutual)
     ours, theirs, shape, dtype = paired_sets(first, second, first_valid, second_valid)
-    indices = find_matches(
-        ours.descriptors.detach(), theirs.descriptors.detach(), ours.valid, theirs.valid, ratio, mutual
-    )
+    descriptors = ours.descriptors.detach(), theirs.descriptors.detach()
+    indices = find_matches(*descriptors, ours.valid, theirs.valid, ratio, mutual)
     return as_matches(indices, ours, theirs, shape, dtype)
 
 

@@ -115,10 +115,8 @@ class Layout(NamedTuple):
     def steps(self, first_blur: float) -> list[Step]:
         """The order in which the levels are made. Every back end follows it, and its backward pass the reverse."""
         blurs = [self.base_sigma * 2 ** (index / self.levels_per_octave) for index in range(self.depth())]
-        sigmas = [
-            first_blur,
-            *[math.sqrt(blurs[index] ** 2 - blurs[index - 1] ** 2) for index in range(1, self.depth())],
-        ]
+        further = [math.sqrt(blurs[index] ** 2 - blurs[index - 1] ** 2) for index in range(1, self.depth())]
+        sigmas = [first_blur, *further]
         steps = [Step(0, None, sigmas[0])]
         for level in range(1, self.num_octaves * self.depth()):
             index = level % self.depth()

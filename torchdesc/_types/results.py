@@ -128,11 +128,9 @@ class Keypoints(NamedTuple):
             raise ValueError(f"points must have shape {(*batch, 'K', 2)} for these images, got {tuple(points.shape)}")
         # Unlike to(), unbind and stack give a plain tensor for one of torchvision's.
         points = torch.stack(points.unbind(-1), -1).to(space.data.dtype)
-        rest = (
-            _for_each_point("sigma", sigma, points, positive=True),
-            _for_each_point("angle", angle, points, positive=False),
-        )
-        return cls.from_frames(space, torch.cat([points, torch.stack(rest, -1)], -1), valid)
+        sigmas = _for_each_point("sigma", sigma, points, positive=True)
+        angles = _for_each_point("angle", angle, points, positive=False)
+        return cls.from_frames(space, torch.cat([points, torch.stack([sigmas, angles], -1)], -1), valid)
 
     @classmethod
     def from_frames(cls, space: ScaleSpace, frames: Tensor, valid: Tensor | None = None) -> "Keypoints":
@@ -229,11 +227,8 @@ class Features(NamedTuple):
             )
         for index, own in enumerate(features):
             if not isinstance(own, Features) or own.valid.ndim != 1:
-                got = (
-                    f"a batch {tuple(own.valid.shape)}; unbind() it first"
-                    if isinstance(own, Features)
-                    else type(own).__name__
-                )
+                is_batch = isinstance(own, Features)
+                got = f"a batch {tuple(own.valid.shape)}; unbind() it first" if is_batch else type(own).__name__
                 raise TypeError(f"features[{index}] must be the Features of a single image, got {got}")
             if _kind_of(own) != _kind_of(features[0]):
                 raise ValueError(

@@ -59,9 +59,8 @@ def is_image(path: AnyPath) -> bool:
     try:
         with open(path, "rb") as file:
             start = file.read(netpbm.START_BYTES)
-            return any(reader.accepts(start) for reader in _READERS) or (
-                pillow.accepts(start) and pillow.has_header(file)
-            )
+            is_marked = any(reader.accepts(start) for reader in _READERS)
+            return is_marked or (pillow.accepts(start) and pillow.has_header(file))
     except OSError:
         return False
 

@@ -63,9 +63,8 @@ def read_lowe(path: AnyPath, *, root: bool = True) -> Features:
     rows = torch.from_numpy(_lowe_rows(path)).float()
     y, x, sigma, angle = rows[:, :4].unbind(1)
     frames = torch.stack([x, y, sigma, wrap_angle(-angle)], dim=1)
-    return Features(
-        frames, torch.ones_like(x), torch.ones(len(x), dtype=torch.bool), from_lowe_bytes(rows[:, 4:], root)
-    )
+    descriptors = from_lowe_bytes(rows[:, 4:], root)
+    return Features(frames, torch.ones_like(x), torch.ones(len(x), dtype=torch.bool), descriptors)
 
 
 def _write(path: AnyPath, count: int, lines: Iterable[str]) -> None:
@@ -117,6 +116,5 @@ def read_colmap(path: AnyPath) -> Features:
     except ValueError as error:
         raise ValueError(f"{path} must be a whole feature file of COLMAP's, but: {error}") from None
     frames = torch.from_numpy(rows[:, :4] - [0.5, 0.5, 0, 0]).float()
-    return Features(
-        frames, frames.new_ones(count), torch.ones(count, dtype=torch.bool), torch.from_numpy(values).byte()
-    )
+    descriptors = torch.from_numpy(values).byte()
+    return Features(frames, frames.new_ones(count), torch.ones(count, dtype=torch.bool), descriptors)

@@ -15,18 +15,8 @@ from torch import Tensor
 
 from torchdesc._dispatch.chunks import map_items, map_keypoints
 from torchdesc._dispatch.primitive import primitive
+from torchdesc._primitives.shared import windows
 from torchdesc._primitives.shared.plane import Matrix, Point
-from torchdesc._primitives.shared.windows import (
-    Extent,
-    image_gradients,
-    in_fitting_windows,
-    polar,
-    share,
-    split_at_bins,
-    sum_by_bin,
-    window_gradients,
-    window_shape,
-)
 from torchdesc._types.divergence import showing_divergence
 from torchdesc._types.layout import UNUSED, Layout
 from torchdesc._types.numerics import bin_tolerance
@@ -47,7 +37,7 @@ def _lower_cell(position: Tensor, cells: int) -> tuple[Tensor, Tensor]:
     """The cell before each position, and the next one's share. A ring of cells takes the votes outside the grid."""
     reach = (cells + 1) / 2
     is_inside = position.detach().abs() < reach - 2 * bin_tolerance(position.dtype)
-    return split_at_bins(torch.where(is_inside, position + reach, 0))
+    return windows.split_at_bins(torch.where(is_inside, position + reach, 0))
 
 
 def _trilinear(gradients: tuple[Tensor, Tensor, Tensor], u: Tensor, v: Tensor, bins: Bins) -> Tensor:
@@ -58,7 +48,9 @@ def _trilinear(gradients: tuple[Tensor, Tensor, Tensor], u: Tensor, v: Tensor, b
     (column, across), (row, down) = _lower_cell(u, cells), _lower_cell(v, cells)
     index = ((row * (cells + 1) + column) * directions + direction).long()
     del row, column
-    sums = sum_by_bin(share(share(share([weight], down), across), turn), index, (cells + 1) ** 2 * directions)
+    sums = windows.sum_by_bin(
+        windows.share(windows.share(windows.share([weight], down), across), turn), index, (cells + 1) ** 2 * directions
+    )
     corners = torch.stack(sums, -1).unflatten(-2, (cells + 1, cells + 1, directions))
     corners = corners[..., 0::2] + corners[..., 1::2].roll(1, -2)
     corners = corners[..., 1:, :, 0::2] + corners[..., :-1, :, 1::2]
@@ -82,7 +74,7 @@ def frame_histograms(
     turns: Tensor,
     layout: Layout,
     bins: Bins,
-    extent: Extent,
+    extent: windows.Extent,
 ) -> Tensor:
     """``(B,K,C,bins.length())``, summed over the levels' own pixels without their border; zero in unused slots.
 
@@ -99,19 +91,19 @@ def frame_histograms(
     a, b, c, d = to_cells.detach().flatten(-2).unbind(-1)
     radii = (bins.cells + 1) / 2 * torch.maximum(a.abs() + c.abs(), b.abs() + d.abs()) / (a * d - b * c).abs()
     radii = torch.where(levels == UNUSED, 0, radii)
-    largest_shape, too_large = window_shape(layout, extent, radii)
+    largest_shape, too_large = windows.window_shape(layout, extent, radii)
 
     def in_windows(shape: tuple[int, int], *keypoints: Tensor) -> Tensor:
         def histograms(data: Tensor, levels: Tensor, centres: Tensor, to_cells: Tensor, turns: Tensor) -> Tensor:
-            gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
+            gx, gy, dx, dy = windows.window_gradients(data, layout.addresses(levels), centres, shape, margin=1)
             gx, gy = _times(turns, gx, gy)
-            gradients = polar(gx, gy, bins.directions)
+            gradients = windows.polar(gx, gy, bins.directions)
             del gx, gy
             return _trilinear(gradients, *_times(to_cells, dx, dy), bins)
 
         return map_keypoints(histograms, data, *keypoints, cost=data.shape[1] * _cost(shape[0] * shape[1], bins))
 
-    sums = in_fitting_windows(in_windows, largest_shape, radii, levels, centres, to_cells, turns)
+    sums = windows.in_fitting_windows(in_windows, largest_shape, radii, levels, centres, to_cells, turns)
     if too_large is None:
         return sums
     # As a factor, the mark also reaches the gradient.
@@ -134,6 +126,6 @@ def patch_histograms(patches: Tensor, bins: Bins) -> Tensor:
 
     def histograms(patches: Tensor) -> Tensor:
         u = (torch.arange(side, dtype=patches.dtype, device=patches.device) - (side - 1) / 2) * (bins.cells / side)
-        return _trilinear(polar(*image_gradients(patches), bins.directions), u, u[:, None], bins)
+        return _trilinear(windows.polar(*windows.image_gradients(patches), bins.directions), u, u[:, None], bins)
 
     return map_items(histograms, showing_divergence(patches), cost=_cost(side * side, bins))

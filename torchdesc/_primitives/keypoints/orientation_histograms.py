@@ -55,9 +55,8 @@ def orientation_histograms(
         layout: of ``data``.
         extent: how far the windows reach.
     """
-    shape, too_large = window_shape(
-        layout, extent, torch.where(levels == UNUSED, 0, torch.floor(REACH * sigmas.detach()))
-    )
+    radii = torch.where(levels == UNUSED, 0, torch.floor(REACH * sigmas.detach()))
+    shape, too_large = window_shape(layout, extent, radii)
 
     def histograms(data: Tensor, levels: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
         gx, gy, dx, dy = window_gradients(data, layout.addresses(levels), centres, shape, margin=0)

@@ -74,9 +74,8 @@ def is_stable_fit(fit: Quadratic, edge_threshold: float) -> Tensor:
     trace = xx + yy
     determinant = xx * yy - xy * xy
     rounding = torch.finfo(xx.dtype).eps * brightness
-    return (edge_margin(trace, determinant, edge_threshold) > 0) & exceeds_rounding(
-        trace, determinant, fit.size, rounding
-    )
+    is_no_edge = edge_margin(trace, determinant, edge_threshold) > 0
+    return is_no_edge & exceeds_rounding(trace, determinant, fit.size, rounding)
 
 
 def edge_margin(trace: Any, determinant: Any, edge_threshold: float) -> Any:

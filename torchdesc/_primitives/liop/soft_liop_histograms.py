@@ -49,6 +49,5 @@ def soft_liop_histograms(
         above = ((centres[:, None] - borders[..., None]) / units[:, None, None]).sigmoid() * weights
         return pool_orders(samples, torch.cat([weights, above], dim=1) - F.pad(above, (0, 0, 0, 1)), draws)
 
-    return map_items(
-        histograms, patches, borders, units, thresholds, cost=count * max(draws.steps[-1], borders.shape[1]) // 2
-    )
+    cost = count * max(draws.steps[-1], borders.shape[1]) // 2
+    return map_items(histograms, patches, borders, units, thresholds, cost=cost)

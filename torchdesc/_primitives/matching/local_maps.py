@@ -89,6 +89,5 @@ def fit_local_maps(
     support = agrees.sum(-1)
     if from_own_match:
         support = support * (Point(x[..., 0], y[..., 0]).minus(target).squared() < SEED_RESIDUAL**2)
-    return LocalMaps(
-        torch.where(support[..., None] >= 3, torch.cat([xx, xy, x, yx, yy, y], -1), 0).unflatten(-1, (2, 3)), support
-    )
+    entries = torch.where(support[..., None] >= 3, torch.cat([xx, xy, x, yx, yy, y], -1), 0)
+    return LocalMaps(entries.unflatten(-1, (2, 3)), support)

@@ -171,9 +171,8 @@ class Seeds(NamedTuple):
 
 def _seeds_like(first: Tensor, second: Tensor, **_: Any) -> Seeds:
     partners = _like(first, second)
-    return Seeds(
-        partners, torch.empty_like(partners), first.new_empty(partners.shape[0], 1), torch.empty_like(partners)
-    )
+    typical = first.new_empty(partners.shape[0], 1)
+    return Seeds(partners, torch.empty_like(partners), typical, torch.empty_like(partners))
 
 
 @primitive(_seeds_like)

@@ -44,9 +44,8 @@ def _own_pixels(length: int, cells: int, like: Tensor) -> Tensor:
 
 def cell_areas(height: int, width: int, grid: Grid, like: Tensor) -> Tensor:
     """``(cells,)``: how many pixels each has."""
-    return (
-        _own_pixels(height, grid.rows, like).sum(1)[:, None] * _own_pixels(width, grid.columns, like).sum(1)
-    ).flatten()
+    heights, widths = _own_pixels(height, grid.rows, like).sum(1), _own_pixels(width, grid.columns, like).sum(1)
+    return (heights[:, None] * widths).flatten()
 
 
 def cells_as_images(images: Tensor, weights: Tensor | None, grid: Grid, margin: int) -> tuple[Tensor, Tensor | None]:

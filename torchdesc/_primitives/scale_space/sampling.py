@@ -52,9 +52,8 @@ def sample_patches(data: Tensor, levels: Tensor, affine: Tensor, layout: Layout,
         step = (width > 1).long()
         # One gather for all four corners, because the backward pass of each fills a whole scale space with zeros.
         index = torch.stack([top, top + step, bottom, bottom + step], dim=2).flatten(2)
-        corners = (
-            data.gather(2, index.expand(-1, data.shape[1], -1)).unflatten(2, (4, levels.shape[1], size, size)).unbind(2)
-        )
+        read = data.gather(2, index.expand(-1, data.shape[1], -1))
+        corners = read.unflatten(2, (4, levels.shape[1], size, size)).unbind(2)
         upper, lower = corners[0].lerp(corners[1], right), corners[2].lerp(corners[3], right)
         return torch.where(used, upper.lerp(lower, down), 0).transpose(1, 2)
 

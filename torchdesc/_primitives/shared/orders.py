@@ -78,9 +78,8 @@ def order_probabilities(samples: Tensor, draws: Draws) -> Tensor:
         nodes = slice(steps[step], steps[step + 1])
         rivals = len(samples) - 1 - step
         against = odds.index_select(0, draws.rivals[nodes, :rivals].flatten()).unflatten(0, (-1, rivals)).sum(1)
-        probabilities = probabilities.index_select(0, draws.parents[nodes] - (steps[step - 1] if step else 0)) / (
-            1 + against
-        )
+        parents = draws.parents[nodes] - (steps[step - 1] if step else 0)
+        probabilities = probabilities.index_select(0, parents) / (1 + against)
     return probabilities
 
 

@@ -113,9 +113,8 @@ def image_gradients(images: Tensor) -> tuple[Tensor, Tensor]:
             return images - images
         first = images.narrow(dim, 1, 1) - images.narrow(dim, 0, 1)
         last = images.narrow(dim, length - 1, 1) - images.narrow(dim, length - 2, 1)
-        return torch.cat(
-            [first, (images.narrow(dim, 2, length - 2) - images.narrow(dim, 0, length - 2)) / 2, last], dim
-        )
+        inner = (images.narrow(dim, 2, length - 2) - images.narrow(dim, 0, length - 2)) / 2
+        return torch.cat([first, inner, last], dim)
 
     return _drop_non_finite(along(-1), along(-2))
 

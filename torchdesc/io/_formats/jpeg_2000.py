@@ -24,6 +24,5 @@ def read(file: BinaryIO, request: Request) -> Samples:
     precision = number(stream, 42, 1)
     if precision == _EIGHT_UNSIGNED_BITS:  # Pillow knows more colour spaces, but rounds to bytes.
         return pillow.read(file, request, ("JPEG2000",))
-    return from_channels(
-        decoder("imagecodecs", "JPEG 2000", "JPEG2K").jpeg2k_decode(data, planar=False), precision % 128 + 1
-    )
+    values = decoder("imagecodecs", "JPEG 2000", "JPEG2K").jpeg2k_decode(data, planar=False)
+    return from_channels(values, precision % 128 + 1)

@@ -56,9 +56,8 @@ def from_channels(values: np.ndarray, bits: int | None = None) -> Samples:
     """Grey or RGB, each with or without alpha."""
     values = np.atleast_3d(values)
     colours = 1 if values.shape[2] < 3 else 3
-    return Samples(
-        values[..., :colours], white_of(values, bits), values[..., colours] if values.shape[2] > colours else None
-    )
+    alpha = values[..., colours] if values.shape[2] > colours else None
+    return Samples(values[..., :colours], white_of(values, bits), alpha)
 
 
 def turned(pixels: np.ndarray, orientation: Any) -> np.ndarray:

@@ -93,11 +93,8 @@ def _samples(page: Any, values: np.ndarray) -> Samples:
     is_premultiplied = EXTRASAMPLE.ASSOCALPHA in page.extrasamples and alpha is not None
     if kind == PHOTOMETRIC.PALETTE:
         colours = page.colormap.T // (256 if page.colormap.max() > 255 else 1)
-        return Samples(
-            colours.astype(np.uint8)[values[..., 0].astype(np.uint16)],
-            255,
-            None if alpha is None else alpha * (255 / white),
-        )
+        looked_up = colours.astype(np.uint8)[values[..., 0].astype(np.uint16)]
+        return Samples(looked_up, 255, None if alpha is None else alpha * (255 / white))
     if kind == PHOTOMETRIC.SEPARATED and first_extra == 4 and page.tags.valueof(_INK_SET, 1) == 1:
         if is_bytes:
             return Samples(_through_pillow(values[..., :4], "CMYK", "RGB"), white, alpha)
@@ -106,11 +103,8 @@ def _samples(page: Any, values: np.ndarray) -> Samples:
         return Samples(paper[..., :3] * without_black, white, alpha)
     if kind in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and values.shape[2] >= 3:
         if is_premultiplied and is_bytes:
-            return Samples(
-                _through_pillow(np.dstack([values[..., :3], values[..., alphas[0]]]), "RGBa", "RGBA")[..., :3],
-                white,
-                alpha,
-            )
+            straight = _through_pillow(np.dstack([values[..., :3], values[..., alphas[0]]]), "RGBa", "RGBA")
+            return Samples(straight[..., :3], white, alpha)
         return Samples(values[..., :3], white, alpha, is_premultiplied=is_premultiplied)
     grey = _inverted(values[..., 0], bits) if kind == PHOTOMETRIC.MINISWHITE else values[..., 0]
     return Samples(grey, white, alpha, is_premultiplied=is_premultiplied)

@@ -71,9 +71,8 @@ def _to_polar(
         down[x] = (below[x] - above[x]) * factor
     for x in range(width):
         gx, gy = across[x], down[x]
-        norms[x], lowers[x], turns[x] = windows.polar(
-            gx, gy, atan2(gy, gx), windows.is_finite(gx, gy), like(bins, half), zero
-        )
+        counts = windows.is_finite(gx, gy)
+        norms[x], lowers[x], turns[x] = windows.polar(gx, gy, atan2(gy, gx), counts, like(bins, half), zero)
 
 
 @helper

@@ -4,7 +4,7 @@ import math
 
 from torchdesc._backends.cpu.shared.elementary import largest
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import Array, clear, helper, kernel
 from torchdesc._primitives.gradients.normalization import FAINTEST, Normalization
 from torchdesc._types.numerics import TINY
 
@@ -29,8 +29,7 @@ def measure(
     zero = like(0, sums[0])
     one = like(1, sums[0])
     cap = like(normalization.clip, sums[0])
-    for x in range(count):
-        sums[x] = 0
+    clear(sums[:count])
     for index in range(len(rows)):
         row = rows[index]
         for x in range(count):

@@ -8,7 +8,7 @@ import torch
 
 from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients import hog_cells as definition
 from torchdesc._primitives.gradients.hog_cells import Cells, hog_cells, soft_hog_cells
@@ -181,8 +181,7 @@ def _forward(
     for job in range(first, stop):
         image, cell_row = job // out.shape[2], job % out.shape[2]
         for sums in row.by_bin:
-            for x in range(len(sums)):
-                sums[x] = 0
+            clear(sums)
         for y in range(cell_row * cells.size, (cell_row + 1) * cells.size):
             _read_gradients(images[image], y, cells.levels, row)
             if edges is not None:

@@ -99,19 +99,16 @@ def pool_patches(patches: Array, bins: Bins) -> Array:
     # A cell on either side of the grid takes the votes that fall outside it.
     u = (np.arange(side) - (side - 1) / 2) * (cells / side)
     centres = np.arange(cells + 2) - (cells + 1) / 2
-    weights = (np.maximum(1 - abs(u - centres[:, None]), 0) * np.exp(np.maximum(-0.5 * (u / window) ** 2, -40))).astype(
-        dtype
-    )
+    window_weights = np.exp(np.maximum(-0.5 * (u / window) ** 2, -40))
+    weights = (np.maximum(1 - abs(u - centres[:, None]), 0) * window_weights).astype(dtype)
     flat = patches.reshape(-1, side * side)
     edges = np.searchsorted(u, centres)
     out = np.empty((len(patches), cells, cells, directions + 1), dtype)
 
     def work(first: int, stop: int) -> None:
-        scratch = (
-            np.zeros((2, side * side + _LANES), dtype),
-            np.empty((cells + 2, directions + 1, side + _LANES), dtype),
-        )
-        _describe(flat[first:stop], weights, edges, *scratch, out[first:stop])
+        rows = np.zeros((2, side * side + _LANES), dtype)
+        sums = np.empty((cells + 2, directions + 1, side + _LANES), dtype)
+        _describe(flat[first:stop], weights, edges, rows, sums, out[first:stop])
 
     in_parallel(work, len(patches), side * side)
     out[..., 0] += out[..., directions]

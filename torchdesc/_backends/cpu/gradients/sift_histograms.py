@@ -27,7 +27,7 @@ from torchdesc._backends.cpu.shared.lanes import (
     zeros,
 )
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
-from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel, with_divergence_shown
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, clear, helper, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.windows import LANES, VOTING_PARTS, Square
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.sift_histograms import Bins, frame_histograms, patch_histograms
@@ -155,8 +155,7 @@ def _forward(
         windows.fetch_window(data, level_of(jobs, following), _square(frames, following, shape.cells))
         y, end = windows.window_rows(level, square, margin)
         x = ZERO
-        for index in range(len(boxes.corners)):
-            boxes.corners[index] = 0
+        clear(boxes.corners)
         while y < end:
             y, x, count = windows.read_window(data, level, square, margin, y, x, end, scratch)
             _weigh(frames, job, shape, scratch, count, boxes)
@@ -291,8 +290,7 @@ def _backward(
         following = chosen[min(position + 1, len(chosen) - 1)]
         # A level that is cleared just before its first job is still in the cache for all of them.
         stale = d_data[cleared : level.start + level.height * level.width]
-        for index in range(len(stale)):
-            stale[index] = 0
+        clear(stale)
         cleared += len(stale)
         windows.fetch_window(data, level_of(jobs, following), _square(frames, following, shape.cells))
         y, end = windows.window_rows(level, square, margin)
@@ -330,9 +328,8 @@ def _places(shape: Bins) -> Array:
 
 def _scratch(data: Array, bins: Bins) -> tuple[_Boxes, Array]:
     corners = aligned_zeros((bins.cells + 1) ** 2 * bins.directions * 8, data.dtype)
-    return _Boxes(
-        corners, aligned_zeros(rows.BATCH, np.int32), np.empty(2 * bins.length(), data.dtype)
-    ), rows.new_scratch(data)
+    boxes = _Boxes(corners, aligned_zeros(rows.BATCH, np.int32), np.empty(2 * bins.length(), data.dtype))
+    return boxes, rows.new_scratch(data)
 
 
 def _gradients(grad: Array, data: Array, jobs: Jobs, frames: _Frames, bins: Bins, margin: int) -> tuple[Array, _Frames]:
@@ -381,9 +378,8 @@ def backward(
     frames = _for_each_channel(data, centres, to_cells, turns)
     d_data, d_frames = _gradients(grad, data, jobs, frames, bins, margin=1)
     slots = (*levels.shape, data.shape[1])
-    return {"data": d_data} | {
-        name: values.reshape(*slots, *values.shape[1:]).sum(2) for name, values in d_frames._asdict().items()
-    }
+    sums = {name: values.reshape(*slots, *values.shape[1:]).sum(2) for name, values in d_frames._asdict().items()}
+    return {"data": d_data} | sums
 
 
 BACKEND.forward(patch_histograms)(pool_patches)

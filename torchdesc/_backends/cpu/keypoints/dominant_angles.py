@@ -4,24 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.lanes import (
-    at_least_bits,
-    greater_bits,
-    like,
-    load,
-    lowest_bit,
-    popcount,
-    ring_neighbours,
-    store,
-)
+from torchdesc._backends.cpu.shared import lanes
+from torchdesc._backends.cpu.shared.lanes import at_least_bits, greater_bits, like, load, lowest_bit, store
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._primitives.keypoints.dominant_angles import (
-    MAX_ORIENTATIONS,
-    PEAK_SHARE,
-    SMOOTHING_PASSES,
-    dominant_angles,
-)
+from torchdesc._primitives.keypoints import dominant_angles as definition
 from torchdesc._primitives.keypoints.orientation_histograms import BINS
 from torchdesc._types.numerics import TAU
 
@@ -30,8 +17,8 @@ _COST = 60
 
 @helper
 def _smooth(values: Any) -> Any:
-    for _ in range(SMOOTHING_PASSES):
-        before, after = ring_neighbours(values)
+    for _ in range(definition.SMOOTHING_PASSES):
+        before, after = lanes.ring_neighbours(values)
         values = (before + values + after) / like(3, values)
     return values
 
@@ -40,12 +27,12 @@ def _smooth(values: Any) -> Any:
 def _find_peaks(histogram: Array, count: int, heights: Array) -> int:
     """Smooths the histogram into ``heights``. Returns a bit for each bin that has a peak."""
     own = _smooth(load(histogram, 0, BINS))
-    before, after = ring_neighbours(own)
+    before, after = lanes.ring_neighbours(own)
     store(heights, 0, own)
     highest = heights[_highest(heights, at_least_bits(own, before) & at_least_bits(own, after) | 1)]
     peaks = greater_bits(own, before) & greater_bits(own, after)
-    peaks &= greater_bits(own, like(like(PEAK_SHARE, highest) * highest, own))
-    later = peaks if count == MAX_ORIENTATIONS else 0
+    peaks &= greater_bits(own, like(like(definition.PEAK_SHARE, highest) * highest, own))
+    later = peaks if count == definition.MAX_ORIENTATIONS else 0
     for _ in range(count):
         later &= later - 1
     return peaks ^ later
@@ -76,7 +63,7 @@ def _angles(
     """
     for job in range(len(histograms)):
         peaks = _find_peaks(histograms[job], angles.shape[1], heights)
-        for slot in range(min(popcount(peaks), angles.shape[1])):
+        for slot in range(min(lanes.popcount(peaks), angles.shape[1])):
             best = _highest(heights, peaks)
             peaks ^= 1 << best
             left, right = (best + BINS - 1) % BINS, (best + 1) % BINS
@@ -107,11 +94,11 @@ def _run(histograms: Array, grad: Array, count: int) -> tuple[Array, Array, Arra
     return angles.reshape(*histograms.shape[:-1], count), exists.reshape(*histograms.shape[:-1], count), d_flat
 
 
-@BACKEND.forward(dominant_angles, accepts=lambda histograms, **_: histograms.shape[-1] == BINS)
+@BACKEND.forward(definition.dominant_angles, accepts=lambda histograms, **_: histograms.shape[-1] == BINS)
 def forward(histograms: Array, count: int) -> tuple[Array, ...]:
     return _run(histograms, histograms[:0], count)[:2]
 
 
-@BACKEND.backward(dominant_angles)
+@BACKEND.backward(definition.dominant_angles)
 def backward(grad: Array, histograms: Array, count: int) -> dict[str, Array]:
     return {"histograms": _run(histograms, grad, count)[2].reshape(histograms.shape)}

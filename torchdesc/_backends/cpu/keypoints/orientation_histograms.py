@@ -10,7 +10,7 @@ from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
 from torchdesc._backends.cpu.shared.lanes import fma, if_greater, interleave, lane_sum, like, load, store, unzip, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_empty, new_gradient
-from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, clear, helper, kernel
 from torchdesc._backends.cpu.shared.windows import LANES, VOTING_PARTS, Square
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import orientation_histograms as definition
@@ -106,8 +106,7 @@ def _forward(
         circle = jobs.x[job], jobs.y[job], sigmas[job]
         level = level_of(jobs, job)
         square = _square(*circle)
-        for index in range(len(votes)):
-            votes[index] = 0
+        clear(votes)
         y, end = windows.window_rows(level, square, ZERO)
         x = ZERO
         while y < end:

@@ -18,7 +18,7 @@ import numpy as np
 from torchdesc._backends.cpu.shared.elementary import decay
 from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, if_nonzero, like, load, magnitude, store
 from torchdesc._backends.cpu.shared.memory import reused_empty
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints.peak_maps import PeakTests, soft_peak_map
 from torchdesc._primitives.keypoints.quadratic import CANDIDATE_SHARE, edge_margin
@@ -197,12 +197,6 @@ def _scale(values: Array, factor: float, length: int) -> None:
         values[i] *= like(factor, values[0])
 
 
-@helper
-def _clear(values: Array, length: int) -> None:
-    for i in range(length):
-        values[i] = 0
-
-
 @kernel
 def _forward(
     octave: Array,  # (N,S+3,h,w)
@@ -217,7 +211,7 @@ def _forward(
     for job in range(first, stop):
         image, top, left, rows, columns, plane = _load(octave, job, settings.temperature, work.tops[_PIXEL])
         _test_edges(work, plane, levels * plane, settings.edge_factor)
-        _clear(work.found, (levels + 2) * plane)
+        clear(work.found[: (levels + 2) * plane])
         for _ in range(2):  # The maxima, and then the minima as maxima of the negated differences.
             _sum_neighbours(work, plane, (levels + 2) * plane)
             _add_peaks(work, plane, levels * plane, settings.floor)
@@ -232,7 +226,7 @@ def _forward(
                 for x in range(columns):
                     own[x] = found[x] * edges[x]
                 if not 0 < top + y < height - 1:
-                    _clear(own, columns)
+                    clear(own[:columns])
                 if left == 0:
                     row[0] = 0
                 if left + columns == width:
@@ -268,7 +262,7 @@ def _pull_neighbours(work: _Planes, plane: int, length: int) -> None:
     for whole, step in ((_CUBE, plane), (_SQUARE, _PITCH), (_LINE, 1)):
         tops = work.tops[whole]
         own = work.tops[whole - 1]
-        _clear(d_parts, length + _LANES)
+        clear(d_parts[: length + _LANES])
         for shift in (-step, 0, step):
             for i in range(step, length - step, _LANES):
                 share = decay(magnitude(load(tops, i, _LANES) - load(own, i + shift, _LANES)))
@@ -332,7 +326,7 @@ def _backward(
         begin = max(left - 1, 1)
         end = min(left + columns + 1, width - 1)
         for values in (work.found, work.grad, work.d_dog, work.d_xx, work.d_yy, work.d_xy):
-            _clear(values, length + plane)
+            clear(values[: length + plane])
         for level in range(levels):
             for y in range(max(top - 1, 1), min(top + rows + 1, height - 1)):
                 given = grad[image, level, y, begin:]

@@ -118,9 +118,8 @@ def to_lanes(values: Array) -> Array:
     rows = int(np.prod(values.shape[1:]))
     full = np.ones((count_groups(values) * LANES, rows), values.dtype)
     full[: len(values)] = values.reshape(len(values), rows)
-    return np.ascontiguousarray(full.reshape(count_groups(values), LANES, rows).swapaxes(1, 2)).reshape(
-        count_groups(values), rows * LANES
-    )
+    by_row = full.reshape(count_groups(values), LANES, rows).swapaxes(1, 2)
+    return np.ascontiguousarray(by_row).reshape(len(by_row), rows * LANES)
 
 
 def from_lanes(values: Array, shape: tuple[int, ...]) -> Array:

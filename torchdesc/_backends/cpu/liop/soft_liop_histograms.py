@@ -210,11 +210,8 @@ def _backward(
             centre = get(padded, tables.pixels[i])
             out = d_padded[group]
             _pull_back_orders(grad[group], weight, tables, pixel, slopes)
-            add(
-                out,
-                tables.pixels[i],
-                _pull_back(weight, centre, settings[group], tables, pixel, slopes, d_settings[group]),
-            )
+            d_centre = _pull_back(weight, centre, settings[group], tables, pixel, slopes, d_settings[group])
+            add(out, tables.pixels[i], d_centre)
             for point in range(len(tables.corners)):
                 corner = tables.corners[point, i]
                 slope = get(slopes.samples, point)
@@ -252,9 +249,8 @@ def _new_pixel(tables: _Tables, borders: Array) -> _Pixel:
     pairs = len(tables.pairs)
     nodes = len(tables.parents)
     count = borders.shape[1]
-    return _Pixel(
-        *(new_rows(rows, borders) for rows in (points, pairs, pairs + count, points**2, nodes, nodes, count + 1))
-    )
+    heights = points, pairs, pairs + count, points**2, nodes, nodes, count + 1
+    return _Pixel(*(new_rows(rows, borders) for rows in heights))
 
 
 @BACKEND.forward(soft_liop_histograms)
@@ -264,9 +260,8 @@ def forward(patches: Array, borders: Array, **rest: Any) -> Array:
     out = new_rows(len(settings) * shape[1] * shape[2], patches).reshape(len(settings), shape[1] * shape[2] * LANES)
 
     def work(first: int, stop: int) -> None:
-        _forward(
-            patches, settings, tables, new_rows(tables.pitch**2, patches), _new_pixel(tables, borders), out, first, stop
-        )
+        padded = new_rows(tables.pitch**2, patches)
+        _forward(patches, settings, tables, padded, _new_pixel(tables, borders), out, first, stop)
 
     in_parallel(work, len(settings), out.shape[1] * len(tables.pixels))
     return from_lanes(out, shape)

@@ -6,14 +6,8 @@ import numpy as np
 
 from torchdesc._backends.cpu.matching.distances import distance_between
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._primitives.matching import partners as definition
 from torchdesc._primitives.matching.matches import Seeds
-from torchdesc._primitives.matching.partners import (
-    FURTHEST_AT_EDGE,
-    FURTHEST_AT_PLACE,
-    LIKENESS,
-    Guidance,
-    best_partners,
-)
 
 
 @helper
@@ -32,7 +26,7 @@ def _is_like(fitted: Array, own: Array, other: Array) -> bool:
         right = (other[row, 1] * own[0, 0] - other[row, 0] * own[0, 1]) * factor
         gap += (fitted[row, 0] - left) ** 2 + (fitted[row, 1] - right) ** 2
         norm += fitted[row, 0] ** 2 + fitted[row, 1] ** 2
-    return gap < LIKENESS**2 * norm
+    return gap < definition.LIKENESS**2 * norm
 
 
 @kernel
@@ -64,7 +58,9 @@ def _choose(
                 continue
             # Rounded as it will be stored, so that equal descriptors tie.
             distance = distances.dtype.type(distance_between(first[slot], second[candidate]))
-            furthest = typical_distance * (FURTHEST_AT_PLACE + (FURTHEST_AT_EDGE - FURTHEST_AT_PLACE) * miss)
+            furthest = typical_distance * (
+                definition.FURTHEST_AT_PLACE + (definition.FURTHEST_AT_EDGE - definition.FURTHEST_AT_PLACE) * miss
+            )
             if distance < furthest and distance < distances[slot]:
                 distances[slot] = distance
                 best = candidate
@@ -78,8 +74,8 @@ def _choose(
             owners[best] = slot
 
 
-@BACKEND.forward(best_partners)
-def forward(first: Array, second: Array, guidance: Guidance, seeds: Seeds) -> Array:
+@BACKEND.forward(definition.best_partners)
+def forward(first: Array, second: Array, guidance: definition.Guidance, seeds: Seeds) -> Array:
     ours, theirs, maps = map(np.asarray, (guidance.ours, guidance.theirs, guidance.maps))
     candidates = np.concatenate([guidance.nearby, seeds.nearest[..., None]], axis=-1)
     partners = np.full(candidates.shape[:2], -1, np.int64)

@@ -9,7 +9,7 @@ from torchdesc._backends.cpu.patterns.bit_planes import count_uniform, new_plane
 from torchdesc._backends.cpu.patterns.hard_labels import WHOLE_VECTORS, Outlet, Run, emit
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
 from torchdesc._backends.cpu.shared.lanes import fma, like, popcount
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team
 from torchdesc._primitives.patterns.binary_patterns import Labelling, binary_histograms, binary_labels
 from torchdesc._primitives.patterns.cells import Grid
@@ -93,8 +93,7 @@ def _label_run(
 ) -> None:
     """``code = Σ bit[p] 2^p`` for the pixels from ``start`` on, and then its label."""
     (offsets, shares, eps), mapping, table = pattern
-    for i in range(len(codes)):
-        codes[i] = 0
+    clear(codes)
     doubt = rings.rounding_doubt(data, start, len(codes), pattern.ring)
     for done in range(0, len(codes), _PIECE):
         for point in range(len(offsets)):

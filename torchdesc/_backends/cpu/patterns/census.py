@@ -12,15 +12,9 @@ import numpy as np
 
 from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.memory import reused_empty
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
-from torchdesc._primitives.patterns.census import (
-    LARGEST_DIFFERENCE,
-    SATURATION,
-    Census,
-    census_distances,
-    have_one_size,
-)
+from torchdesc._primitives.patterns import census as definition
 
 # A span and its scratch stay in the second cache. It is longer where the reach would be too much of it.
 _SPAN = 2**14
@@ -33,7 +27,7 @@ class _Problem(NamedTuple):
     mask: Array  # (B or 0,H·W)
     steps: Array  # From a pixel to each of its later neighbours, rising.
     span: int
-    census: Census
+    census: definition.Census
 
 
 class _Span(NamedTuple):
@@ -89,7 +83,7 @@ def _read(
 @helper
 def _sign(difference: float, squared_temperature: float) -> tuple[float, float]:
     """The soft sign, and its derivative. Adding zero times the difference makes both NaN if that is not finite."""
-    limit = like(LARGEST_DIFFERENCE, difference)
+    limit = like(definition.LARGEST_DIFFERENCE, difference)
     difference = fma(difference, like(0, limit), min(max(difference, -limit), limit))
     inverse = like(1, difference) / math.sqrt(fma(difference, difference, squared_temperature))
     return difference * inverse, squared_temperature * inverse * inverse * inverse
@@ -99,12 +93,6 @@ def _sign(difference: float, squared_temperature: float) -> tuple[float, float]:
 def _add(sums: Array, values: Array, factor: float, count: int) -> None:
     for i in range(count):
         sums[i] += values[i] * like(factor, values[i])
-
-
-@helper
-def _clear(values: Array) -> None:
-    for i in range(len(values)):
-        values[i] = 0
 
 
 @kernel
@@ -121,7 +109,7 @@ def _forward(
     share = like(1 / (problem.images.shape[1] * (2 * len(problem.steps) + 1)), softness)
     for job in range(first, stop):
         span = _locate(problem, job)
-        _clear(sums)
+        clear(sums)
         for channel in range(problem.images.shape[1]):
             _read(problem, span, problem.images[span.image, channel], scratch.ours)
             _read(problem, span, problem.targets[span.image, channel], scratch.theirs)
@@ -132,7 +120,7 @@ def _forward(
                 our_next, their_next = ours[step:], theirs[step:]
                 for i in range(count):
                     gap = _sign(our_next[i] - ours[i], softness)[0] - _sign(their_next[i] - theirs[i], softness)[0]
-                    terms[i] = gap * gap / fma(gap, gap, like(SATURATION, gap))
+                    terms[i] = gap * gap / fma(gap, gap, like(definition.SATURATION, gap))
                 _add(sums[start:], terms, 1.0, count)
                 _add(sums[start + step :], terms, 1.0, count)
         own = sums[span.start :]
@@ -178,10 +166,10 @@ def _backward(
     radius = problem.census.radius
     d_ours, d_theirs = scratch.our_pairs, scratch.their_pairs
     softness = like(problem.census.temperature**2, d_ours[0])
-    factor = like(2 * SATURATION / (problem.images.shape[1] * (2 * len(problem.steps) + 1)), softness)
+    factor = like(2 * definition.SATURATION / (problem.images.shape[1] * (2 * len(problem.steps) + 1)), softness)
     for job in range(first, stop):
         span = _locate(problem, job)
-        _clear(scratch.given)
+        clear(scratch.given)
         for y in range(
             max(span.origin // width, radius), min((span.origin + span.end - 1) // width + 1, height - radius)
         ):
@@ -192,8 +180,8 @@ def _backward(
             image, target = problem.images[span.image, channel], problem.targets[span.image, channel]
             _read(problem, span, image, scratch.ours)
             _read(problem, span, target, scratch.theirs)
-            _clear(scratch.our_sums)
-            _clear(scratch.their_sums)
+            clear(scratch.our_sums)
+            clear(scratch.their_sums)
             for step in problem.steps:
                 start = max(span.start - step, 0)
                 count = min(span.stop, span.end - step) - start
@@ -205,7 +193,7 @@ def _backward(
                     our_sign, our_slope = _sign(our_next[i] - ours[i], softness)
                     their_sign, their_slope = _sign(their_next[i] - theirs[i], softness)
                     gap = our_sign - their_sign
-                    divisor = fma(gap, gap, like(SATURATION, gap))
+                    divisor = fma(gap, gap, like(definition.SATURATION, gap))
                     d_gap = (given[i] + given_next[i]) * gap / (divisor * divisor)
                     d_ours[i], d_theirs[i] = d_gap * our_slope, d_gap * their_slope
                 _add(scratch.our_sums[start:], d_ours, -1.0, count)
@@ -217,7 +205,12 @@ def _backward(
 
 
 def _run(
-    function: Callable[..., None], *others: Array, images: Array, targets: Array, mask: Array | None, census: Census
+    function: Callable[..., None],
+    *others: Array,
+    images: Array,
+    targets: Array,
+    mask: Array | None,
+    census: definition.Census,
 ) -> None:
     count, channels, height, width = images.shape
     offsets = np.arange(-census.radius, census.radius + 1)
@@ -234,8 +227,8 @@ def _run(
     in_parallel(work, count * -(-height * width // span), channels * min(span, height * width) * len(steps))
 
 
-@BACKEND.forward(census_distances, accepts=have_one_size)
-def forward(images: Array, targets: Array, mask: Array | None, census: Census) -> Array:
+@BACKEND.forward(definition.census_distances, accepts=definition.have_one_size)
+def forward(images: Array, targets: Array, mask: Array | None, census: definition.Census) -> Array:
     out = reused_empty((len(images), *images.shape[2:]), images.dtype)
     _run(_forward, out.reshape(len(out), -1), images=images, targets=targets, mask=mask, census=census)
     radius = census.radius
@@ -243,8 +236,10 @@ def forward(images: Array, targets: Array, mask: Array | None, census: Census) -
     return out
 
 
-@BACKEND.backward(census_distances)
-def backward(grad: Array, images: Array, targets: Array, mask: Array | None, census: Census) -> dict[str, Array]:
+@BACKEND.backward(definition.census_distances)
+def backward(
+    grad: Array, images: Array, targets: Array, mask: Array | None, census: definition.Census
+) -> dict[str, Array]:
     found = {name: reused_empty(images.shape, images.dtype) for name in ("images", "targets")}
     flat = [values.reshape(*images.shape[:2], -1) for values in found.values()]
     _run(_backward, grad, *flat, images=images, targets=targets, mask=mask, census=census)

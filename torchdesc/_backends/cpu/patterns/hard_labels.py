@@ -78,13 +78,8 @@ def label_map(run: Run, images: Array, margin: int) -> Array:
     nowhere = np.empty(0, np.uint64)
 
     def work(first: int, stop: int) -> None:
-        run(
-            images,
-            bands,
-            Outlet(_new_labels(bands), out, images[:0], np.empty((0, 0)), 1, nowhere, nowhere),
-            first,
-            stop,
-        )
+        outlet = Outlet(_new_labels(bands), out, images[:0], np.empty((0, 0)), 1, nowhere, nowhere)
+        run(images, bands, outlet, first, stop)
 
     in_parallel(work, len(images) * per_image, bands.rows * bands.width)
     return out

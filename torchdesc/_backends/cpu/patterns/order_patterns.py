@@ -9,7 +9,7 @@ from torchdesc._backends.cpu.patterns import hard_labels, rings
 from torchdesc._backends.cpu.patterns.hard_labels import Outlet, Run, emit
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.order_patterns import order_histograms, order_labels
 from torchdesc._primitives.shared.circle import Ring
@@ -59,8 +59,7 @@ def _label_run(
     dropped = np.uint32(len(pattern.labels) - 1)
     for point in range(points):
         _bound(data, start, pattern.ring, point, count, lows[point], highs[point])
-    for i in range(count):
-        labels[i] = 0
+    clear(labels[:count])
     for first in range(points):
         low, high = lows[first], highs[first]
         step = np.uint32(pattern.factorials[points - 1 - first])
@@ -90,9 +89,8 @@ def _patterns(
     for job in range(first, stop):
         band = locate_band(bands, job)
         for done in range(0, band.length, _RUN):
-            _label_run(
-                data, band.start + done, pattern, lows, highs, outlet.labels[done : min(done + _RUN, band.length)]
-            )
+            labels = outlet.labels[done : min(done + _RUN, band.length)]
+            _label_run(data, band.start + done, pattern, lows, highs, labels)
         emit(bands, job, first, outlet)
 
 

@@ -16,7 +16,7 @@ from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, PITCH, Pixels,
 from torchdesc._backends.cpu.patterns.rings import sum_bands
 from torchdesc._backends.cpu.shared.lanes import if_greater, like, load, store
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
-from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.shared.circle import Ring
@@ -65,9 +65,8 @@ def grow_tree(paths: Array, labels: Array, bins: int, has_rest: bool) -> Tree:
     order = np.lexsort(paths.T[::-1])
     paths = paths[order]
     shared = np.concatenate([[0], (paths[1:] == paths[:-1]).cumprod(1).sum(1), [0]])
-    return Tree(
-        (paths * PITCH).astype(np.int64), shared.astype(np.int64), labels[order].astype(np.int64), bins, has_rest
-    )
+    starts = (paths * PITCH).astype(np.int64)
+    return Tree(starts, shared.astype(np.int64), labels[order].astype(np.int64), bins, has_rest)
 
 
 def _new_work(tree: Tree, points: int, factors: int, like: Array) -> Work:
@@ -103,7 +102,6 @@ def _add(values: Array, at: int, lanes: Any) -> None:
 def add_labels(
     tree: Tree,
     work: Work,
-    flat_factors: Array,  # work.factors, flat
     count: int,
     is_map: bool,
     out: Array,  # (labels,pixels)
@@ -116,7 +114,7 @@ def add_labels(
         store(work.products, 0, votes)
         rest = like(1, votes)
         for leaf in range(np.uintp(len(tree.paths))):
-            chance = _chance(tree, leaf, flat_factors, x, work.products)
+            chance = _chance(tree, leaf, work.factors, x, work.products)
             _add(by_label, tree.labels[leaf] * LANES, chance)
             rest = rest - chance if tree.has_rest else rest
         if tree.has_rest:
@@ -135,8 +133,6 @@ def add_labels(
 def pull_back(
     tree: Tree,
     work: Work,
-    flat_factors: Array,  # work.factors, flat
-    flat_logs: Array,  # work.d_logs, flat
     count: int,
     grad: Array,  # (labels,pixels or 1)
     start: int,
@@ -149,8 +145,8 @@ def pull_back(
     by_label = work.by_label
     depth = tree.paths.shape[1]
     votes_row = len(work.factors) * PITCH
-    for i in range(len(flat_logs)):
-        flat_logs[i] = 0
+    for row in range(len(work.d_logs)):
+        clear(work.d_logs[row])
     for x in range(0, count, LANES):
         votes = load(work.votes, x, LANES)
         if x == 0 or grad.shape[1] > 1:
@@ -166,15 +162,15 @@ def pull_back(
         store(work.products, 0, votes)
         for leaf in range(np.uintp(len(tree.paths))):
             given = load(by_label, tree.labels[leaf] * LANES, LANES) - d_rest
-            total = _chance(tree, leaf, flat_factors, x, work.products) * given
+            total = _chance(tree, leaf, work.factors, x, work.products) * given
             kept = tree.shared[leaf + np.uintp(1)]
-            _add(flat_logs, tree.paths[leaf, np.uintp(depth - 1)] + x, total)
+            _add(work.d_logs, tree.paths[leaf, np.uintp(depth - 1)] + x, total)
             for level in range(depth - 1, kept, -1):
                 total = total + load(work.pending, level * LANES, LANES)
                 store(work.pending, level * LANES, like(0, total))
-                _add(flat_logs, tree.paths[leaf, np.uintp(level - 1)] + x, total)
+                _add(work.d_logs, tree.paths[leaf, np.uintp(level - 1)] + x, total)
             _add(work.pending, kept * LANES, total)
-        store(flat_logs, votes_row + x, load(work.pending, 0, LANES))
+        store(work.d_logs, votes_row + x, load(work.pending, 0, LANES))
         store(work.pending, 0, like(0, votes))
 
 
@@ -194,7 +190,7 @@ class Patterns(NamedTuple):
 
     def _arguments(self, pixels: Pixels, weights: Array) -> tuple[Any, ...]:
         work = _new_work(self.tree, len(pixels.ring.offsets), self.factors, pixels.data)
-        return self.settings(), self.tree, pixels, weights, work, work.factors.reshape(-1)
+        return self.settings(), self.tree, pixels, weights, work
 
     def label_map(self, images: Array, ring: Ring) -> Array:
         pixels = pieces.pixels_of(images, ring)
@@ -213,9 +209,8 @@ class Patterns(NamedTuple):
         def work(sums: Array, first: int, stop: int) -> None:
             self.forward(*self._arguments(pixels, votes), no_map, sums, first, stop)
 
-        sums = sum_bands(
-            work, len(images) * grid.cells(), pixels.pieces_per_cell, self.tree.bins, PIECE * len(self.tree.paths)
-        )
+        cost = PIECE * len(self.tree.paths)
+        sums = sum_bands(work, len(images) * grid.cells(), pixels.pieces_per_cell, self.tree.bins, cost)
         return sums.astype(images.dtype).reshape(len(images), grid.cells(), self.tree.bins)
 
     def gradient(self, grad: Array, images: Array, weights: Array | None, ring: Ring, grid: Grid | None) -> Array:
@@ -225,21 +220,16 @@ class Patterns(NamedTuple):
         by_image = grad.reshape(len(images) * grid.cells(), self.tree.bins, -1)
 
         def work(d_data: Array, origin: int, first: int, stop: int) -> None:
-            *arguments, scratch, factors = self._arguments(pixels, votes)
-            self.backward(
-                *arguments, scratch, factors, scratch.d_logs.reshape(-1), by_image, d_data, origin, first, stop
-            )
+            self.backward(*self._arguments(pixels, votes), by_image, d_data, origin, first, stop)
 
         return pieces.gather_gradients(work, pixels, len(self.tree.paths)).reshape(images.shape)
 
 
 @helper
-def emit(
-    tree: Tree, pixels: Pixels, job: int, first: int, stop: int, work: Work, factors: Array, out: Array, sums: Array
-) -> None:
+def emit(tree: Tree, pixels: Pixels, job: int, first: int, stop: int, work: Work, out: Array, sums: Array) -> None:
     """The labels of one of the jobs from ``first`` to ``stop``, into the map ``out`` or into the ``sums``."""
     image, start, count = locate(pixels, job)
     is_map = len(sums) == 0
-    add_labels(tree, work, factors, count, is_map, out[image if is_map else 0], start)
+    add_labels(tree, work, count, is_map, out[image if is_map else 0], start)
     if not is_map:
         pieces.flush_sums(pixels, job, first, stop, work.by_label, sums)

@@ -71,12 +71,8 @@ def _flat_ring(ring: Ring, width: int, dtype: Any) -> FlatRing:
 @helper
 def corner_rows(data: Array, start: int, offsets: Array) -> tuple[Array, Array, Array, Array]:
     """The data from each of a sample's four pixels on, for the centre at ``start``."""
-    return (
-        data[start + offsets[0] :],
-        data[start + offsets[1] :],
-        data[start + offsets[2] :],
-        data[start + offsets[3] :],
-    )
+    a, b, c, d = four_of(offsets)
+    return data[start + a :], data[start + b :], data[start + c :], data[start + d :]
 
 
 @helper

@@ -51,7 +51,6 @@ def _forward(
     pixels: Pixels,
     weights: Array,  # flat, or empty
     work: Work,
-    factors: Array,  # work.factors, flat
     out: Array,  # (N,labels,pixels), unless there are sums
     sums: Array,  # (images or 0,labels)
     first: int,
@@ -61,7 +60,7 @@ def _forward(
     mode = start_flushing()
     for job in range(first, stop):
         _find_factors(pixels, weights, job, work)
-        emit(tree, pixels, job, first, stop, work, factors, out, sums)
+        emit(tree, pixels, job, first, stop, work, out, sums)
     set_mode(mode)
 
 
@@ -72,8 +71,6 @@ def _backward(
     pixels: Pixels,
     weights: Array,  # flat, or empty
     work: Work,
-    factors: Array,  # work.factors, flat
-    d_logs: Array,  # work.d_logs, flat
     grad: Array,  # (N,labels,pixels or 1)
     d_data: Array,  # flat, from pixel `origin` on
     origin: int,
@@ -85,7 +82,7 @@ def _backward(
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
         _find_factors(pixels, weights, job, work)
-        pull_back(tree, work, factors, d_logs, count, grad[image], start)
+        pull_back(tree, work, count, grad[image], start)
         for point in range(len(work.samples)):
             zeros = work.factors[2 * point]
             ones = work.factors[2 * point + 1]

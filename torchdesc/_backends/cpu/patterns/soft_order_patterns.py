@@ -14,7 +14,7 @@ from torchdesc._backends.cpu.patterns.pieces import Pixels, locate, read_differe
 from torchdesc._backends.cpu.patterns.product_trees import Patterns, Tree, Work, emit, grow_tree, pull_back
 from torchdesc._backends.cpu.shared.elementary import decay, tanh
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel, with_divergence_shown
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel, with_divergence_shown
 from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._primitives.patterns.cells import Grid
 from torchdesc._primitives.patterns.soft_order_patterns import SoftOrdering, soft_order_histograms, soft_order_labels
@@ -92,7 +92,6 @@ def _forward(
     pixels: Pixels,
     weights: Array,  # flat, or empty
     work: Work,
-    factors: Array,  # work.factors, flat
     out: Array,  # (N,labels,pixels), unless there are sums
     sums: Array,  # (images or 0,labels)
     first: int,
@@ -102,7 +101,7 @@ def _forward(
     mode = start_flushing()
     for job in range(first, stop):
         _find_factors(*settings, pixels, weights, job, work)
-        emit(tree, pixels, job, first, stop, work, factors, out, sums)
+        emit(tree, pixels, job, first, stop, work, out, sums)
     set_mode(mode)
 
 
@@ -119,8 +118,7 @@ def _pull_on_gaps(drawing: _Drawing, rows: _Rows, work: Work, count: int, d_samp
             ours = rows.samples[first]
             theirs = rows.samples[second]
             odds = rows.odds[first * points + second]
-            for i in range(count):
-                d_gap[i] = 0
+            clear(d_gap[:count])
             for draw in range(len(drawing.chosen)):
                 d_logs, chances = work.d_logs[draw], work.factors[draw]
                 if drawing.chosen[draw] == first and drawing.rivals[draw] >> second & 1:
@@ -147,8 +145,6 @@ def _backward(
     pixels: Pixels,
     weights: Array,  # flat, or empty
     work: Work,
-    factors: Array,  # work.factors, flat
-    d_logs: Array,  # work.d_logs, flat
     grad: Array,  # (N,labels,pixels or 1)
     d_data: Array,  # flat, from pixel `origin` on
     origin: int,
@@ -161,7 +157,7 @@ def _backward(
     for job in range(first, stop):
         image, start, count = locate(pixels, job)
         _find_factors(drawing, rows, pixels, weights, job, work)
-        pull_back(tree, work, factors, d_logs, count, grad[image], start)
+        pull_back(tree, work, count, grad[image], start)
         for point in range(len(work.samples)):
             for i in range(count):
                 rows.d_samples[point, i] = 0

@@ -111,18 +111,14 @@ def _pull_back(gains: Array, scratch: _Scratch, first: int, x: int, d_ones: Arra
     for k in range(points - 1, -1, -1):
         bit = _bit(first, k, points)
         store(d_ones, bit * PITCH + x, fma(longer, load(heads, k * LANES, LANES), load(d_ones, bit * PITCH + x, LANES)))
-        longer = fma(
-            longer, load(ones, bit * PITCH + x, LANES), like(gains[np.uintp(k)], unit) * load(tails, k * LANES, LANES)
-        )
+        ending = like(gains[np.uintp(k)], unit) * load(tails, k * LANES, LANES)
+        longer = fma(longer, load(ones, bit * PITCH + x, LANES), ending)
     shorter = like(gains[0], unit)
     for k in range(1, points + 1):
         bit = _bit(first, k - 1, points)
         store(d_ones, bit * PITCH + x, load(d_ones, bit * PITCH + x, LANES) - shorter * load(tails, k * LANES, LANES))
-        shorter = fma(
-            shorter,
-            unit - load(ones, bit * PITCH + x, LANES),
-            like(gains[np.uintp(k)], unit) * load(heads, k * LANES, LANES),
-        )
+        ending = like(gains[np.uintp(k)], unit) * load(heads, k * LANES, LANES)
+        shorter = fma(shorter, unit - load(ones, bit * PITCH + x, LANES), ending)
 
 
 @kernel
@@ -189,9 +185,8 @@ def histograms(images: Array, weights: Array | None, ring: Ring, labelling: Labe
 
     sums = sum_bands(work, len(images) * grid.cells(), pixels.pieces_per_cell, slots, PIECE * points)
     sums[:, -2] = np.maximum(sums[:, -1] - sums[:, :-2].sum(1), 0)
-    histograms = (
-        sums[:, :-1] if labelling.mapping == "u2" else fold_rotations(torch.from_numpy(sums[:, :-1]), points).numpy()
-    )
+    is_folded = labelling.mapping != "u2"
+    histograms = fold_rotations(torch.from_numpy(sums[:, :-1]), points).numpy() if is_folded else sums[:, :-1]
     return histograms.astype(images.dtype).reshape(len(images), grid.cells(), labelling.bins)
 
 

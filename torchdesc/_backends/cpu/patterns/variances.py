@@ -5,7 +5,7 @@ import numpy as np
 from torchdesc._backends.cpu.patterns import pieces
 from torchdesc._backends.cpu.patterns.pieces import PIECE, Pixels, locate, new_rows
 from torchdesc._backends.cpu.shared.lanes import like
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.patterns.variances import ring_variances
 from torchdesc._primitives.shared.circle import Ring
@@ -14,8 +14,7 @@ from torchdesc._primitives.shared.circle import Ring
 @helper
 def _find_means(samples: Array, count: int, means: Array) -> None:
     share = like(1 / len(samples), means[0])
-    for i in range(count):
-        means[i] = 0
+    clear(means[:count])
     for point in range(len(samples)):
         row = samples[point]
         for i in range(count):
@@ -38,8 +37,7 @@ def _forward(
         pieces.read_differences(pixels, job, samples)
         _find_means(samples, count, means)
         out = variances[image, start:]
-        for i in range(count):
-            out[i] = 0
+        clear(out[:count])
         for point in range(len(samples)):
             row = samples[point]
             for i in range(count):

@@ -158,9 +158,8 @@ def _double(images: Array, out: Array, target: int) -> None:
 def _undouble(grad: Array) -> Array:
     count, height, width = grad.shape
     out = np.empty((count, height // 2, width // 2), grad.dtype)
-    in_parallel(
-        lambda *rows: undouble_rows(grad, np.zeros(width + 1, grad.dtype), out, *rows), count * height // 2, 2 * width
-    )
+    jobs = count * height // 2
+    in_parallel(lambda *rows: undouble_rows(grad, np.zeros(width + 1, grad.dtype), out, *rows), jobs, 2 * width)
     return out
 
 

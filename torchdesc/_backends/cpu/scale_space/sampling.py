@@ -7,7 +7,7 @@ import numpy as np
 from torchdesc._backends.cpu.shared.jobs import Jobs, level_by_level, level_of, list_jobs, memory_order
 from torchdesc._backends.cpu.shared.lanes import fma, like
 from torchdesc._backends.cpu.shared.memory import new_gradient, reused_empty
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.scale_space.sampling import sample_patches
 from torchdesc._types.layout import Layout
@@ -52,8 +52,7 @@ def _read(
 ) -> tuple[int, int]:
     """Fills ``work`` and ``places``. Returns the steps to the next column and row."""
     start, height, width = level_of(jobs, job)
-    for i in range(len(places)):
-        places[i] = 0
+    clear(places)
     _place(affine[0], width, min(width, 1), work, work[_RIGHT], places)
     _place(affine[1], height, width, work, work[_DOWN], places)
     step = int(width > 1)

@@ -50,6 +50,16 @@ def _shuffled(builder: Any, vectors: Sequence[Any], places: Sequence[int]) -> An
     return builder.shuffle_vector(vectors[0], vectors[-1], kind(list(places)))
 
 
+def _called(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
+def _suffix(kind: Any) -> str:
+    """LLVM's name for a type of float or vector."""
+    return f"v{kind.count}f{kind.dtype.bitwidth}" if isinstance(kind, _Lanes) else f"f{kind.bitwidth}"
+
+
 def _repeated(builder: Any, scalar: Any, count: int) -> Any:
     vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, ir.IntType(32)(0))
     return _shuffled(builder, [vector], [0] * count)
@@ -122,9 +132,8 @@ def ring_neighbours(typing: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         places = [[(lane + step) % lanes.count for lane in range(lanes.count)] for step in (-1, 1)]
-        return context.make_tuple(
-            builder, signature.return_type, [_shuffled(builder, arguments, own) for own in places]
-        )
+        neighbours = [_shuffled(builder, arguments, own) for own in places]
+        return context.make_tuple(builder, signature.return_type, neighbours)
 
     return types.UniTuple(lanes, 2)(lanes), generate
 
@@ -156,12 +165,8 @@ def between(typing: Any, lanes: Any, first: Any, count: Any) -> Any:
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         # Storing a choice between the old value and a new one would become a masked store, which AMD's cores crawl at.
-        kind = arguments[2].type
-        name = f"llvm.arithmetic.fence.v{lanes.count}f{lanes.dtype.bitwidth}"
-        fence = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
-        builder.store(
-            builder.call(fence, [arguments[2]]), _pointer(context, builder, signature, arguments, lanes), align=1
-        )
+        value = _called(builder, f"arithmetic.fence.{_suffix(lanes)}", arguments[2].type, arguments[2:])
+        builder.store(value, _pointer(context, builder, signature, arguments, lanes), align=1)
 
     return (types.void(array, types.intp, lanes), generate) if array.dtype == lanes.dtype else None
 
@@ -171,15 +176,10 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Asks for the cache line of ``array[index]``, without waiting for it. Any index is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        byte = ir.IntType(8).as_pointer()
-        word = ir.IntType(32)
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         # The three numbers stand for reading, the second level of the cache, and data.
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
-            [builder.bitcast(builder.gep(data, [arguments[1]]), byte), word(0), word(2), word(1)],
-        )
+        _called(builder, "prefetch.p0", ir.VoidType(), [address, *map(cgutils.int32_t, (0, 2, 1))])
 
     return types.void(array, types.intp), generate
 
@@ -201,12 +201,7 @@ def fma(typing: Any, factor: Any, other: Any, addend: Any) -> Any:
     """``factor * other + addend`` for numbers or vectors, rounded once where the machine can."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = context.get_value_type(factor)
-        suffix = f"v{factor.count}f{factor.dtype.bitwidth}" if isinstance(factor, _Lanes) else f"f{factor.bitwidth}"
-        function = ir.FunctionType(kind, [kind] * 3)
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, function, f"llvm.fmuladd.{suffix}"), arguments
-        )
+        return _called(builder, f"fmuladd.{_suffix(factor)}", arguments[0].type, arguments)
 
     return factor(factor, factor, factor), generate
 
@@ -264,11 +259,7 @@ def _one_of_llvm(name: str) -> Any:
     @intrinsic
     def apply(typing: Any, lanes: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            kind = arguments[0].type
-            full_name = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
-            return builder.call(
-                cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name), arguments
-            )
+            return _called(builder, f"{name}.{_suffix(lanes)}", arguments[0].type, arguments)
 
         return lanes(lanes), generate
 

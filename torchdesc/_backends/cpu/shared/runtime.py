@@ -127,6 +127,12 @@ def pasted(function: _Function) -> _Function:
     return compiled
 
 
+@helper
+def clear(values: Array) -> None:
+    for index in range(len(values)):
+        values[index] = 0
+
+
 def with_divergence_shown(gradient: Array, values: Array) -> Array:
     """The gradient, set to NaN where the values are not finite, as ``showing_divergence`` asks."""
     # A sum is the quickest way to learn that all are finite.

@@ -146,9 +146,8 @@ def _backward(
         d_y += tl.load(d_centres_ptr + 2 * grid + 1, mask=used, other=0.0) * per_pixel
         d_cells_cos, d_cells_sin = _rotation_gradient(d_to_cells_ptr + 4 * grid, used)
         d_cos, d_sin = _rotation_gradient(d_turns_ptr + 4 * grid, used)
-        d_log_sigma += (
-            tl.load(d_sides_ptr + grid, mask=used, other=0.0) * side - (d_cells_cos * cos + d_cells_sin * sin) / side
-        )
+        d_side = tl.load(d_sides_ptr + grid, mask=used, other=0.0)
+        d_log_sigma += d_side * side - (d_cells_cos * cos + d_cells_sin * sin) / side
         d_angle += (d_sin + d_cells_sin / side) * cos - (d_cos + d_cells_cos / side) * sin
     tl.store(d_frames_ptr + 4 * slot, d_x, mask=live)
     tl.store(d_frames_ptr + 4 * slot + 1, d_y, mask=live)

@@ -68,9 +68,8 @@ def _pool_rows(
     sums = tl.full((CELL_TILE, DIRECTION_TILE, BLOCK), 0, tl.float32)
     for tap in range(2 * cell - 1):
         x = _pooled_position(tl.minimum(block * BLOCK + lane, columns - 1), index, tap, width, cell, stride)
-        sums += tl.load(rows_ptr + x, mask=exists, other=0.0) * tl.load(
-            taps_ptr + index * (2 * cell - 1) + tap, mask=index < CELLS, other=0.0
-        )
+        weight = tl.load(taps_ptr + index * (2 * cell - 1) + tap, mask=index < CELLS, other=0.0)
+        sums += tl.load(rows_ptr + x, mask=exists, other=0.0) * weight
     piece_ptr = pooled_ptr + tl.program_id(0).to(tl.int64) * (CELLS * DIRECTIONS * BLOCK)
     tl.store(piece_ptr + ((index * DIRECTIONS + heading) * BLOCK + lane), sums, mask=exists)
 
@@ -144,9 +143,8 @@ def _describe(
         pooled_ptr, taps_ptr, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
     )
     if BACKWARD:
-        values = histogram_gradients(
-            histograms, tl.load(grad_ptr + offsets, mask=live, other=0.0), least, floor, clip, root
-        )
+        given = tl.load(grad_ptr + offsets, mask=live, other=0.0)
+        values = histogram_gradients(histograms, given, least, floor, clip, root)
     else:
         values = normalized(histograms, least, floor, clip, root)
     tl.store(results_ptr + offsets, values, mask=live)
@@ -208,14 +206,12 @@ def _unpool(
         tap = ahead - descriptor * stride
         for _ in range(tl.cdiv(per_cell, stride)):
             used = live & (descriptor >= 0) & (descriptor < count) & (tap >= 0) & (tap < per_cell)
-            total += tl.load(own_taps_ptr + tap, mask=used, other=0.0) * tl.load(
-                source_ptr + (offset + descriptor * step), mask=used, other=0.0
-            )
+            weight = tl.load(own_taps_ptr + tap, mask=used, other=0.0)
+            total += weight * tl.load(source_ptr + (offset + descriptor * step), mask=used, other=0.0)
             descriptor = descriptor - 1
             tap = tap + stride
-    tl.store(
-        target_ptr + (image * planes + plane) * height * width + (y * width + x), total, mask=live & (plane < planes)
-    )
+    at = (image * planes + plane) * height * width + (y * width + x)
+    tl.store(target_ptr + at, total, mask=live & (plane < planes))
 
 
 @functools.lru_cache(64)

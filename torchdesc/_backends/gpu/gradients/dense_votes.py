@@ -79,9 +79,8 @@ def _undo_gradients(
     live = pixel < height * width
     at = image * height * width + pixel
     along_x = _undo_difference(d_gx_ptr + at, 1, pixel % width, width, live)
-    tl.store(
-        d_images_ptr + at, along_x + _undo_difference(d_gy_ptr + at, width, pixel // width, height, live), mask=live
-    )
+    along_y = _undo_difference(d_gy_ptr + at, width, pixel // width, height, live)
+    tl.store(d_images_ptr + at, along_x + along_y, mask=live)
 
 
 def direction_votes(images: Tensor, directions: int) -> Tensor:

@@ -67,9 +67,8 @@ def _hard_votes(gx: Tile, gy: Tile, norm: Tile, edges_ptr: Pointer, BINS: tl.con
     sign = tl.where((gy < 0) | ((gy == 0) & (gx < 0)), -1.0, 1.0)
     own = tl.full(gx.shape, 0, tl.int32)
     for index in tl.static_range(1, BINS):
-        own += (gy * sign * tl.load(edges_ptr + 2 * index) >= gx * sign * tl.load(edges_ptr + 2 * index + 1)).to(
-            tl.int32
-        )
+        is_past = gy * sign * tl.load(edges_ptr + 2 * index) >= gx * sign * tl.load(edges_ptr + 2 * index + 1)
+        own += is_past.to(tl.int32)
     votes: Tiles = ()
     for index in tl.static_range(BINS):
         votes += (tl.where(own == index, norm, norm * 0),)  # Zero times the norm passes NaN on.
@@ -124,17 +123,15 @@ def _forward(
     for first in range(0, size * size, _THREADS):
         pixel = first + tl.arange(0, _THREADS)[None, :]
         live = (cell[:, None] < area) & (pixel < size * size)
-        _chosen, gx, gy, norm = _strongest(
-            image_ptr, top + pixel // size, left + pixel % size, live, channels, height, width, levels
-        )
+        y, x = top + pixel // size, left + pixel % size
+        _chosen, gx, gy, norm = _strongest(image_ptr, y, x, live, channels, height, width, levels)
         if SOFT:
             sums = added(sums, _soft_votes(gx, gy, norm, table_ptr, tl.load(sharpness_ptr), BINS)[0])
         else:
             sums = added(sums, _hard_votes(_as_given(gx, levels), _as_given(gy, levels), norm, table_ptr, BINS))
     for index in tl.static_range(BINS):
-        tl.store(
-            cells_ptr + (image * BINS + index) * area + cell, tl.sum(sums[index], 1) / (size * size), mask=cell < area
-        )
+        mean = tl.sum(sums[index], 1) / (size * size)
+        tl.store(cells_ptr + (image * BINS + index) * area + cell, mean, mask=cell < area)
 
 
 @kernel

@@ -289,9 +289,8 @@ def frames_backward(
         d_turns_ptr=found["turns"],
         **_on_levels(data, levels, layout, bins),
     )
-    return {"data": d_data} | {
-        name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in found.items()
-    }
+    sums = {name: value.sum(2) if channels > 1 else value.squeeze(2) for name, value in found.items()}
+    return {"data": d_data} | sums
 
 
 @BACKEND.forward(patch_histograms, accepts=_accepts, variant=_variant)

@@ -125,9 +125,8 @@ def pixel_gradients(
     x, y, norm = direction(gx, gy)
     votes = norm > 0
     u, v = tl.where(votes, u, 0.0), tl.where(votes, v, 0.0)
-    value, along_u, along_v, along_heading = _interpolate(
-        grad_ptr, u, v, turns_of(x, y) * DIRECTIONS, votes, CELLS, DIRECTIONS
-    )
+    heading = turns_of(x, y) * DIRECTIONS
+    value, along_u, along_v, along_heading = _interpolate(grad_ptr, u, v, heading, votes, CELLS, DIRECTIONS)
     exponent = (u * u + v * v) * rate
     window = tl.exp(-tl.minimum(exponent, 40.0))
     d_gx, d_gy = undirect(x, y, window * value, window * along_heading * DIRECTIONS)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
-from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile
+from torchdesc._backends.gpu.shared.types import Int, Pointer, Tile, Tiles
 from torchdesc._primitives.keypoints.duplicates import without_duplicates
 from torchdesc._primitives.keypoints.peak_fits import Peaks
 from torchdesc._types.layout import Layout
@@ -18,18 +18,16 @@ _MOVED_PEAKS = fixed(1024)
 
 
 @helper
-def _place(
-    levels_ptr: Pointer, rows_ptr: Pointer, columns_ptr: Pointer, at: Tile, live: Tile, depth: Int
-) -> tuple[Tile, ...]:
+def _place(places: Tiles, at: Tile, peaks: Int, depth: Int) -> tuple[Tile, ...]:
     """A peak's step in scale, its octave, and its row and column in the pixels of the first octave."""
+    levels_ptr, rows_ptr, columns_ptr = places
+    live = at < peaks
     level = tl.load(levels_ptr + at, mask=live, other=-1).to(tl.int32)
     # A float's quotient is cheaper than an integer's, and exact for such small numbers.
     octave = ((level + 0.5) / depth).to(tl.int32)
     step = tl.where(level >= 0, level - 3 * octave, -2)
-    y, x = (
-        tl.load(rows_ptr + at, mask=live, other=0).to(tl.int32),
-        tl.load(columns_ptr + at, mask=live, other=0).to(tl.int32),
-    )
+    y = tl.load(rows_ptr + at, mask=live, other=0).to(tl.int32)
+    x = tl.load(columns_ptr + at, mask=live, other=0).to(tl.int32)
     return step, octave, y << octave, x << octave
 
 
@@ -47,15 +45,12 @@ def _mark(
     Twins are at most one step apart in scale, and at most one pixel of the finer one's octave along each axis.
     """
     image, own = own_block(peaks, _OWN_PEAKS)
-    step, octave, y, x = _place(
-        levels_ptr, rows_ptr, columns_ptr, image * peaks + own[:, None], own[:, None] < peaks, depth
-    )
+    places = levels_ptr + image * peaks, rows_ptr + image * peaks, columns_ptr + image * peaks
+    step, octave, y, x = _place(places, own[:, None], peaks, depth)
     has_twin = tl.full((_OWN_PEAKS, _OTHER_PEAKS), 0, tl.int1)
     for first in range(0, tl.minimum(tl.max(own), peaks), _OTHER_PEAKS):
         other = first + tl.arange(0, _OTHER_PEAKS)[None, :]
-        other_step, other_octave, other_y, other_x = _place(
-            levels_ptr, rows_ptr, columns_ptr, image * peaks + other, other < peaks, depth
-        )
+        other_step, other_octave, other_y, other_x = _place(places, other, peaks, depth)
         distance = tl.maximum(tl.abs(y - other_y), tl.abs(x - other_x))
         is_near = (distance <= tl.minimum(1 << octave, 1 << other_octave)) & (tl.abs(step - other_step) <= 1)
         has_twin |= is_near & (other < own[:, None])

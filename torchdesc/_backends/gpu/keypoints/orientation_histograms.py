@@ -9,23 +9,13 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from torchdesc._backends.gpu.shared import windows
 from torchdesc._backends.gpu.shared.elementary import TAU
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
 from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import LANES
 from torchdesc._backends.gpu.shared.types import Int, Long, Pointer, Tile
-from torchdesc._backends.gpu.shared.windows import (
-    add_gradient,
-    add_votes,
-    direction,
-    first_pixels,
-    next_pixels,
-    read_gradient,
-    span,
-    split_on_circle,
-    undirect,
-)
 from torchdesc._primitives.keypoints import orientation_histograms as definition
 from torchdesc._primitives.keypoints.orientation_histograms import orientation_histograms
 from torchdesc._primitives.keypoints.peak_fits import Fits
@@ -72,21 +62,21 @@ def _forward(
     centre_x = tl.load(centres_ptr + 2 * slot)
     centre_y = tl.load(centres_ptr + 2 * slot + 1)
     reach, limit, rate = _window(tl.load(sigmas_ptr + slot))
-    left, columns = span(centre_x, reach, width, 0)
-    top, rows = span(centre_y, reach, height, 0)
+    left, columns = windows.span(centre_x, reach, width, 0)
+    top, rows = windows.span(centre_y, reach, height, 0)
 
     sums = repeated(tl.full((LANES,), 0, tl.float32), _BINS)
-    row, column = first_pixels(columns)
+    row, column = windows.first_pixels(columns)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
         squared = dx * dx + dy * dy
-        gx, gy = read_gradient(level_ptr, height, width, y, x, (row < rows) & (squared < limit))
-        gx, gy, norm = direction(gx, gy)
+        gx, gy = windows.read_gradient(level_ptr, height, width, y, x, (row < rows) & (squared < limit))
+        gx, gy, norm = windows.direction(gx, gy)
         position, _slope = _cubic_position(gx, gy)
-        below, _above, share = split_on_circle(position, _BINS)
-        sums = add_votes(sums, (1.0,), below, norm * tl.exp(tl.maximum(-squared * rate, -40.0)), share)
-        row, column = next_pixels(row, column, columns)
+        below, _above, share = windows.split_on_circle(position, _BINS)
+        sums = windows.add_votes(sums, (1.0,), below, norm * tl.exp(tl.maximum(-squared * rate, -40.0)), share)
+        row, column = windows.next_pixels(row, column, columns)
     for own in tl.static_range(_BINS):
         tl.store(histograms_ptr + slot * _BINS + own, tl.sum(sums[own]))
 
@@ -116,32 +106,32 @@ def _backward(
     centre_y = tl.load(centres_ptr + 2 * slot + 1)
     sigma = tl.load(sigmas_ptr + slot)
     reach, limit, rate = _window(sigma)
-    left, columns = span(centre_x, reach, width, 0)
-    top, rows = span(centre_y, reach, height, 0)
+    left, columns = windows.span(centre_x, reach, width, 0)
+    top, rows = windows.span(centre_y, reach, height, 0)
 
     d_x, d_y, d_log_sigma = repeated(tl.full((LANES,), 0, tl.float32), 3)
-    row, column = first_pixels(columns)
+    row, column = windows.first_pixels(columns)
     for _ in range(0, rows * columns, LANES):
         y, x = top + row, left + column
         dx, dy = x.to(tl.float32) - centre_x, y.to(tl.float32) - centre_y
         squared = dx * dx + dy * dy
-        gx, gy = read_gradient(data_ptr + start, height, width, y, x, (row < rows) & (squared < limit))
-        gx, gy, norm = direction(gx, gy)
+        gx, gy = windows.read_gradient(data_ptr + start, height, width, y, x, (row < rows) & (squared < limit))
+        gx, gy, norm = windows.direction(gx, gy)
         position, slope = _cubic_position(gx, gy)
-        below, above, share = split_on_circle(position, _BINS)
+        below, above, share = windows.split_on_circle(position, _BINS)
         window = tl.exp(tl.maximum(-squared * rate, -40.0))
 
         d_below = tl.load(grad_ptr + slot * _BINS + below)
         d_share = tl.load(grad_ptr + slot * _BINS + above) - d_below
         d_norm = window * (d_below + d_share * share)
-        d_gx, d_gy = undirect(gx, gy, d_norm, window * d_share * slope * _BINS)
-        add_gradient(d_data_ptr + start, height, width, y, x, d_gx, d_gy, norm > 0)
+        d_gx, d_gy = windows.undirect(gx, gy, d_norm, window * d_share * slope * _BINS)
+        windows.add_gradient(d_data_ptr + start, height, width, y, x, d_gx, d_gy, norm > 0)
         # The centre and the scale act only through the window's weight.
         pull = tl.where((norm > 0) & (squared * rate <= 40), d_norm * norm * 2 * rate, 0.0)
         d_x += pull * dx
         d_y += pull * dy
         d_log_sigma += pull * squared
-        row, column = next_pixels(row, column, columns)
+        row, column = windows.next_pixels(row, column, columns)
     start_x = tl.load(start_centres_ptr + 2 * slot, mask=has_start > 0, other=0.0)
     start_y = tl.load(start_centres_ptr + 2 * slot + 1, mask=has_start > 0, other=0.0)
     start_sigma = tl.load(start_sigmas_ptr + slot, mask=has_start > 0, other=0.0)

@@ -7,14 +7,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.keypoints.quadratic import (
-    add_along,
-    add_mixed,
-    add_to_difference,
-    peak_of,
-    read_derivatives,
-    solve,
-)
+from torchdesc._backends.gpu.keypoints import quadratic
 from torchdesc._backends.gpu.shared.levels import address_of, address_table, has_small_levels
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks
@@ -71,8 +64,8 @@ def _forward(
 ) -> None:
     """With slopes ``g`` and Hessian ``H``, the peak has the offset ``o = -H⁻¹ g`` and the value ``d + g·o / 2``."""
     slot, level, y, x, at, area, width = _locate(levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length)
-    centre, slopes, hessian, size = read_derivatives(data_ptr + at, area, width, level >= 0)
-    dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
+    centre, slopes, hessian, size = quadratic.read_derivatives(data_ptr + at, area, width, level >= 0)
+    dx, dy, ds, value = quadratic.peak_of(centre, slopes, hessian, size)
     tl.store(centres_ptr + 2 * slot, x.to(tl.float32) + dx, mask=slot < total)
     tl.store(centres_ptr + 2 * slot + 1, y.to(tl.float32) + dy, mask=slot < total)
     tl.store(sigmas_ptr + slot, _sigma(level, ds, base_sigma, depth), mask=slot < total)
@@ -99,33 +92,27 @@ def _backward(
     """The offsets solve ``H o = -g``, so with ``H p = -d_o`` the slopes get ``p`` and the Hessian ``p oᵀ``."""
     slot, level, _y, _x, at, area, width = _locate(levels_ptr, rows_ptr, columns_ptr, table_ptr, slots, total, length)
     used = level >= 0
-    centre, slopes, hessian, size = read_derivatives(data_ptr + at, area, width, used)
-    dx, dy, ds, value = peak_of(centre, slopes, hessian, size)
-    d_value = tl.load(d_scores_ptr + slot, mask=used, other=0.0) * (
-        (value > 0).to(tl.float32) - (value < 0).to(tl.float32)
-    )
-    d_level = (
-        tl.load(d_sigmas_ptr + slot, mask=used, other=0.0) * _sigma(level, ds, base_sigma, depth) * _LOG_2 / (depth - 3)
-    )
-    d_offsets = (
-        tl.load(d_centres_ptr + 2 * slot, mask=used, other=0.0),
-        tl.load(d_centres_ptr + 2 * slot + 1, mask=used, other=0.0),
-        d_level,
-    )
-    pull_x, pull_y, pull_s = solve(hessian, size, d_offsets)
+    centre, slopes, hessian, size = quadratic.read_derivatives(data_ptr + at, area, width, used)
+    dx, dy, ds, value = quadratic.peak_of(centre, slopes, hessian, size)
+    sign = (value > 0).to(tl.float32) - (value < 0).to(tl.float32)
+    d_value = tl.load(d_scores_ptr + slot, mask=used, other=0.0) * sign
+    d_log_sigma = tl.load(d_sigmas_ptr + slot, mask=used, other=0.0) * _sigma(level, ds, base_sigma, depth)
+    d_x = tl.load(d_centres_ptr + 2 * slot, mask=used, other=0.0)
+    d_y = tl.load(d_centres_ptr + 2 * slot + 1, mask=used, other=0.0)
+    pull_x, pull_y, pull_s = quadratic.solve(hessian, size, (d_x, d_y, d_log_sigma * _LOG_2 / (depth - 3)))
     # The value adds ``d_value o`` to the slopes and ``d_value o oᵀ / 2`` to the Hessian.
     half = d_value * 0.5
     pull_x = pull_x + half * dx
     pull_y = pull_y + half * dy
     pull_s = pull_s + half * ds
     target_ptr = d_data_ptr + at
-    add_to_difference(target_ptr, area, d_value - 2 * (pull_x * dx + pull_y * dy + pull_s * ds), used)
-    add_along(target_ptr, 1, area, pull_x + half * dx, pull_x * dx, used)
-    add_along(target_ptr, width, area, pull_y + half * dy, pull_y * dy, used)
-    add_along(target_ptr, area, area, pull_s + half * ds, pull_s * ds, used)
-    add_mixed(target_ptr, width, 1, area, pull_x * dy + pull_y * dx, used)
-    add_mixed(target_ptr, area, 1, area, pull_x * ds + pull_s * dx, used)
-    add_mixed(target_ptr, area, width, area, pull_y * ds + pull_s * dy, used)
+    quadratic.add_to_difference(target_ptr, area, d_value - 2 * (pull_x * dx + pull_y * dy + pull_s * ds), used)
+    quadratic.add_along(target_ptr, 1, area, pull_x + half * dx, pull_x * dx, used)
+    quadratic.add_along(target_ptr, width, area, pull_y + half * dy, pull_y * dy, used)
+    quadratic.add_along(target_ptr, area, area, pull_s + half * ds, pull_s * ds, used)
+    quadratic.add_mixed(target_ptr, width, 1, area, pull_x * dy + pull_y * dx, used)
+    quadratic.add_mixed(target_ptr, area, 1, area, pull_x * ds + pull_s * dx, used)
+    quadratic.add_mixed(target_ptr, area, width, area, pull_y * ds + pull_s * dy, used)
 
 
 def _shared(data: Tensor, peaks: Peaks, layout: Layout) -> dict[str, Any]:

@@ -116,11 +116,8 @@ def _backward(
             d_y += tl.load(d_frames_ptr + 4 * at + 1, mask=fits, other=0.0)
             d_sigma += tl.load(d_frames_ptr + 4 * at + 2, mask=fits, other=0.0)
             d_score += tl.load(d_scores_ptr + at, mask=fits, other=0.0)
-            tl.store(
-                d_angles_ptr + peak * orientations + rank,
-                tl.load(d_frames_ptr + 4 * at + 3, mask=fits, other=0.0),
-                mask=live,
-            )
+            d_angle = tl.load(d_frames_ptr + 4 * at + 3, mask=fits, other=0.0)
+            tl.store(d_angles_ptr + peak * orientations + rank, d_angle, mask=live)
             slot += is_frame.to(tl.int32)
         level = tl.load(levels_ptr + peak, mask=live, other=0)
         pixel = pixel_size(level, depth, first_octave)

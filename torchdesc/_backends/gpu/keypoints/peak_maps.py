@@ -144,9 +144,8 @@ def _backward(
             d_value += d_edge * by_yy
         elif place // 9 == 1:
             d_value += d_edge * by_xy * ((place % 3 - 1) * (place // 3 % 3 - 1) * 0.25)
-        add_to_difference(
-            d_octave_ptr + start + _neighbour(place, height, width), height * width, d_value / unit, is_inner
-        )
+        target_ptr = d_octave_ptr + start + _neighbour(place, height, width)
+        add_to_difference(target_ptr, height * width, d_value / unit, is_inner)
         d_log -= d_value * values[place]
     tl.store(d_logs_ptr + tl.program_id(0), tl.sum(d_log))
 

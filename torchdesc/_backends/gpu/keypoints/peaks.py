@@ -47,9 +47,8 @@ def _settle(data_ptr: Pointer, table_ptr: Pointer, key: Tile, live: Tile, octave
     pixel = ((place - start) % area).to(tl.int32)
     y, x = pixel // tl.maximum(width, 1), pixel % tl.maximum(width, 1)
     for _ in range(_MAX_FITS - 1):
-        centre, slopes, hessian, size = read_derivatives(
-            data_ptr + start + index * area + (y * width + x), area, width, live
-        )
+        ptr = data_ptr + start + index * area + (y * width + x)
+        centre, slopes, hessian, size = read_derivatives(ptr, area, width, live)
         dx, dy, _ds, _value = peak_of(centre, slopes, hessian, size)
         x += ((dx > _MOVE_BEYOND) & (x < width - 2)).to(tl.int32) - ((dx < -_MOVE_BEYOND) & (x > 1)).to(tl.int32)
         y += ((dy > _MOVE_BEYOND) & (y < height - 2)).to(tl.int32) - ((dy < -_MOVE_BEYOND) & (y > 1)).to(tl.int32)
@@ -69,13 +68,11 @@ def _is_stable(ptr: Pointer, width: Tile, hessian: Tiles, size: Tile, edge_facto
     xx, yy, _ss, xy, _xs, _ys = hessian
     trace = xx + yy
     determinant = xx * yy - xy * xy
-    above = higher(
-        tl.abs(tl.load(ptr - width - 1, mask=live, other=0.0)), tl.abs(tl.load(ptr - width + 1, mask=live, other=0.0))
-    )
-    below = higher(
-        tl.abs(tl.load(ptr + width - 1, mask=live, other=0.0)), tl.abs(tl.load(ptr + width + 1, mask=live, other=0.0))
-    )
-    exceeds_rounding = tl.abs(determinant) * size > higher(above, below) * EPS * _ROUNDING * tl.abs(trace)
+    largest = tl.full(size.shape, 0, tl.float32)
+    for corner in tl.static_range(4):
+        corner_ptr = ptr + (corner // 2 * 2 - 1) * width + (corner % 2 * 2 - 1)
+        largest = higher(largest, tl.abs(tl.load(corner_ptr, mask=live, other=0.0)))
+    exceeds_rounding = tl.abs(determinant) * size > largest * EPS * _ROUNDING * tl.abs(trace)
     return (determinant * edge_factor - trace * trace > 0) & exceeds_rounding
 
 
@@ -127,10 +124,9 @@ def _score(
             pixel = pixel_size(level, depth, first_octave)
             row, column = _nearest_pixel(y, dy, pixel, mask_height), _nearest_pixel(x, dx, pixel, mask_width)
             keep &= tl.load(mask_ptr + (image * mask_height + row) * mask_width + column, mask=keep, other=0) != 0
-        score = (
-            (tl.abs(value) * tl.load(weights_ptr + level, mask=live, other=1.0)).to(tl.int32, bitcast=True).to(tl.int64)
-        )
-        tl.store(listed_ptr + index, tl.where(keep, key | (score << 32), 0), mask=live)
+        score = tl.abs(value) * tl.load(weights_ptr + level, mask=live, other=1.0)
+        bits = score.to(tl.int32, bitcast=True).to(tl.int64)
+        tl.store(listed_ptr + index, tl.where(keep, key | (bits << 32), 0), mask=live)
 
 
 @helper

@@ -39,9 +39,8 @@ def _span(patch_ptr: Pointer, ranked_ptr: Pointer, is_kept: Tile, relative: Int)
 def _copy_if(is_kept: Tile, source_ptr: Pointer, target_ptr: Pointer, area: Int) -> None:
     for first in range(0, area, _BLOCK):
         pixel = first + tl.arange(0, _BLOCK)
-        tl.store(
-            target_ptr + pixel, tl.load(source_ptr + pixel, mask=is_kept & (pixel < area), other=0.0), mask=pixel < area
-        )
+        values = tl.load(source_ptr + pixel, mask=is_kept & (pixel < area), other=0.0)
+        tl.store(target_ptr + pixel, values, mask=pixel < area)
 
 
 @kernel

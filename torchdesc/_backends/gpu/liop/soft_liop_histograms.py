@@ -9,16 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdesc._backends.gpu.liop.patch_samples import add_to_samples, read_samples
+from torchdesc._backends.gpu.shared import order_trees
 from torchdesc._backends.gpu.shared.elementary import sigmoid, tanh
-from torchdesc._backends.gpu.shared.order_trees import (
-    arranged,
-    from_gaps,
-    group_row,
-    group_table,
-    order_chances,
-    sample_gradients,
-    tree_for,
-)
 from torchdesc._backends.gpu.shared.registers import repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import LANES, blocks
@@ -63,7 +55,7 @@ def _weight_gradients(samples: Tiles, threshold: Tile) -> tuple[Tiles, Tile]:
             smooth = tanh(gap)
             d_gaps += (stable * smooth * ((1 - stable) * tl.abs(smooth) + 2 * (1 - smooth * smooth)),)
             d_threshold -= stable * (1 - stable) * smooth * smooth
-    return from_gaps(d_gaps, len(samples)), d_threshold
+    return order_trees.from_gaps(d_gaps, len(samples)), d_threshold
 
 
 @helper
@@ -98,7 +90,7 @@ def _forward(
     ORDERS: tl.constexpr = len(TREE.draws_of_order)
     parts = tl.cdiv(regions, _REGIONS)
     number = (tl.program_id(0) // (groups * parts)).to(tl.int64)
-    arrangement_ptr, own_leaves_ptr = group_row(table_ptr, tl.program_id(0) // parts % groups, TREE)
+    arrangement_ptr, own_leaves_ptr = order_trees.group_row(table_ptr, tl.program_id(0) // parts % groups, TREE)
     first_region = tl.program_id(0) % parts * _REGIONS
     patch_ptr = patches_ptr + number * side * side
     own_borders_ptr = borders_ptr + number * (regions - 1)
@@ -109,11 +101,10 @@ def _forward(
     for first in range(0, count, LANES):
         index = first + tl.arange(0, LANES)
         centre = tl.load(patch_ptr + tl.load(pixels_ptr + index, mask=index < count, other=0))
-        samples = _scaled(
-            read_samples(patch_ptr, (corners_ptr, right_ptr, down_ptr), index, count, side, POINTS), centre, per_unit
-        )
+        samples = read_samples(patch_ptr, (corners_ptr, right_ptr, down_ptr), index, count, side, POINTS)
+        samples = _scaled(samples, centre, per_unit)
         weight = tl.where(index < count, _weight(samples, threshold), 0.0)
-        chances = order_chances(arranged(samples, arrangement_ptr), TREE)
+        chances = order_trees.order_chances(order_trees.arranged(samples, arrangement_ptr), TREE)
         _height, entered = _above(own_borders_ptr, first_region - 1, regions, centre, per_unit)
         added: Tiles = ()
         for region in tl.static_range(_REGIONS):
@@ -157,7 +148,7 @@ def _backward(
     difference between what the pixel is worth on its two sides."""
     ORDERS: tl.constexpr = len(TREE.draws_of_order)
     number = (tl.program_id(0) // groups).to(tl.int64)
-    arrangement_ptr, own_leaves_ptr = group_row(table_ptr, tl.program_id(0) % groups, TREE)
+    arrangement_ptr, own_leaves_ptr = order_trees.group_row(table_ptr, tl.program_id(0) % groups, TREE)
     start = number * side * side
     own_borders = number * (regions - 1)
     per_unit = 1 / tl.load(units_ptr + number)
@@ -172,8 +163,8 @@ def _backward(
         centre = tl.load(patches_ptr + start + pixel)
         samples = _scaled(read_samples(patches_ptr + start, sampling, index, count, side, POINTS), centre, per_unit)
         weight = tl.where(index < count, _weight(samples, threshold), 0.0)
-        in_group = arranged(samples, arrangement_ptr)
-        chances = order_chances(in_group, TREE)
+        in_group = order_trees.arranged(samples, arrangement_ptr)
+        chances = order_trees.order_chances(in_group, TREE)
 
         d_chances = repeated(zero, ORDERS)
         d_weight = zero
@@ -204,7 +195,9 @@ def _backward(
         d_logs: Tiles = ()
         for order in tl.static_range(ORDERS):
             d_logs += (d_chances[order] * chances[order] * weight,)
-        by_orders = arranged(sample_gradients(in_group, d_logs, TREE), arrangement_ptr, BACK=True)
+        by_orders = order_trees.arranged(
+            order_trees.sample_gradients(in_group, d_logs, TREE), arrangement_ptr, BACK=True
+        )
         by_weight, by_threshold = _weight_gradients(samples, threshold)
         d_weight = tl.where(index < count, d_weight, 0.0)
         d_threshold += d_weight * by_threshold
@@ -224,7 +217,7 @@ def _shared(
     patches: Tensor, borders: Tensor, units: Tensor, thresholds: Tensor, sampling: Sampling, draws: Draws
 ) -> dict[str, Any]:
     points, count = sampling.corners.shape
-    table = group_table(draws)
+    table = order_trees.group_table(draws)
     return dict(
         patches_ptr=patches,
         borders_ptr=borders,
@@ -241,7 +234,7 @@ def _shared(
         leaves=len(draws.ranks),
         groups=len(table),
         POINTS=points,
-        TREE=tree_for(points),
+        TREE=order_trees.tree_for(points),
     )
 
 

@@ -34,9 +34,8 @@ def _zoom_and_turn(shape: Tiles) -> tuple[Tile, Tile]:
 def _consensus(x: Tile, y: Tile, counts: Tile) -> tuple[Tile, Tile]:
     """The mean of the first largest group of votes that agree with one of them."""
     dx, dy = x[:, None] - x[None, :], y[:, None] - y[None, :]
-    agrees = (
-        (dx * dx + dy * dy < ((x * x + y * y) * (_AGREEMENT * _AGREEMENT))[:, None]) & counts[:, None] & counts[None, :]
-    )
+    is_near = dx * dx + dy * dy < ((x * x + y * y) * (_AGREEMENT * _AGREEMENT))[:, None]
+    agrees = is_near & counts[:, None] & counts[None, :]
     sizes = tl.sum(agrees.to(tl.int32), 1)
     voter = tl.arange(0, _VOTERS)
     best = tl.min(tl.where(sizes == tl.max(sizes), voter, _VOTERS))
@@ -69,9 +68,8 @@ def _vote(
         voter = tl.load(neighbours_ptr + keypoint * count + tl.arange(0, _VOTERS))
         voter_at = image * rows + tl.maximum(voter, 0)
         near, _shape = load_frame(ours_ptr, voter_at)
-        near_target, _their_shape = load_frame(
-            theirs_ptr, image * columns + tl.maximum(tl.load(seeds_ptr + voter_at), 0)
-        )
+        near_partner = tl.maximum(tl.load(seeds_ptr + voter_at), 0)
+        near_target, _their_shape = load_frame(theirs_ptr, image * columns + near_partner)
         dx, dy = minus(near, place)
         x, y = _divided(minus(near_target, target), (dx, dy))
         observed = _consensus(x, y, (voter >= 0) & (dx * dx + dy * dy > 1))
@@ -96,11 +94,8 @@ def _correct(
     """A thread divides the two axes of one frame."""
     image, slot = own_block(slots, _BLOCK)
     own = tl.minimum(slot, slots - 1)
-    source = tl.where(
-        has_sources > 0,
-        tl.load(sources_ptr + image * slots + own, mask=(slot < slots) & (has_sources > 0), other=0),
-        own,
-    )
+    given = tl.load(sources_ptr + image * slots + own, mask=(slot < slots) & (has_sources > 0), other=0)
+    source = tl.where(has_sources > 0, given, own)
     source_ptr = corrections_ptr + 2 * (image * slots + tl.maximum(source, 0))
     correction = tl.load(source_ptr), tl.load(source_ptr + 1)
     place, shape = load_frame(frames_ptr, image * slots + own)

@@ -19,9 +19,8 @@ def largest_bits(rows_ptr: Pointer, live: Tile, length: Int) -> Tile:
     largest = tl.full((rows_ptr.shape[0], VALUES), 0, tl.int32)
     for first in range(0, length, VALUES):
         index = first + tl.arange(0, VALUES)[None, :]
-        largest = tl.maximum(
-            largest, ordered_bits(tl.abs(tl.load(rows_ptr + index, mask=live & (index < length), other=0.0)))
-        )
+        values = tl.load(rows_ptr + index, mask=live & (index < length), other=0.0)
+        largest = tl.maximum(largest, ordered_bits(tl.abs(values)))
     return tl.max(largest, 1, keep_dims=True)
 
 
@@ -43,11 +42,10 @@ def pair_of(
 
 
 @helper
-def gaps_of(ours_ptr: Pointer, theirs_ptr: Pointer, index: Tile, live: Tile, per_unit: Tile) -> Tile:
-    return (
-        tl.load(ours_ptr + index, mask=live, other=0.0) * per_unit
-        - tl.load(theirs_ptr + index, mask=live, other=0.0) * per_unit
-    )
+def gaps_of(ours_ptr: Pointer, theirs_ptr: Pointer, index: Tile, live: Tile, unit: Tile) -> Tile:
+    per_unit = tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
+    ours = tl.load(ours_ptr + index, mask=live, other=0.0) * per_unit
+    return ours - tl.load(theirs_ptr + index, mask=live, other=0.0) * per_unit
 
 
 @helper
@@ -58,9 +56,7 @@ def distance_of(ours_ptr: Pointer, theirs_ptr: Pointer, live: Tile, length: Int)
     squares = tl.full((ours_ptr.shape[0], VALUES), 0, tl.float32)
     for first in range(0, length, VALUES):
         index = first + tl.arange(0, VALUES)[None, :]
-        gaps = gaps_of(
-            ours_ptr, theirs_ptr, index, live & (index < length), tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
-        )
+        gaps = gaps_of(ours_ptr, theirs_ptr, index, live & (index < length), unit)
         squares += gaps * gaps
     squared = tl.sum(squares, 1, keep_dims=True)
     return tl.where(squared <= TINY, 0.0, tl.sqrt_rn(squared)), unit

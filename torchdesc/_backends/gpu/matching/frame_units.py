@@ -46,9 +46,8 @@ def _read(side: Tiles, slot: Tile) -> tuple[Tile, Tiles, Tiles]:
         xx, yx = sigma * cos, sigma * sin
         xy, yy = -yx, xx
         used = (sigma > _SMALLEST_SCALE) & (sigma < _LARGEST_VALUE) & (tl.abs(angle) < _LARGEST_VALUE)
-    used &= (
-        (tl.abs(x) < _LARGEST_VALUE) & (tl.abs(y) < _LARGEST_VALUE) & (slot < slots) & (tl.load(valid_ptr + at) != 0)
-    )
+    used &= (tl.abs(x) < _LARGEST_VALUE) & (tl.abs(y) < _LARGEST_VALUE)
+    used &= (slot < slots) & (tl.load(valid_ptr + at) != 0)
     matrix = tl.where(used, xx, 1.0), tl.where(used, xy, 0.0), tl.where(used, yx, 0.0), tl.where(used, yy, 1.0)
     return used, (tl.where(used, x, 0.0), tl.where(used, y, 0.0)), matrix
 

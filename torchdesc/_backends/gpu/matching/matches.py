@@ -152,9 +152,8 @@ def _distances_forward(
     image, slot = own_block(rows, SLOTS)
     slot = slot[:, None]
     partner = tl.load(indices_ptr + image * rows + slot, mask=slot < rows, other=-1)
-    ours_ptr, theirs_ptr = pair_of(
-        first_ptr, second_ptr, image, slot, partner, (rows, columns, length, first_step, second_step)
-    )
+    sizes = rows, columns, length, first_step, second_step
+    ours_ptr, theirs_ptr = pair_of(first_ptr, second_ptr, image, slot, partner, sizes)
     distance, unit = distance_of(ours_ptr, theirs_ptr, partner >= 0, length)
     tl.store(distances_ptr + image * rows + slot, distance * unit, mask=slot < rows)
 
@@ -185,9 +184,7 @@ def _distances_backward(
     for start in range(0, length, VALUES):
         index = start + tl.arange(0, VALUES)[None, :]
         live = (distance > 0) & (index < length)
-        d_gaps = pull * distances.gaps_of(
-            ours_ptr, theirs_ptr, index, live, tl.div_rn(tl.full(unit.shape, 1, tl.float32), unit)
-        )
+        d_gaps = pull * distances.gaps_of(ours_ptr, theirs_ptr, index, live, unit)
         tl.atomic_add(d_ours_ptr + index, d_gaps, mask=live, sem="relaxed")
         tl.atomic_add(d_theirs_ptr + index, -d_gaps, mask=live, sem="relaxed")
 

@@ -51,16 +51,10 @@ def _pack(
     own_ptr = packed_ptr + tl.program_id(0).to(tl.int64) * padded_length * BLOCK
     for first in range(0, padded_length, _PACKED_VALUES):
         index = first + tl.arange(0, _PACKED_VALUES)[:, None]
-        values = tl.load(
-            descriptors_ptr + (image * slots + slot[None, :]) * length + index,
-            mask=takes_part & (index < length),
-            other=0.0,
-        )
-        tl.store(
-            own_ptr + index * BLOCK + tl.arange(0, BLOCK)[None, :],
-            tl.where(takes_part, values * per_unit, INF),
-            mask=index < padded_length,
-        )
+        own = (image * slots + slot[None, :]) * length + index
+        values = tl.load(descriptors_ptr + own, mask=takes_part & (index < length), other=0.0)
+        target_ptr = own_ptr + index * BLOCK + tl.arange(0, BLOCK)[None, :]
+        tl.store(target_ptr, tl.where(takes_part, values * per_unit, INF), mask=index < padded_length)
 
 
 @helper
@@ -140,9 +134,8 @@ def _merge(
     best, second = tl.full((_MERGED_SLOTS,), NOBODY, tl.int64), tl.full((_MERGED_SLOTS,), NOBODY, tl.int64)
     for part in range(parts):
         own_ptr = row_keys_ptr + ((image * parts + part) * rows + slot) * 2
-        best, second = _best_two(
-            best, second, tl.load(own_ptr, mask=slot < rows), tl.load(own_ptr + 1, mask=slot < rows)
-        )
+        own_best, own_second = tl.load(own_ptr, mask=slot < rows), tl.load(own_ptr + 1, mask=slot < rows)
+        best, second = _best_two(best, second, own_best, own_second)
     tl.store(nearest_ptr + image * rows + slot, slot_of(best), mask=slot < rows)
     tl.store(runner_up_ptr + image * rows + slot, slot_of(second), mask=slot < rows)
     key = tl.load(column_keys_ptr + image * columns + slot, mask=slot < columns)

@@ -70,9 +70,8 @@ def _claim(
         fits &= (slot < rows) & (candidate >= 0) & (miss < 1)
         fits &= is_like(fitted, times_inverse(their_shape, shape), _LIKENESS)
         if tl.max(fits.to(tl.int32)) > 0:
-            own_ptr, other_ptr = pair_of(
-                first_ptr, second_ptr, image, slot, candidate, (rows, columns, length, first_step, second_step)
-            )
+            sizes = rows, columns, length, first_step, second_step
+            own_ptr, other_ptr = pair_of(first_ptr, second_ptr, image, slot, candidate, sizes)
             distance, unit = distance_of(own_ptr, other_ptr, fits, length)
             distance *= unit
             furthest = tl.load(typical_ptr + image) * (_AT_PLACE + miss * (_AT_EDGE - _AT_PLACE))

@@ -13,17 +13,11 @@ from torchdesc._backends.gpu.shared.elementary import INF
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel
 from torchdesc._backends.gpu.shared.tiling import blocks, own_block
 from torchdesc._backends.gpu.shared.types import Float, Int, Pointer, Tile
-from torchdesc._primitives.patterns.census import (
-    LARGEST_DIFFERENCE,
-    SATURATION,
-    Census,
-    census_distances,
-    have_one_size,
-)
+from torchdesc._primitives.patterns import census as definition
 
 _BLOCK = fixed(256)
-_SATURATION = fixed(SATURATION)
-_LARGEST_DIFFERENCE = fixed(LARGEST_DIFFERENCE)
+_SATURATION = fixed(definition.SATURATION)
+_LARGEST_DIFFERENCE = fixed(definition.LARGEST_DIFFERENCE)
 
 
 @helper
@@ -139,7 +133,7 @@ def _backward(
     tl.store(d_targets_ptr + at, d_theirs * factor, mask=live)
 
 
-def _shared(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> dict[str, Any]:
+def _shared(images: Tensor, targets: Tensor, mask: Tensor | None, census: definition.Census) -> dict[str, Any]:
     return dict(
         images_ptr=images,
         targets_ptr=targets,
@@ -154,16 +148,22 @@ def _shared(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census
     )
 
 
-@BACKEND.forward(census_distances, accepts=have_one_size, variant=lambda mask, **_: {"weighted": mask is not None})
-def forward(images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> Tensor:
-    distances = census_distances.like(images)
+@BACKEND.forward(
+    definition.census_distances,
+    accepts=definition.have_one_size,
+    variant=lambda mask, **_: {"weighted": mask is not None},
+)
+def forward(images: Tensor, targets: Tensor, mask: Tensor | None, census: definition.Census) -> Tensor:
+    distances = definition.census_distances.like(images)
     programs = len(images) * blocks(images.shape[2:].numel(), _BLOCK)
     _forward[programs](distances_ptr=distances, **_shared(images, targets, mask, census))
     return distances
 
 
-@BACKEND.backward(census_distances)
-def backward(grad: Tensor, images: Tensor, targets: Tensor, mask: Tensor | None, census: Census) -> dict[str, Tensor]:
+@BACKEND.backward(definition.census_distances)
+def backward(
+    grad: Tensor, images: Tensor, targets: Tensor, mask: Tensor | None, census: definition.Census
+) -> dict[str, Tensor]:
     d_images, d_targets = torch.empty_like(images), torch.empty_like(targets)
     _backward[images.shape[:2].numel() * blocks(images.shape[2:].numel(), _BLOCK)](
         grad_ptr=grad, d_images_ptr=d_images, d_targets_ptr=d_targets, **_shared(images, targets, mask, census)

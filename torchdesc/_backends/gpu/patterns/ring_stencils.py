@@ -106,8 +106,7 @@ def add_to_pixels(ptr: Pointer, live: Tile, pitch: Int, d_differences: Tiles, ST
     d_centre = tl.full(live.shape, 0, tl.float32)
     for pixel in tl.static_range(len(STENCIL.pixels)):
         d_pixel = _weighted_sum(d_differences, fixed(STENCIL.by_pixel[pixel]))
-        tl.atomic_add(
-            ptr + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1], d_pixel, mask=live, sem="relaxed"
-        )
+        pixel_ptr = ptr + STENCIL.pixels[pixel][0] * pitch + STENCIL.pixels[pixel][1]
+        tl.atomic_add(pixel_ptr, d_pixel, mask=live, sem="relaxed")
         d_centre -= d_pixel
     tl.atomic_add(ptr, d_centre, mask=live, sem="relaxed")

@@ -12,13 +12,7 @@ from typing import Any
 import triton.language as tl
 from torch import Tensor
 
-from torchdesc._backends.gpu.patterns import cells
-from torchdesc._backends.gpu.patterns.binary_codes import (
-    all_codes,
-    all_codes_backward,
-    uniform_codes,
-    uniform_codes_backward,
-)
+from torchdesc._backends.gpu.patterns import binary_codes, cells
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences
 from torchdesc._backends.gpu.patterns.soft_labels import divide, new_map, new_sums, outlet, votes_of
@@ -80,9 +74,9 @@ def _forward(
         votes = votes_of(weights_ptr, labelled, live, is_weighted)
         to = outlet(results_ptr, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, bins, MAP)
         if MAPPING == "u2" or MAPPING == "riu2":
-            uniform_codes(ones, zeros, votes, to, bins, MAPPING == "riu2", MAP)
+            binary_codes.uniform_codes(ones, zeros, votes, to, bins, MAPPING == "riu2", MAP)
         else:
-            all_codes(ones, zeros, votes, to, table_ptr, MAPPING == "ri", MAP)
+            binary_codes.all_codes(ones, zeros, votes, to, table_ptr, MAPPING == "ri", MAP)
 
 
 @kernel(warps=1, fuses=True)
@@ -111,13 +105,12 @@ def _backward(
     for first in range(part * pixels, tl.minimum((part + 1) * pixels, rows * columns), LANES):
         at, labelled, live = pixels_of(place, first, height, width, margin, LANES)
         ones, zeros = _bits(read_differences(images_ptr + at, live, width + 2 * margin, STENCIL))
-        source = outlet(
-            grad_ptr, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, bins, MAP
-        )
+        cell = tl.program_id(0) // parts
+        source = outlet(grad_ptr, cell, image, labelled, live, height.to(tl.int64) * width, bins, MAP)
         if MAPPING == "u2" or MAPPING == "riu2":
-            with_one, with_zero = uniform_codes_backward(ones, zeros, source, bins, MAPPING == "riu2", MAP)
+            with_one, with_zero = binary_codes.uniform_codes_backward(ones, zeros, source, bins, MAPPING == "riu2", MAP)
         else:
-            with_one, with_zero = all_codes_backward(ones, zeros, source, table_ptr, MAPPING == "ri", MAP)
+            with_one, with_zero = binary_codes.all_codes_backward(ones, zeros, source, table_ptr, MAPPING == "ri", MAP)
         votes = votes_of(weights_ptr, labelled, live, is_weighted)
         d_differences: Tiles = ()
         for point in tl.static_range(len(ones)):

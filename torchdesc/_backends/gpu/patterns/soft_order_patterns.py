@@ -14,16 +14,8 @@ from torchdesc._backends.gpu.patterns import cells
 from torchdesc._backends.gpu.patterns.cells import pixels_of, place_of
 from torchdesc._backends.gpu.patterns.ring_stencils import add_to_pixels, read_differences
 from torchdesc._backends.gpu.patterns.soft_labels import divide, get, new_map, new_sums, outlet, put, votes_of
+from torchdesc._backends.gpu.shared import order_trees
 from torchdesc._backends.gpu.shared.elementary import INF, clamp, tanh
-from torchdesc._backends.gpu.shared.order_trees import (
-    arranged,
-    from_gaps,
-    group_row,
-    group_table,
-    order_chances,
-    sample_gradients,
-    tree_for,
-)
 from torchdesc._backends.gpu.shared.registers import added, repeated
 from torchdesc._backends.gpu.shared.runtime import BACKEND, fixed, helper, kernel, start_gradient
 from torchdesc._backends.gpu.shared.tiling import LANES
@@ -63,7 +55,7 @@ def _untied_gradients(samples: Tiles, d_log: Tile) -> Tiles:
         for second in tl.static_range(first + 1, len(samples)):
             smooth = tanh(samples[first] - samples[second])
             d_gaps += (tl.where(d_log == 0, 0.0, d_log * 2 * (1 - smooth * smooth) / smooth),)
-    return from_gaps(d_gaps, len(samples))
+    return order_trees.from_gaps(d_gaps, len(samples))
 
 
 @helper
@@ -108,8 +100,8 @@ def _forward(
         to = outlet(results_ptr, tl.program_id(0), image, labelled, live, height.to(tl.int64) * width, labels, MAP)
         rest = tl.full((LANES,), 1, tl.float32)
         for group in range(groups):
-            arrangement_ptr, own_leaves_ptr = group_row(table_ptr, group, TREE)
-            chances = order_chances(arranged(samples, arrangement_ptr), TREE)
+            arrangement_ptr, own_leaves_ptr = order_trees.group_row(table_ptr, group, TREE)
+            chances = order_trees.order_chances(order_trees.arranged(samples, arrangement_ptr), TREE)
             for order in tl.static_range(len(chances)):
                 label = _label(leaves_ptr, own_leaves_ptr + order)
                 put(to, label, votes * chances[order], is_repeated, MAP)
@@ -153,22 +145,24 @@ def _backward(
         votes = votes_of(weights_ptr, labelled, live, is_weighted)
         if drop_ties:
             votes *= _untied(samples)
-        source = outlet(
-            grad_ptr, tl.program_id(0) // parts, image, labelled, live, height.to(tl.int64) * width, labels, MAP
-        )
+        cell = tl.program_id(0) // parts
+        source = outlet(grad_ptr, cell, image, labelled, live, height.to(tl.int64) * width, labels, MAP)
         d_rest = get(source, tl.where(has_rest > 0, labels - 1, -1), MAP)
         d_samples = repeated(zero, len(samples))
         d_log_votes = zero
         for group in range(groups):
-            arrangement_ptr, own_leaves_ptr = group_row(table_ptr, group, TREE)
-            in_group = arranged(samples, arrangement_ptr)
-            chances = order_chances(in_group, TREE)
+            arrangement_ptr, own_leaves_ptr = order_trees.group_row(table_ptr, group, TREE)
+            in_group = order_trees.arranged(samples, arrangement_ptr)
+            chances = order_trees.order_chances(in_group, TREE)
             d_logs: Tiles = ()
             for order in tl.static_range(len(chances)):
                 label = _label(leaves_ptr, own_leaves_ptr + order)
                 d_logs += (tl.where(label >= 0, get(source, label, MAP) - d_rest, 0.0) * (votes * chances[order]),)
                 d_log_votes += d_logs[order]
-            d_samples = added(d_samples, arranged(sample_gradients(in_group, d_logs, TREE), arrangement_ptr, BACK=True))
+            d_samples = added(
+                d_samples,
+                order_trees.arranged(order_trees.sample_gradients(in_group, d_logs, TREE), arrangement_ptr, BACK=True),
+            )
         if drop_ties:
             d_samples = added(d_samples, _untied_gradients(samples, d_log_votes))
         d_differences: Tiles = ()
@@ -185,7 +179,7 @@ def _divided(
     weights: Tensor | None = None,
     grid: Grid | None = None,
 ) -> cells.Division:
-    table = group_table(draws)
+    table = order_trees.group_table(draws)
     return divide(images, weights, ring, grid).with_arguments(
         table_ptr=table,
         leaves_ptr=ordering.leaves,
@@ -193,7 +187,7 @@ def _divided(
         groups=len(table),
         drop_ties=int(ordering.drop_ties),
         has_rest=int(ordering.has_rest),
-        TREE=tree_for(ring.points()),
+        TREE=order_trees.tree_for(ring.points()),
     )
 
 

@@ -28,9 +28,8 @@ def _double(
     under = tl.load(ptr + below, mask=live)
     upper = tl.join(own, (own + tl.load(ptr + right, mask=live)) * 0.5)
     lower = tl.join(under, (under + tl.load(ptr + below + right, mask=live)) * 0.5)
-    target_ptr = (
-        doubled_ptr + image * height * width * 4 + ((4 * y * width + 2 * x)[:, None] + tl.arange(0, 2)[None, :])
-    )
+    pair = (4 * y * width + 2 * x)[:, None] + tl.arange(0, 2)[None, :]
+    target_ptr = doubled_ptr + image * height * width * 4 + pair
     tl.store(target_ptr, upper, mask=live[:, None])
     tl.store(target_ptr + 2 * width, (upper + lower) * 0.5, mask=live[:, None])
 

@@ -85,9 +85,8 @@ def _forward(
     column, right, _moves = _axis(affine_ptr + 6 * slot, u, v, width)
     row, down, _moves = _axis(affine_ptr + 6 * slot + 3, u, v, height)
     corners = _corners(row * width + column, height, width)
-    upper_left, upper_right, lower_left, lower_right = _read(
-        data_ptr + start, corners, (pixel < size * size) & (height > 0)
-    )
+    live = (pixel < size * size) & (height > 0)
+    upper_left, upper_right, lower_left, lower_right = _read(data_ptr + start, corners, live)
     upper, lower = _between(upper_left, upper_right, right), _between(lower_left, lower_right, right)
     tl.store(patches_ptr + job * size * size + pixel, _between(upper, lower, down), mask=pixel < size * size)
 

@@ -39,11 +39,9 @@ def address_of(table_ptr: Pointer, level: Tile) -> tuple[Tile, Tile, Tile]:
     """Start, height and width from :func:`address_table`; zeros for ``UNUSED``."""
     row_ptr = table_ptr + 3 * level
     used = level >= 0
-    return (
-        tl.load(row_ptr, mask=used, other=0),
-        tl.load(row_ptr + 1, mask=used, other=0).to(tl.int32),
-        tl.load(row_ptr + 2, mask=used, other=0).to(tl.int32),
-    )
+    height = tl.load(row_ptr + 1, mask=used, other=0).to(tl.int32)
+    width = tl.load(row_ptr + 2, mask=used, other=0).to(tl.int32)
+    return tl.load(row_ptr, mask=used, other=0), height, width
 
 
 @helper

@@ -63,9 +63,8 @@ def read_gradient(
     up, down, factor_y = along_y
     ptr = level_ptr + (y * width + x)
     gx = (tl.load(ptr + right, mask=live, other=0.0) - tl.load(ptr - left, mask=live, other=0.0)) * factor_x
-    gy = (
-        tl.load(ptr + down * width, mask=live, other=0.0) - tl.load(ptr - up * width, mask=live, other=0.0)
-    ) * factor_y
+    below = tl.load(ptr + down * width, mask=live, other=0.0)
+    gy = (below - tl.load(ptr - up * width, mask=live, other=0.0)) * factor_y
     finite = tl.abs(gx) + tl.abs(gy) < LARGEST
     return tl.where(finite, gx, 0.0), tl.where(finite, gy, 0.0)
 
