@@ -7,7 +7,6 @@ import numpy as np
 from torchdesc._backends.cpu.gradients import dense_normalization as normalizing
 from torchdesc._backends.cpu.gradients.normalization import with_cap
 from torchdesc._backends.cpu.shared import windows
-from torchdesc._backends.cpu.shared.elementary import atan2
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.row_sums import weighted_rows
@@ -59,7 +58,7 @@ def _to_polar(
     norms = work[_NORM]
     lowers = work[_LOWER]
     turns = work[_TURN]
-    half, zero = like(0.5, row[0]), like(0, row[0])
+    half = like(0.5, row[0])
     factor = half if 0 < y < height - 1 else like(1, half)
     inner = across[1:]
     ahead = row[2:]
@@ -70,9 +69,7 @@ def _to_polar(
     for x in range(width):
         down[x] = (below[x] - above[x]) * factor
     for x in range(width):
-        gx, gy = across[x], down[x]
-        counts = windows.is_finite(gx, gy)
-        norms[x], lowers[x], turns[x] = windows.polar(gx, gy, atan2(gy, gx), counts, like(bins, half), zero)
+        norms[x], lowers[x], turns[x] = windows.direction(across[x], down[x], like(bins, half))
 
 
 @helper

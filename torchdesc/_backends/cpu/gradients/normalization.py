@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchdesc._backends.cpu.shared.elementary import largest
-from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, lane_sum, like, load, sqrt, store, zeros
+from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, lane_sum, like, load, sqrt, store, where, zeros
 from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
@@ -74,7 +74,7 @@ def _normalize(
         to_unit = _inverse_root(_dot(unit, unit))
         _scale(unit, to_unit)
         for i in range(0, len(unit), REGISTER):
-            clipped = if_greater(load(unit, i, REGISTER), cap, cap, load(unit, i, REGISTER))
+            clipped = where(load(unit, i, REGISTER) > cap, cap, load(unit, i, REGISTER))
             store(result, i, sqrt(clipped) if root else clipped)
         to_result = _inverse_root(_dot(result, result))
         _scale(result, to_result)
@@ -90,11 +90,11 @@ def _normalize(
         for i in range(0, len(unit), REGISTER):
             value, given = load(result, i, REGISTER), load(grad, i, REGISTER)
             if root:
-                quotient = if_greater(value * value, like(TINY, zero), given / value, zero)
+                quotient = where(value * value > like(TINY, zero), given / value, zero)
                 slope = (quotient - like(along, zero)) * like(0.5 * to_result, zero)
             else:
                 slope = given - value * like(along, zero)
-            store(grad, i, if_greater(load(unit, i, REGISTER), cap, zero, slope * like(to_result * fade, zero)))
+            store(grad, i, where(load(unit, i, REGISTER) > cap, zero, slope * like(to_result * fade, zero)))
         across, scale = like(_dot(grad, unit), unit[0]), like(share * to_unit, unit[0])
         through_fade = like(along * fade * (1 - fade * fade) * share if to_unit else 0.0, unit[0])
         for i in range(out.shape[1]):

@@ -6,8 +6,7 @@ The spatial weights then separate, so each direction's votes are pooled down the
 import numpy as np
 
 from torchdesc._backends.cpu.shared import windows
-from torchdesc._backends.cpu.shared.elementary import atan2
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load, store
+from torchdesc._backends.cpu.shared.lanes import fma, like, load, store, where
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.sift_histograms import Bins
@@ -38,8 +37,7 @@ def _polar(patch: Array, side: int, bins: int, across: Array, down: Array) -> No
         down[i] = patch[i + step * side] - patch[i]
         down[bottom] = patch[bottom] - patch[bottom - step * side]
     for i in range(area):
-        gx, gy = across[i], down[i]
-        norm, lower, turn = windows.polar(gx, gy, atan2(gy, gx), windows.is_finite(gx, gy), like(bins, gx), like(0, gx))
+        norm, lower, turn = windows.direction(across[i], down[i], like(bins, half))
         across[i], down[i] = norm, lower + turn
 
 
@@ -58,8 +56,8 @@ def _pool_columns(norms: Array, directions: Array, weights: Array, edges: Array,
                 lower = zero
                 for y in range(edges[cell], edges[cell + 1]):
                     position = load(directions, y * side + x, _LANES)
-                    share = if_greater(position - before, after - position, after - position, position - before)
-                    vote = if_greater(share, zero, share, zero) * load(norms, y * side + x, _LANES)
+                    share = where(position - before > after - position, after - position, position - before)
+                    vote = where(share > zero, share, zero) * load(norms, y * side + x, _LANES)
                     upper = fma(vote, like(weights[cell, np.uintp(y)], zero), upper)
                     lower = fma(vote, like(weights[cell + 1, np.uintp(y)], zero), lower)
                 store(sums[cell, direction], x, upper)

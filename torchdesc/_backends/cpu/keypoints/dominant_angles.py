@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchdesc._backends.cpu.shared import lanes
-from torchdesc._backends.cpu.shared.lanes import at_least_bits, greater_bits, like, load, lowest_bit, store
+from torchdesc._backends.cpu.shared.lanes import as_bits, like, load, lowest_bit, store
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import dominant_angles as definition
@@ -29,9 +29,9 @@ def _find_peaks(histogram: Array, count: int, heights: Array) -> int:
     own = _smooth(load(histogram, 0, BINS))
     before, after = lanes.ring_neighbours(own)
     store(heights, 0, own)
-    highest = heights[_highest(heights, at_least_bits(own, before) & at_least_bits(own, after) | 1)]
-    peaks = greater_bits(own, before) & greater_bits(own, after)
-    peaks &= greater_bits(own, like(like(definition.PEAK_SHARE, highest) * highest, own))
+    highest = heights[_highest(heights, as_bits(own >= before) & as_bits(own >= after) | 1)]
+    peaks = as_bits(own > before) & as_bits(own > after)
+    peaks &= as_bits(own > like(like(definition.PEAK_SHARE, highest) * highest, own))
     later = peaks if count == definition.MAX_ORIENTATIONS else 0
     for _ in range(count):
         later &= later - 1

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared.elementary import decay
-from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, if_greater, if_nonzero, like, load, magnitude, store
+from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, like, load, store, where
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
@@ -121,8 +121,8 @@ def _load(
 def _in_order(one: _Part, other: _Part) -> tuple[_Part, _Part]:
     """Lane by lane, the part with the higher top, and the other."""
     left, right = one.top, other.top
-    higher = _Part(if_greater(left, right, left, right), if_greater(left, right, one.total, other.total))
-    lower = _Part(if_greater(left, right, right, left), if_greater(left, right, other.total, one.total))
+    higher = _Part(where(left > right, left, right), where(left > right, one.total, other.total))
+    lower = _Part(where(left > right, right, left), where(left > right, other.total, one.total))
     return higher, lower
 
 
@@ -248,9 +248,9 @@ def _pull_peaks(work: _Planes, length: int) -> None:
         given = load(grad, i, _LANES)
         zero, one = like(0, given), like(1, given)
         # The rim has no gradient, and may hold anything. NaN in a gradient passes.
-        d_log = if_nonzero(given, given * load(edges, i, _LANES) * load(peaks, i, _LANES), zero)
-        d_centre = d_log * if_nonzero(given, one - load(tests, i, _LANES), zero)
-        store(d_sums, i, zero - d_log / if_nonzero(given, load(sums, i, _LANES), one))
+        d_log = where(given != zero, given * load(edges, i, _LANES) * load(peaks, i, _LANES), zero)
+        d_centre = d_log * where(given != zero, one - load(tests, i, _LANES), zero)
+        store(d_sums, i, zero - d_log / where(given != zero, load(sums, i, _LANES), one))
         store(d_floor, i, zero - d_centre)
         store(d_dog, i, load(d_dog, i, _LANES) + (d_log + d_centre))
 
@@ -265,7 +265,7 @@ def _pull_neighbours(work: _Planes, plane: int, length: int) -> None:
         clear(d_parts[: length + _LANES])
         for shift in (-step, 0, step):
             for i in range(step, length - step, _LANES):
-                share = decay(magnitude(load(tops, i, _LANES) - load(own, i + shift, _LANES)))
+                share = decay(abs(load(tops, i, _LANES) - load(own, i + shift, _LANES)))
                 store(d_parts, i + shift, fma(load(d_whole, i, _LANES), share, load(d_parts, i + shift, _LANES)))
         d_whole, d_parts = d_parts, d_whole
     d_dog = work.d_dog

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.keypoints.quadratic import fit_cube, read_cube
-from torchdesc._backends.cpu.shared.lanes import REGISTER, greater_bits, if_greater, like, load, lowest_bit, prefetch
+from torchdesc._backends.cpu.shared.lanes import REGISTER, as_bits, like, load, lowest_bit, prefetch, where
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.keypoints import quadratic
@@ -43,7 +43,7 @@ class _Cross(NamedTuple):
 
 @helper
 def _widen(bounds: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
-    return if_greater(bounds[0], value, value, bounds[0]), if_greater(value, bounds[1], value, bounds[1])
+    return where(bounds[0] > value, value, bounds[0]), where(value > bounds[1], value, bounds[1])
 
 
 @helper
@@ -72,7 +72,7 @@ def _screen(octave: Array, at: int, area: int, width: int, bits: Array) -> int:
         following, around = _differences(cross, next_cross)
         coarser = _widen(around, following)
         low, high = _widen(_widen(_widen(_widen(bounds, finer[0]), finer[1]), coarser[0]), coarser[1])
-        bits[level] = greater_bits(value, high) | greater_bits(low, value)
+        bits[level] = as_bits(value > high) | as_bits(low > value)
         finer = _widen(bounds, value)
         cross = next_cross
         value = following
@@ -90,8 +90,8 @@ def _is_candidate(octave: Array, at: int, area: int, width: int, floor: float) -
         for v in range(-1, 2):
             index = at + s * area + v * width - 1
             others = load(octave, index + area, 3) - load(octave, index, 3)
-            above = above << 3 | greater_bits(like(centre, others), others)
-            below = below << 3 | greater_bits(others, like(centre, others))
+            above = above << 3 | as_bits(like(centre, others) > others)
+            below = below << 3 | as_bits(others > like(centre, others))
     return (above == _NEIGHBOURS and centre >= floor) or (below == _NEIGHBOURS and centre <= -floor)
 
 

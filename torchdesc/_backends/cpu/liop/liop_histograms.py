@@ -7,7 +7,7 @@ import numpy as np
 
 from torchdesc._backends.cpu.liop import patch_lanes
 from torchdesc._backends.cpu.liop.patch_lanes import LANES, add, get, put
-from torchdesc._backends.cpu.shared.lanes import if_greater, like, magnitude
+from torchdesc._backends.cpu.shared.lanes import like, where
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.liop.liop_histograms import liop_histograms
@@ -26,9 +26,9 @@ def _find_regions(padded: Array, pixels: Array, ranked: Array, regions: int, out
         ties = patch_lanes.ties_below(ranked, border)
         for i in range(len(pixels)):
             centre = get(padded, pixels[i])
-            above, below = if_greater(centre, value, one, zero), if_greater(value, centre, one, zero)
+            above, below = where(centre > value, one, zero), where(value > centre, one, zero)
             equal = one - above - below
-            add(out, i, above + if_greater(ties, zero, zero, equal))
+            add(out, i, above + where(ties > zero, zero, equal))
             ties = ties - equal
 
 
@@ -62,8 +62,8 @@ def _describe(
                 put(samples, point, value)
                 for before in range(point):
                     other = get(samples, before)
-                    index = index + if_greater(other, value, like(factorials[points - 1 - before], one), zero)
-                    weight = weight + if_greater(magnitude(other - value), least, one, zero)
+                    index = index + where(other > value, like(factorials[points - 1 - before], one), zero)
+                    weight = weight + where(abs(other - value) > least, one, zero)
             put(vote, 0, index)
             put(vote, 1, weight)
             for lane in range(used):

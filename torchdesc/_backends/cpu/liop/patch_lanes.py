@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, load, store
+from torchdesc._backends.cpu.shared.lanes import fma, like, load, store, where
 from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
@@ -95,8 +95,8 @@ def sort_pixels(
                     break
                 low = get(ranked, i)
                 high = get(ranked, i + distance)
-                put(ranked, i, if_greater(high, low, low, high))
-                put(ranked, i + distance, if_greater(low, high, low, high))
+                put(ranked, i, where(high > low, low, high))
+                put(ranked, i + distance, where(low > high, low, high))
             distance = limit - run
             offset = run
             limit //= 2
@@ -109,7 +109,7 @@ def ties_below(ranked: Array, rank: int) -> Any:
     value = get(ranked, rank)
     ties = zero = like(0, value)
     for i in range(rank):
-        ties = ties + if_greater(value, get(ranked, i), zero, like(1, value))
+        ties = ties + where(value > get(ranked, i), zero, like(1, value))
     return ties
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchdesc._backends.cpu.liop import patch_lanes
 from torchdesc._backends.cpu.liop.patch_lanes import LANES, from_lanes, get, new_rows, put
-from torchdesc._backends.cpu.shared.lanes import if_greater, like, magnitude
+from torchdesc._backends.cpu.shared.lanes import like, where
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.liop.ranks import pixels_at_ranks
@@ -31,8 +31,8 @@ def _locate(
             zero, one = like(0, value), like(1, value)
             position = zero
             for i in range(len(pixels) - 1):
-                ties = ties - if_greater(magnitude(get(padded, pixels[i]) - value), zero, zero, one)
-                position = position + if_greater(zero, ties, zero, one)
+                ties = ties - where(abs(get(padded, pixels[i]) - value) > zero, zero, one)
+                position = position + where(zero > ties, zero, one)
             put(out[group], row, position)
 
 

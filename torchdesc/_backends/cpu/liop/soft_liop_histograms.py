@@ -7,7 +7,7 @@ import numpy as np
 from torchdesc._backends.cpu.liop import patch_lanes
 from torchdesc._backends.cpu.liop.patch_lanes import LANES, add, from_lanes, get, new_rows, put, to_lanes
 from torchdesc._backends.cpu.shared.elementary import decay, sigmoid
-from torchdesc._backends.cpu.shared.lanes import fma, if_greater, like, magnitude
+from torchdesc._backends.cpu.shared.lanes import fma, like, where
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._dispatch.threads import in_parallel
@@ -62,8 +62,8 @@ def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixe
         value = patch_lanes.sample(padded, tables.pitch, tables.corners[point, i], right, down)
         put(pixel.samples, point, (value - centre) * scale)
     for pair in range(pairs):
-        gap = magnitude(get(pixel.samples, tables.pairs[pair, 0]) - get(pixel.samples, tables.pairs[pair, 1]))
-        put(pixel.decays, pair, if_greater(gap, like(MAX_LOG_ODDS, one), like(MAX_LOG_ODDS, one), gap))
+        gap = abs(get(pixel.samples, tables.pairs[pair, 0]) - get(pixel.samples, tables.pairs[pair, 1]))
+        put(pixel.decays, pair, where(gap > like(MAX_LOG_ODDS, one), like(MAX_LOG_ODDS, one), gap))
         put(pixel.switches, pair, gap - get(settings, _THRESHOLD))
     for border in range(borders):
         put(pixel.switches, pairs + border, (centre - get(settings, _BORDERS + border)) * scale)
@@ -78,8 +78,8 @@ def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixe
         a = tables.pairs[pair, 0]
         b = tables.pairs[pair, 1]
         small = get(pixel.decays, pair)
-        put(pixel.odds, a * points + b, if_greater(get(pixel.samples, a), get(pixel.samples, b), one / small, small))
-        put(pixel.odds, b * points + a, if_greater(get(pixel.samples, a), get(pixel.samples, b), small, one / small))
+        put(pixel.odds, a * points + b, where(get(pixel.samples, a) > get(pixel.samples, b), one / small, small))
+        put(pixel.odds, b * points + a, where(get(pixel.samples, a) > get(pixel.samples, b), small, one / small))
         weight = fma(get(pixel.switches, pair), _tanh(small) * _tanh(small), weight)
     for region in range(borders + 1):
         beyond = get(pixel.switches, pairs + region) if region < borders else zero
@@ -180,7 +180,7 @@ def _pull_back(
         d_switch = d_weight * switch * (one - switch) * tanh * tanh
         d_size = d_switch + d_weight * switch * (tanh + tanh) * (one - tanh * tanh)
         d_order = get(slopes.odds, a * points + b) - get(slopes.odds, b * points + a)
-        slope = (if_greater(gap, zero, d_size, zero - d_size) + d_order) * scale
+        slope = (where(gap > zero, d_size, zero - d_size) + d_order) * scale
         add(slopes.samples, a, slope)
         add(slopes.samples, b, zero - slope)
         add(d_settings, _UNIT, zero - slope * gap)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchdesc._backends.cpu.matching.distances import insert, squared_in_vectors
-from torchdesc._backends.cpu.shared.lanes import REGISTER, fma, greater_bits, if_greater, like, load, lowest_bit, store
+from torchdesc._backends.cpu.shared.lanes import REGISTER, as_bits, fma, like, load, lowest_bit, store, where
 from torchdesc._backends.cpu.shared.memory import aligned_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
@@ -91,11 +91,11 @@ def _keep_best(tile: Array, row_norms: Array, image: int, job: int, top: int, le
     for row in range(np.uintp(top), np.uintp(top + _ROWS)):
         at = (np.intp(row) - top) * _COLUMNS
         squared = load(tile, at, _COLUMNS) + like(row_norms[row], least)
-        second = if_greater(least, squared, least, if_greater(second, squared, squared, second))
-        owner = if_greater(least, squared, like(row, owner), owner)
-        least = if_greater(least, squared, squared, least)
+        second = where(least > squared, least, where(second > squared, squared, second))
+        owner = where(least > squared, like(row, owner), owner)
+        least = where(least > squared, squared, least)
         values = best.values[image, row]
-        nearer = greater_bits(like(values[2], least), squared)
+        nearer = as_bits(like(values[2], least) > squared)
         while nearer:
             lane = lowest_bit(nearer)
             nearer &= nearer - 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchdesc._backends.cpu.patterns import rings
 from torchdesc._backends.cpu.patterns.rings import Bands, FlatRing, bounded_difference, locate_band
-from torchdesc._backends.cpu.shared.lanes import at_least_bits, fma, like, load, magnitude, popcount
+from torchdesc._backends.cpu.shared.lanes import as_bits, fma, like, load, popcount
 from torchdesc._backends.cpu.shared.runtime import ZERO, Array, helper, kernel, pasted
 from torchdesc._backends.cpu.shared.teamwork import Progress, atomic_add, next_jobs
 
@@ -78,7 +78,7 @@ def _compare(
     if rings.is_one_pixel(shares):
         for word in range(words):
             gap = load(data, start + word * _WORD + a, _WORD) - load(data, start + word * _WORD, _WORD)
-            plane[word] = at_least_bits(gap, like(0, gap))
+            plane[word] = as_bits(gap >= like(0, gap))
     else:
         for word in range(words):
             at = start + word * _WORD
@@ -87,9 +87,9 @@ def _compare(
             difference = fma(load(data, at + b, _WORD) - centre, like(wb, centre), difference)
             difference = fma(load(data, at + c, _WORD) - centre, like(wc, centre), difference)
             difference = fma(load(data, at + d, _WORD) - centre, like(wd, centre), difference)
-            bound = fma(magnitude(centre), like(eps, centre), difference)
-            sure = at_least_bits(bound, like(0, bound))
-            is_decided = sure == at_least_bits(bound, like(-doubt, bound))
+            bound = fma(abs(centre), like(eps, centre), difference)
+            sure = as_bits(bound >= like(0, bound))
+            is_decided = sure == as_bits(bound >= like(-doubt, bound))
             plane[word] = sure if is_decided else _exact_bits(data, at, _WORD, offsets, shares, eps)
     if length % _WORD:
         plane[words] = _exact_bits(data, start + words * _WORD, length % _WORD, offsets, shares, eps)

@@ -14,7 +14,7 @@ import numpy as np
 from torchdesc._backends.cpu.patterns import pieces
 from torchdesc._backends.cpu.patterns.pieces import LANES, PIECE, PITCH, Pixels, locate, new_rows
 from torchdesc._backends.cpu.patterns.rings import sum_bands
-from torchdesc._backends.cpu.shared.lanes import if_greater, like, load, store
+from torchdesc._backends.cpu.shared.lanes import like, load, store, where
 from torchdesc._backends.cpu.shared.memory import aligned_zeros, reused_empty
 from torchdesc._backends.cpu.shared.runtime import Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
@@ -118,7 +118,7 @@ def add_labels(
             _add(by_label, tree.labels[leaf] * LANES, chance)
             rest = rest - chance if tree.has_rest else rest
         if tree.has_rest:
-            store(by_label, (tree.bins - 1) * LANES, if_greater(like(0, rest), rest, like(0, rest), rest))
+            store(by_label, (tree.bins - 1) * LANES, where(like(0, rest) > rest, like(0, rest), rest))
         if is_map:
             for label in range(tree.bins):
                 if x + LANES <= count:

@@ -1,4 +1,4 @@
-"""``exp``, ``tanh`` and ``atan2`` that vectorise in float32, to within a few roundings. float64 uses the C library."""
+"""``exp``, ``tanh`` and ``atan`` that vectorise in float32, to within a few roundings. float64 uses the C library."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import overload
 
 from torchdesc._backends.cpu.shared import lanes
-from torchdesc._backends.cpu.shared.lanes import fma, like
+from torchdesc._backends.cpu.shared.lanes import fma, like, where
 from torchdesc._backends.cpu.shared.runtime import helper
 from torchdesc._types import numerics
 
@@ -24,7 +24,7 @@ def _fit(function: Any, degree: int, low: float, high: float) -> tuple[Any, ...]
     return tuple(polynomial.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(_F))
 
 
-_ATAN = _fit(lambda square: np.arctan(np.sqrt(square)) / np.sqrt(square), 8, 0, 1)
+_ATAN = _fit(lambda square: np.arctan(np.sqrt(square)) / np.sqrt(square), 7, 0, 1)
 _EXP2 = _fit(np.exp2, 6, -0.5, 0.5)
 
 
@@ -33,8 +33,9 @@ def decay(value: Any, limit: float = 40.0) -> Any:
     return math.exp(-value if value < limit else -limit)
 
 
-def atan2(y: Any, x: Any) -> Any:
-    return math.atan2(y, x)
+def atan(value: Any) -> Any:
+    """Of a number or a vector from -1 to 1."""
+    return math.atan(value)
 
 
 def tanh(value: Any) -> Any:
@@ -56,44 +57,35 @@ def _tanh(value: Any) -> Any:
 @overload(decay, jit_options=_INLINE)
 def _decay(value: Any, limit: float = 40.0) -> Any:
     def single(value: Any, limit: float = 40.0) -> Any:
-        power = (value if value < _F(limit) else _F(limit)) * _F(-1 / math.log(2))
-        whole = np.floor(power + _F(0.5))
-        result = _EXP2[0]
-        for coefficient in _EXP2[1:]:
-            result = fma(result, power - whole, coefficient)
-        return result * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
-
-    def singles(value: Any, limit: float = 40.0) -> Any:
         most = like(limit, value)
-        power = lanes.if_greater(most, value, value, most) * like(-1 / math.log(2), value)
+        power = where(value < most, value, most) * like(-1 / math.log(2), value)
         whole = lanes.nearest(power)
         result = like(_EXP2[0], value)
         for coefficient in _EXP2[1:]:
             result = fma(result, power - whole, like(coefficient, value))
         return lanes.times_power_of_two(result, whole)
 
-    def doubles(value: Any, limit: float = 40.0) -> Any:
+    def double(value: Any, limit: float = 40.0) -> Any:
         most = like(limit, value)
-        return lanes.exp(like(0, value) - lanes.if_greater(most, value, value, most))
+        return lanes.exp(like(0, value) - where(value < most, value, most))
 
-    if isinstance(value, types.Float):
-        return single if value == types.float32 else decay
-    return singles if value.dtype == types.float32 else doubles
+    return single if getattr(value, "dtype", value) == types.float32 else double
 
 
-@overload(atan2, jit_options=_INLINE)
-def _atan2(y: Any, x: Any) -> Any:
-    def single(y: Any, x: Any) -> Any:
-        steep = abs(y) > abs(x)
-        ratio = (abs(x) if steep else abs(y)) / (abs(y) if steep else abs(x))
-        angle = _ATAN[0]
+@overload(atan, jit_options=_INLINE)
+def _atan(value: Any) -> Any:
+    def single(value: Any) -> Any:
+        result = like(_ATAN[0], value)
         for coefficient in _ATAN[1:]:
-            angle = fma(angle, ratio * ratio, coefficient)
-        angle = _F(math.pi / 2) - angle * ratio if steep else angle * ratio
-        angle = _F(math.pi) - angle if x < 0 else angle
-        return -angle if y < 0 else angle
+            result = fma(result, value * value, like(coefficient, value))
+        return result * value
 
-    return single if y == types.float32 else atan2
+    def doubles(value: Any) -> Any:
+        return lanes.library_atan(value)
+
+    if getattr(value, "dtype", value) == types.float32:
+        return single
+    return atan if value == types.float64 else doubles
 
 
 @helper
@@ -111,7 +103,7 @@ def _for_each_type(of_dtype: Callable[[torch.dtype], float]) -> Any:
         return of_dtype(torch.float32 if isinstance(model, np.float32) else torch.float64)
 
     def implement(model: Any) -> Any:
-        value = constant(_F(0) if model == types.float32 else 0.0)
+        value = constant(_F(0) if getattr(model, "dtype", model) == types.float32 else 0.0)
 
         def in_type(model: Any) -> Any:
             return like(value, model)
@@ -129,8 +121,8 @@ bin_tolerance = _for_each_type(numerics.bin_tolerance)
 
 
 @helper
-def split_at_bins(position: float) -> tuple[float, float]:
+def split_at_bins(position: Any) -> tuple[Any, Any]:
     """The bin whose centre lies at or before the position, and the next bin's share, as in the definitions."""
-    lower = np.floor(position + bin_tolerance(position))
+    lower = lanes.floor(position + bin_tolerance(position))
     share = position - lower
-    return lower, like(0, share) if share < bin_tolerance(position) else share
+    return lower, where(share < bin_tolerance(position), like(0, share), share)

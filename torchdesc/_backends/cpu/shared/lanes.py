@@ -1,11 +1,12 @@
 """Explicit SIMD for the few loops that LLVM does not keep in registers by itself.
 
-``load`` gives a vector of any constant length, which supports ``+``, ``-``, ``*`` and ``/``; LLVM splits it into the
-registers that the machine has. Nothing here checks bounds.
+``load`` gives a vector of any constant length; LLVM splits it into the registers that the machine has. Vectors have
+arithmetic, ``abs`` and comparisons, whose results ``&`` joins and ``where`` takes. Nothing here checks bounds.
 """
 
+import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -60,6 +61,11 @@ def _suffix(kind: Any) -> str:
     return f"v{kind.count}f{kind.dtype.bitwidth}" if isinstance(kind, _Lanes) else f"f{kind.bitwidth}"
 
 
+def _fenced(builder: Any, vector: Any, lanes: _Lanes) -> Any:
+    """The same vector, but LLVM cannot merge what made it with what uses it."""
+    return _called(builder, f"arithmetic.fence.{_suffix(lanes)}", vector.type, [vector])
+
+
 def _repeated(builder: Any, scalar: Any, count: int) -> Any:
     vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, ir.IntType(32)(0))
     return _shuffled(builder, [vector], [0] * count)
@@ -101,29 +107,67 @@ def lane_sum(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def unzip(typing: Any, lanes: Any) -> Any:
-    """``lanes[0::2], lanes[1::2]``."""
-    half = _Lanes(lanes.dtype, lanes.count // 2)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        halves = [_shuffled(builder, arguments, range(first, lanes.count, 2)) for first in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, halves)
-
-    return types.UniTuple(half, 2)(lanes), generate
-
-
-@intrinsic
-def interleave(typing: Any, left: Any, right: Any) -> Any:
-    """The reverse of :func:`unzip`."""
-    places = [lane + side for lane in range(left.count) for side in (0, left.count)]
+def joined(typing: Any, left: Any, right: Any) -> Any:
+    """The lanes of one vector, and then those of the other."""
+    places = range(2 * left.count)
     return _Lanes(left.dtype, len(places))(left, left), lambda _, builder, __, pair: _shuffled(builder, pair, places)
 
 
 @intrinsic
-def twice(typing: Any, lanes: Any) -> Any:
-    """A vector's lanes, and then the same again."""
-    places = range(2 * lanes.count)
-    return _Lanes(lanes.dtype, len(places))(lanes), lambda _, builder, __, one: _shuffled(builder, one, places)
+def in_turns(typing: Any, left: Any, right: Any) -> Any:
+    """A register of one vector, then one of the other, and so on."""
+    starts = [first + side for first in range(0, left.count, REGISTER) for side in (0, left.count)]
+    places = [start + lane for start in starts for lane in range(REGISTER)]
+    return _Lanes(left.dtype, len(places))(left, left), lambda _, builder, __, pair: _shuffled(builder, pair, places)
+
+
+def _transposed_quads(builder: Any, vectors: Sequence[Any], lanes: _Lanes) -> list[Any]:
+    """Transposes each 4×4 square of four vectors. Shuffles that stay within four lanes are the cheap ones."""
+
+    def mixed(first: Any, second: Any, pattern: Sequence[int]) -> Any:
+        places = [quad + place % 4 + place // 4 * lanes.count for quad in range(0, lanes.count, 4) for place in pattern]
+        return _fenced(builder, _shuffled(builder, [first, second], places), lanes)
+
+    a, b, c, d = [_fenced(builder, vector, lanes) for vector in vectors]
+    pairs = [(mixed(a, b, pattern), mixed(c, d, pattern)) for pattern in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    return [mixed(*pair, pattern) for pair in pairs for pattern in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+@intrinsic
+def load_quads(typing: Any, array: Any, shift: Any, starts: Any, first: Any) -> Any:
+    """Four vectors of one register. Lane ``i`` of the k-th is ``array[shift + starts[first + i] + k]``."""
+    lanes, quad = _Lanes(array.dtype, REGISTER), _Lanes(array.dtype, 4)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own_starts = builder.gep(context.make_array(starts)(context, builder, arguments[2]).data, [arguments[3]])
+
+        def quads(pixels: range) -> Any:
+            if len(pixels) > 1:
+                halves = quads(pixels[: len(pixels) // 2]), quads(pixels[len(pixels) // 2 :])
+                return _shuffled(builder, halves, range(4 * len(pixels)))
+            start = builder.sext(builder.load(builder.gep(own_starts, [cgutils.intp_t(pixels[0])])), cgutils.intp_t)
+            place = arguments[0], builder.add(arguments[1], start)
+            return builder.load(_pointer(context, builder, signature, place, quad), align=1)
+
+        vectors = _transposed_quads(builder, [quads(range(k, REGISTER, 4)) for k in range(4)], lanes)
+        return context.make_tuple(builder, signature.return_type, vectors)
+
+    return types.UniTuple(lanes, 4)(array, types.intp, starts, types.intp), generate
+
+
+@intrinsic
+def store_quads(typing: Any, array: Any, index: Any, vectors: Any) -> Any:
+    """``array[index + 4 * i + k] = vectors[k][i]``, for a tuple of four vectors."""
+    lanes, quad = vectors.dtype, _Lanes(array.dtype, 4)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        transposed = _transposed_quads(builder, cgutils.unpack_tuple(builder, arguments[2]), lanes)
+        first = _pointer(context, builder, signature, arguments, quad)
+        for i in range(lanes.count):
+            value = _shuffled(builder, [transposed[i % 4]], range(i - i % 4, i - i % 4 + 4))
+            builder.store(value, builder.gep(first, [cgutils.intp_t(i)]), align=1)
+
+    return types.void(array, types.intp, vectors), generate
 
 
 @intrinsic
@@ -144,7 +188,7 @@ def moved_on(typing: Any, before: Any, loaded: Any) -> Any:
 
     With AVX-512 nearly every such load straddles two cache lines, so all but the last register are shifted instead.
     """
-    shifted = max(before.count - REGISTER, 0) if REGISTER == LINE else 0
+    shifted = before.count - REGISTER
     places = [*range(1, shifted + 1), *range(before.count + shifted, 2 * before.count)]
     return before(before, before), lambda _, builder, __, pair: _shuffled(builder, pair, places)
 
@@ -165,10 +209,33 @@ def between(typing: Any, lanes: Any, first: Any, count: Any) -> Any:
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         # Storing a choice between the old value and a new one would become a masked store, which AMD's cores crawl at.
-        value = _called(builder, f"arithmetic.fence.{_suffix(lanes)}", arguments[2].type, arguments[2:])
+        value = _fenced(builder, arguments[2], lanes)
         builder.store(value, _pointer(context, builder, signature, arguments, lanes), align=1)
 
     return (types.void(array, types.intp, lanes), generate) if array.dtype == lanes.dtype else None
+
+
+@intrinsic
+def store_whole(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Stores floats that are whole numbers into an array of integers."""
+    whole = _Lanes(array.dtype, lanes.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        value = builder.fptosi(arguments[2], context.get_value_type(whole))
+        builder.store(value, _pointer(context, builder, signature, arguments, whole), align=1)
+
+    return types.void(array, types.intp, lanes), generate
+
+
+@intrinsic
+def store_past_the_cache(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """For whole, aligned cache lines, which then need not be read first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        stored = builder.store(arguments[2], _pointer(context, builder, signature, arguments, lanes), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([cgutils.int32_t(1)]))
+
+    return types.void(array, types.intp, lanes), generate
 
 
 @intrinsic
@@ -207,66 +274,56 @@ def fma(typing: Any, factor: Any, other: Any, addend: Any) -> Any:
 
 
 @intrinsic
-def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """Lane by lane, ``then if left > right else otherwise``."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
-
-    return left(left, left, left, left), generate
+def where(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """``then if test else otherwise``, for numbers or lane by lane."""
+    return then(test, then, then), lambda context, builder, signature, arguments: builder.select(*arguments)
 
 
 @intrinsic
-def if_nonzero(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
-    """Lane by lane, ``then if test != 0 else otherwise``."""
+def as_bits(typing: Any, test: Any) -> Any:
+    """An integer with a bit for each lane in which a comparison holds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = ir.Constant(arguments[0].type, None)
-        return builder.select(builder.fcmp_unordered("!=", arguments[0], zero), *arguments[1:])
+        return builder.zext(builder.bitcast(arguments[0], ir.IntType(test.count)), ir.IntType(64))
 
-    return test(test, test, test), generate
-
-
-def _comparison(relation: str) -> Any:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            bits = builder.bitcast(builder.fcmp_ordered(relation, *arguments), ir.IntType(left.count))
-            return builder.zext(bits, ir.IntType(64))
-
-        return types.int64(left, left), generate
-
-    return apply
-
-
-# An integer with a bit for each lane where the left vector is greater than the right, or at least as great.
-greater_bits, at_least_bits = map(_comparison, (">", ">="))
+    return types.int64(test), generate
 
 
 @intrinsic
-def times_power_of_two(typing: Any, lanes: Any, whole: Any) -> Any:
-    """For float32 vectors, and whole exponents that leave the result normal."""
+def times_power_of_two(typing: Any, value: Any, whole: Any) -> Any:
+    """For float32 numbers or vectors, and whole exponents that leave the result normal."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(32), lanes.count)
-        shifted = builder.shl(builder.fptosi(arguments[1], integers), ir.Constant(integers, [23] * lanes.count))
+        integers = ir.VectorType(cgutils.int32_t, value.count) if isinstance(value, _Lanes) else cgutils.int32_t
+        shifted = builder.shl(builder.fptosi(arguments[1], integers), integers(23))
         return builder.bitcast(builder.add(builder.bitcast(arguments[0], integers), shifted), arguments[0].type)
 
-    return lanes(lanes, lanes), generate
+    return value(value, value), generate
+
+
+@intrinsic
+def library_atan(typing: Any, lanes: Any) -> Any:
+    """The C library's, for each lane in turn."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        of_a_number, angles = context.get_function(math.atan, lanes.dtype(lanes.dtype)), arguments[0]
+        for lane in map(cgutils.int32_t, range(lanes.count)):
+            angles = builder.insert_element(angles, of_a_number(builder, [builder.extract_element(angles, lane)]), lane)
+        return angles
+
+    return lanes(lanes), generate
 
 
 def _one_of_llvm(name: str) -> Any:
     @intrinsic
-    def apply(typing: Any, lanes: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _called(builder, f"{name}.{_suffix(lanes)}", arguments[0].type, arguments)
-
-        return lanes(lanes), generate
+    def apply(typing: Any, value: Any) -> Any:
+        return value(value), lambda _, builder, __, one: _called(builder, f"{name}.{_suffix(value)}", one[0].type, one)
 
     return apply
 
 
-magnitude, nearest, exp, sqrt = map(_one_of_llvm, ("fabs", "rint", "exp", "sqrt"))
+# For numbers and vectors.
+floor, nearest, exp, sqrt = map(_one_of_llvm, ("floor", "rint", "exp", "sqrt"))
 
 
 @intrinsic
@@ -280,13 +337,29 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, arguments: builder.cttz(arguments[0], ir.IntType(1)(0))
 
 
-def _define(function: Any, instruction: str) -> None:
+def _define(function: Any, generate: Callable[..., Any], compares: bool = False) -> None:
     """Not as an ``overload``, which Numba would compile on its own for each length."""
-    type_callable(function)(lambda _: lambda left, right: left if isinstance(left, _Lanes) and left == right else None)
-    lower_builtin(function, _Lanes, _Lanes)(lambda _, builder, __, pair: getattr(builder, instruction)(*pair))
+
+    def result(left: Any, right: Any) -> Any:
+        if isinstance(left, _Lanes) and left == right:
+            return _Lanes(types.boolean, left.count) if compares else left
+        return None
+
+    type_callable(function)(lambda _: result)
+    lower_builtin(function, _Lanes, _Lanes)(lambda _, builder, __, pair: generate(builder, *pair))
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+_define(operator.and_, ir.IRBuilder.and_)
+_define(operator.lt, lambda builder, *pair: builder.fcmp_ordered("<", *pair), compares=True)
+_define(operator.le, lambda builder, *pair: builder.fcmp_ordered("<=", *pair), compares=True)
+_define(operator.gt, lambda builder, *pair: builder.fcmp_ordered(">", *pair), compares=True)
+_define(operator.ge, lambda builder, *pair: builder.fcmp_ordered(">=", *pair), compares=True)
+_define(operator.ne, lambda builder, *pair: builder.fcmp_unordered("!=", *pair), compares=True)
+type_callable(abs)(lambda _: lambda lanes: lanes if isinstance(lanes, _Lanes) else None)
+lower_builtin(abs, _Lanes)(
+    lambda _, builder, call, one: _called(builder, f"fabs.{_suffix(*call.args)}", one[0].type, one)
+)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.runtime import Array
+from torchdesc._backends.cpu.shared.lanes import LINE, store_past_the_cache, zeros
+from torchdesc._backends.cpu.shared.runtime import Array, clear, kernel
 from torchdesc._compat.failures import reraise_callers_exception
 from torchdesc._dispatch.threads import in_parallel
 
@@ -60,6 +61,19 @@ def reused_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     lease = np.frombuffer(buffer.data, dtype)
     _loans.append(_Loan(buffer, weakref.ref(lease)))
     return lease.reshape(shape)
+
+
+@kernel
+def clear_past_the_cache(
+    values: Array,  # flat
+) -> None:
+    """For more than the cache holds, this is twice as fast, because the old values need not be read."""
+    first = min(-int(values.ctypes.data) % _LINE_BYTES // values.itemsize, len(values))
+    stop = first + (len(values) - first) // LINE * LINE
+    clear(values[:first])
+    for i in range(first, stop, LINE):
+        store_past_the_cache(values, i, zeros(values, LINE))
+    clear(values[stop:])
 
 
 def new_gradient(data: Array) -> Array:

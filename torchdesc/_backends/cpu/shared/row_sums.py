@@ -1,10 +1,23 @@
 """Weighted sums of rows, in vectors, with the taps added in their order."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, fma, like, load, moved_on, prefetch, store, zeros
+from torchdesc._backends.cpu.shared.lanes import (
+    LINE,
+    REGISTER,
+    fma,
+    in_turns,
+    joined,
+    like,
+    load,
+    moved_on,
+    prefetch,
+    store,
+    zeros,
+)
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
 # Eight independent sums hide the latency of each.
@@ -12,6 +25,43 @@ _WIDE = 8 * REGISTER
 _MEDIUM = 4 * REGISTER
 _NARROW = 8
 QUAD_LANES = 2 * REGISTER
+
+
+@helper
+def _every_second(source: Array, at: int) -> Any:
+    """Four registers, with the room of one between each two."""
+    first = joined(load(source, at, REGISTER), load(source, at + 2 * REGISTER, REGISTER))
+    return joined(first, joined(load(source, at + 4 * REGISTER, REGISTER), load(source, at + 6 * REGISTER, REGISTER)))
+
+
+@helper
+def _sharing_loads(row: Array, taps: Array) -> Any:
+    """Each load serves two neighbouring registers, of which the odd one is a register's worth of taps behind."""
+    even = odd = zeros(row, _MEDIUM)
+    for t in range(REGISTER):
+        even = fma(_every_second(row, t), like(taps[t], even), even)
+    later, last = taps[REGISTER:], taps[len(taps) - REGISTER :]
+    for t in range(len(later)):
+        values = _every_second(row, REGISTER + t)
+        even = fma(values, like(later[t], even), even)
+        odd = fma(values, like(taps[t], odd), odd)
+    for t in range(REGISTER):
+        odd = fma(_every_second(row, len(taps) + t), like(last[t], odd), odd)
+    return in_turns(even, odd)
+
+
+@helper
+def _shifting(row: Array, taps: Array) -> Any:
+    values = load(row, 0, _WIDE)
+    total = values * like(taps[0], values)
+    for t in range(np.uintp(1), np.uintp(len(taps))):
+        values = moved_on(values, load(row, t, _WIDE))
+        total = fma(values, like(taps[t], total), total)
+    return total
+
+
+# A filter along a row is limited by its loads, of which few are aligned. Each register width saves some its own way.
+_along_a_row = _shifting if REGISTER == LINE else _sharing_loads
 
 
 def _in_vectors(lanes: int) -> Callable[..., None]:
@@ -32,15 +82,13 @@ def _in_vectors(lanes: int) -> Callable[..., None]:
             if coming is not None:
                 for line in range(0, lanes, LINE):
                     prefetch(coming, x + line)
+            if lanes == _WIDE and are_neighbours and count > _NARROW:
+                store(out, at + x, _along_a_row(source[starts[0] + x :], taps[:count]))
+                continue
             values = load(source, starts[0] + x, lanes)
             total = values * like(taps[0], values)
-            if lanes == _WIDE and are_neighbours:
-                for t in range(np.uintp(1), np.uintp(count)):
-                    values = moved_on(values, load(source, starts[t] + x, lanes))
-                    total = fma(values, like(taps[t], total), total)
-            else:
-                for t in range(np.uintp(1), np.uintp(count)):
-                    total = fma(load(source, starts[t] + x, lanes), like(taps[t], total), total)
+            for t in range(np.uintp(1), np.uintp(count)):
+                total = fma(load(source, starts[t] + x, lanes), like(taps[t], total), total)
             store(out, at + x, total)
 
     return sums

@@ -11,25 +11,24 @@ from torchdesc._backends.cpu.shared.memory import aligned_zeros
 from torchdesc._backends.cpu.shared.runtime import Array
 
 BATCH = 512
-_PITCH = BATCH + 2 * REGISTER
+# With room for padding. Rows that lay nearly 4 kB apart would be mistaken for each other, and loads would wait.
+_PITCH = BATCH + 64
 # A pixel's place in its level, and its gradient.
 X, Y, GX, GY = range(0, 4 * _PITCH, _PITCH)
-# Its vote: the gradient's norm, the window's weight, their product, the first bin, and the next bin's share along each
-# axis.
-NORM, WINDOW, WEIGHT, BIN, TURN, RIGHT, DOWN = range(4 * _PITCH, 11 * _PITCH, _PITCH)
+# Its vote: the gradient's norm, the window's weight, its cell, and the next bin's share along each axis.
+NORM, WINDOW, CELL, TURN, RIGHT, DOWN = range(4 * _PITCH, 10 * _PITCH, _PITCH)
 # Backward: the histogram's gradient at the pixel's place, its slopes there, and the gradients of GX and GY.
-VALUE, BY_TURN, BY_RIGHT, BY_DOWN, D_GX, D_GY = range(11 * _PITCH, 17 * _PITCH, _PITCH)
-# Eight values for each pixel: the histogram's gradient at the corners of its box.
-CORNERS = 17 * _PITCH
-# The same room also serves for four values of each pixel and for two: its cells' shares, and a pair for two bins.
-SHARES, PAIRS = CORNERS, CORNERS + 4 * _PITCH
+VALUE, BY_TURN, BY_RIGHT, BY_DOWN, D_GX, D_GY = range(10 * _PITCH, 16 * _PITCH, _PITCH)
+# Forward, the same room holds four votes of each pixel side by side.
+VOTES = VALUE
 # At the first pixel of each image row, how many of that row follow.
-LENGTH = 25 * _PITCH
+LENGTH = 16 * _PITCH
 # One vector that counts from zero.
-RAMP = 26 * _PITCH
+RAMP = 17 * _PITCH
 
 
-def new_scratch(like: Array) -> Array:
+def new_scratch(like: Array) -> tuple[Array, Array]:
+    """The rows above, and one of integers for the place in a histogram at which each pixel votes."""
     scratch = aligned_zeros(RAMP + REGISTER, like.dtype)
     scratch[RAMP:] = np.arange(REGISTER)
-    return scratch
+    return scratch, aligned_zeros(_PITCH, np.int32)

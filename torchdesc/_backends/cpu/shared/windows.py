@@ -9,15 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdesc._backends.cpu.shared import scratch_rows as rows
-from torchdesc._backends.cpu.shared.elementary import largest, split_at_bins
-from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, between, fma, like, load, prefetch, store, zeros
+from torchdesc._backends.cpu.shared.elementary import atan, largest, split_at_bins
+from torchdesc._backends.cpu.shared.lanes import (
+    LINE,
+    REGISTER,
+    between,
+    fma,
+    like,
+    load,
+    prefetch,
+    sqrt,
+    store,
+    where,
+    zeros,
+)
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._types.layout import Address
 from torchdesc._types.numerics import TAU
 
 LANES = REGISTER
+# A pixel's vote is a long chain of steps, each of which waits for the last. Two registers at a time fill the waits.
+WIDE = 2 * REGISTER
 # Neighbouring pixels often vote for the same place, and would wait for each other. So a batch is cut into this many
-# parts, which vote in turn. It must not exceed `LANES`, because only one vector of padding follows a batch.
+# parts, which vote in turn. It must not exceed `LANES`, because little padding follows a batch.
 VOTING_PARTS = 8
 # The longest side of a window that is fetched ahead.
 _FETCHED = 128
@@ -111,13 +125,15 @@ def read_window(
 
         # Whole vectors run past the end of the span, so this needs a row and a vector of data to spare.
         if 0 < y < height - 1 and at + length + width + LANES <= len(data):
+            columns = ramp + like(first, ramp)
             for i in range(0, length, LANES):
                 gx = load(data, at + i + 1, LANES) - load(data, at + i - 1, LANES)
                 gy = load(data, at + i + width, LANES) - load(data, at + i - width, LANES)
-                store(scratch, rows.X + count + i, ramp + like(first + i, ramp))
+                store(scratch, rows.X + count + i, columns)
                 store(scratch, rows.Y + count + i, like(y, ramp))
                 store(scratch, rows.GX + count + i, gx * like(0.5, ramp))
                 store(scratch, rows.GY + count + i, gy * like(0.5, ramp))
+                columns = columns + like(LANES, ramp)
             if length > 0 and first == 0:
                 _read_pixel(data, level, y, first, scratch, count)
             if length > 0 and first + length == width:
@@ -127,6 +143,8 @@ def read_window(
                 _read_pixel(data, level, y, first + i, scratch, count + i)
         count += length
         y, x = (y, first + length) if first + length < end else (y + 1, 0)
+    for row in (rows.GX, rows.GY):  # The rest of a last, partial vector is flat.
+        store(scratch, row + count, zeros(scratch, WIDE))
     return (y if width > 2 * margin else stop), x, count
 
 
@@ -205,26 +223,28 @@ def add_gradients(
 
 
 @helper
-def pad_rows(scratch: Array, count: int) -> None:
-    """Gives the pixels of a last, partial vector no norm, so that they vote for nothing."""
-    for row in (rows.NORM, rows.WINDOW, rows.WEIGHT, rows.BIN, rows.TURN, rows.RIGHT, rows.DOWN):
-        store(scratch, row + count, zeros(scratch, LANES))
+def slant(gx: Any, gy: Any) -> Any:
+    """The tangent of a gradient's angle from its quadrant's diagonal: 1 on the x axis, and -1 on the y axis."""
+    return (abs(gx) - abs(gy)) / (abs(gx) + abs(gy))
 
 
 @helper
-def is_finite(gx: float, gy: float) -> bool:
-    return abs(gx) + abs(gy) < largest(gx)
+def polar(gx: Any, gy: Any, from_diagonal: Any, bins: Any, shift: float) -> tuple[Any, Any, Any]:
+    """A gradient's norm, which is zero unless it is finite; the bin below it; and its share for the next bin.
+
+    ``from_diagonal`` is the arctangent of its slant, and ``shift`` is where the x axis lies among the bins.
+    """
+    size, zero, half = abs(gx) + abs(gy), like(0, gx), like(0.5, gx)
+    norm = size * sqrt(fma(slant(gx, gy) * slant(gx, gy), half, half))
+    norm = where((size > like(1, gx) / largest(gx)) & (size < largest(gx)), norm, zero)
+    from_left = where(gx < zero, like(TAU / 8, gx) - from_diagonal, like(3 * TAU / 8, gx) + from_diagonal)
+    left, per_radian = fma(bins, half, like(shift, gx)), bins * like(1 / TAU, gx)
+    position = fma(from_left, where(gy < zero, per_radian, zero - per_radian), left)
+    lower, turn = split_at_bins(where(position > zero, position, zero))  # NaN counts as zero.
+    return norm, where(lower < bins, lower, zero), turn
 
 
 @helper
-def polar(gx: float, gy: float, angle: float, counts: bool, bins: float, shift: float) -> tuple[float, float, float]:
-    """A gradient's norm, the direction bin below it and its share for the next; zeros unless it ``counts``."""
-    size = abs(gy) if abs(gy) > abs(gx) else abs(gx)
-    zero = like(0, gx)
-    one = like(1, gx)
-    ratio = (abs(gx) if abs(gy) > abs(gx) else abs(gy)) / size
-    position = angle * (bins * like(1 / TAU, gx)) + shift
-    counts &= (size > one / largest(gx)) & (abs(position) <= bins)
-    lower, turn = split_at_bins(position if counts else zero)
-    norm = size * math.sqrt(fma(ratio, ratio, one)) if counts else zero
-    return norm, lower + bins if lower < 0 else lower, turn
+def direction(gx: Any, gy: Any, bins: Any) -> tuple[Any, Any, Any]:
+    """:func:`polar` by the exact angle, with the first bin's centre on the x axis."""
+    return polar(gx, gy, atan(slant(gx, gy)), bins, 0.0)
