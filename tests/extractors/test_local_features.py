@@ -182,7 +182,7 @@ def test_a_large_image_in_bands_gives_the_features_of_one_pass(sift, monkeypatch
 def test_images_on_separate_threads_give_the_same_features(monkeypatch):
     images, threads = torch.cat([photo("gravel", 40, top=30 * index) for index in range(5)]), torch.get_num_threads()
     expected = td.SIFT(9)(images)
-    monkeypatch.setattr("torchdesc._extractors.ready_made._GROUP_PIXELS", 1)
+    monkeypatch.setattr("torchdesc._extractors.ready_made.GROUP_PIXELS", 1)
     torch.set_num_threads(2)
     try:
         with torch.inference_mode():

@@ -61,8 +61,10 @@ def from_patches(slots: Slots, bins: Bins, magnification: float, sizes: tuple[fl
     return Histograms(votes.reshape(*patches.shape[:3], bins.length()), float(_SAMPLES_PER_CELL))
 
 
-def pool_sizes(votes: Tensor, sizes: int) -> Tensor:
-    """Over each run of ``sizes`` slots. They weigh alike, unless one is far fainter than the rest."""
-    votes = votes.unflatten(1, (votes.shape[1] // sizes, sizes))
-    sums = votes.sum(-1, keepdim=True)
-    return (votes * ((1 + _FAINT) / (safe_divide(sums, sums.mean(2, keepdim=True)) + _FAINT))).mean(2)
+def pool_sizes(histograms: Histograms, sizes: int) -> Tensor:
+    """Over each run of ``sizes`` slots, for cells of one pixel. They weigh alike, unless one is far fainter."""
+    votes, areas = histograms.votes, histograms.cell**2
+    runs = votes.shape[1] // sizes, sizes
+    sums = (votes.sum(-1, keepdim=True) / areas).unflatten(1, runs)
+    weights = (1 + _FAINT) / sizes / (safe_divide(sums, sums.mean(2, keepdim=True)) + _FAINT)
+    return (votes * (weights.flatten(1, 2) / areas)).unflatten(1, runs).sum(2)

@@ -170,9 +170,9 @@ class SIFTDescriptor(GradientDescriptor, KnowsItsSupport):
 def from_histograms(descriptor: SIFTDescriptor, histograms: Histograms, dtype: torch.dtype) -> Tensor:
     """The last step of describing keypoints, which extraction in bands shares."""
     votes, sizes = histograms.votes, len(descriptor.domain_sizes)
-    if sizes > 1 or descriptor.norm_threshold or descriptor.norm_floor:
-        votes = votes / histograms.cell**2
     if sizes > 1:
-        votes = pool_sizes(votes, sizes)
+        votes = pool_sizes(histograms, sizes)
+    elif descriptor.norm_threshold or descriptor.norm_floor:
+        votes = votes / histograms.cell**2
     descriptors = normalize_sift(votes.flatten(0, 2), descriptor._normalization(1.0)).reshape(votes.shape)
     return descriptor._output(descriptors.flatten(-2), dtype)

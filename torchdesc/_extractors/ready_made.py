@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, ClassVar
 
 import torch
@@ -19,7 +20,7 @@ from torchdesc._types.frames import pad_slots
 from torchdesc._types.results import Features
 from torchdesc._types.scale_space import ScaleSpace
 
-_GROUP_PIXELS = 2**19
+GROUP_PIXELS = 2**19
 # Each thread holds a scale space. Larger images keep all threads busy one at a time.
 _SHARED_PIXELS = 2**21
 
@@ -86,12 +87,16 @@ class ReadyMade(LocalFeatures):
         is_small = images.shape[-2] * images.shape[-1] <= _SHARED_PIXELS
         return is_plain and is_small and not needs_gradient(images, *self.parameters()) and self._is_untouched()
 
+    def _group_pixels(self, images: Tensor) -> int:
+        return GROUP_PIXELS
+
     def _extract(self, images: Tensor, mask: Tensor | None) -> Features:
         if not is_on_host(images) or images.ndim == 3:
             return super()._extract(images, mask)
-        count = max(_GROUP_PIXELS // (images.shape[-2] * images.shape[-1]), 1)
-        if len(images) <= count:
+        most = max(self._group_pixels(images) // (images.shape[-2] * images.shape[-1]), 1)
+        if len(images) <= most:
             return super()._extract(images, mask)
+        count = math.ceil(len(images) / math.ceil(len(images) / most))  # Groups of nearly one size.
         groups = images.split(count)
         shape = (len(images), 1, *images.shape[2:])
         masks = [None] * len(groups) if mask is None else tensors.mask("mask", mask, shape, images.device).split(count)

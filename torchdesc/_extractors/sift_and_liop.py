@@ -12,8 +12,9 @@ from torchdesc._description.sift import SIFTDescriptor
 from torchdesc._detection.detector import DoGDetector
 from torchdesc._detection.pyramid import GaussianPyramid
 from torchdesc._dispatch.choice import may_inspect
+from torchdesc._dispatch.shared_gradient import may_share_gradient
 from torchdesc._extractors import in_bands
-from torchdesc._extractors.ready_made import ReadyMade
+from torchdesc._extractors.ready_made import GROUP_PIXELS, ReadyMade
 from torchdesc._settings.help import arguments_of, documented
 from torchdesc._settings.module import Configured
 from torchdesc._types import checks, tensors
@@ -85,6 +86,11 @@ class SIFT(ReadyMade):
     def _blur_for(self, height: int, width: int) -> float:
         """The pyramid's ``blur`` for images of this size."""
         return self.blur
+
+    def _group_pixels(self, images: Tensor) -> int:
+        """Each group costs a few milliseconds. One shared gradient in place of two leaves room for larger ones."""
+        has_room = may_share_gradient(images) and self._is_untouched() and not (self.affine or self.even_blur)
+        return GROUP_PIXELS * 7 // 4 if has_room else GROUP_PIXELS
 
     def _describe(self, grey: Tensor, mask: Tensor | None) -> Features:
         stages: tuple[Any, ...] = self.pyramid, self.detector, self.patches, self.descriptor
