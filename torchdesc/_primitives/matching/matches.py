@@ -95,7 +95,7 @@ def find_matches(
         mutual: whether it must be the nearest in both directions.
     """
     if first.shape[0] != second.shape[0]:
-        return _one_against_many(first, second, first_valid, second_valid, ratio, mutual)
+        return _one_against_many(first, second, (first_valid, second_valid), ratio, mutual)
     ours, theirs = usable(first, first_valid), usable(second, second_valid)
     unit = common_unit(ours, theirs)
     first, second = ours.descriptors / unit, theirs.descriptors / unit
@@ -109,20 +109,11 @@ def find_matches(
     return torch.where(is_match, found.nearest, -1)
 
 
-def _one_against_many(
-    first: Tensor,
-    second: Tensor,
-    first_valid: Tensor | None,
-    second_valid: Tensor | None,
-    ratio: float | None,
-    mutual: bool,
-) -> Tensor:
+def _one_against_many(first: Tensor, second: Tensor, valid: Any, ratio: float | None, mutual: bool) -> Tensor:
     """A few images at a time, so that the single set is never held once for each image of the batch."""
     images = _like(first, second).shape[0]
-    sets: list[Any] = [
-        None if value is None else value.expand(images, *value.shape[1:])
-        for value in (first, second, first_valid, second_valid)
-    ]
+    given = first, second, *valid
+    sets: list[Any] = [None if value is None else value.expand(images, *value.shape[1:]) for value in given]
     if is_symbolic(images) or images == 0:
         return find_matches(sets[0], sets[1], sets[2], sets[3], ratio, mutual)
     together = chunk_length(max(first.shape[1], second.shape[1]) * max(first.shape[2], 1), first)

@@ -10,7 +10,7 @@ from torchdesc._backends.cpu.shared import windows
 from torchdesc._backends.cpu.shared.lanes import like
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.row_sums import weighted_rows
-from torchdesc._backends.cpu.shared.runtime import BACKEND, NO, ZERO, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, NO, ZERO, Array, clear, helper, kernel
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.gradients.dense_histograms import cell_taps, dense_descriptors, grid_length
 from torchdesc._primitives.gradients.normalization import Normalization
@@ -212,7 +212,7 @@ def _unvote_rows(
     first: int,
     stop: int,
 ) -> None:
-    """``d_gradients`` is ``(2,N,H,W)``, for x and y."""
+    """The adjoint of the pooling down the columns, and then of the votes. A job is one row of an image."""
     _, height, width = images.shape
     cells, count = taps.shape
     work = scratch.work
@@ -223,8 +223,7 @@ def _unvote_rows(
     zero = like(0, taps[0, 0])
     for job in range(first, stop):
         image, y = job // height, job % height
-        for i in range(bins * padded):
-            scratch.flat_ring[i] = 0
+        clear(scratch.flat_ring[: d_votes.size])
         # The first and the last row also stand for the padded rows beyond them.
         first_row = y + border if y > 0 else 0
         last_row = y + border if y < height - 1 else y + 2 * border

@@ -155,17 +155,6 @@ def _find_shares(
 
 
 @kernel
-def _vote_softly(softness: tuple[Array, float], row: _Row) -> None:
-    """Adds each pixel's norm to all bins, by their shares."""
-    centres, sharpness = softness
-    _find_shares(centres, sharpness, row)
-    for index, sums in enumerate(row.by_bin):
-        shares = row.shares[index]
-        for x in range(len(sums)):
-            sums[x] += row.norms[x] * shares[x]
-
-
-@kernel
 def _forward(
     images: Array,  # (N,C,H,W)
     edges: Array | None,  # (orientations,2) for hard bins
@@ -187,7 +176,10 @@ def _forward(
             if edges is not None:
                 _vote_hard(edges, cells.levels, row)
             if softness is not None:
-                _vote_softly(softness, row)
+                _find_shares(*softness, row)
+                for sums, shares in zip(row.by_bin, row.shares):
+                    for x in range(len(sums)):
+                        sums[x] += row.norms[x] * shares[x]
         for index, sums in enumerate(row.by_bin):
             for column in range(out.shape[3]):
                 total = like(0, factor)

@@ -56,15 +56,15 @@ def _normalize(
     histograms: Array,  # (N,length)
     grads: Array,  # (N,length); empty in the forward pass
     normalization: Normalization,
-    ones: Array,  # (padded,): the length, rounded up to whole vectors
-    unit: Array,  # (padded,) scratch, as are the next two
-    result: Array,
-    grad: Array,
+    scratch: Array,  # (4,padded): the length, rounded up to whole vectors
     out: Array,  # (N,length): the descriptors, or the histograms' gradient
 ) -> None:
     """``unit = histogram / |histogram|``, and ``result`` is ``min(unit, clip)`` or its root, at unit length."""
     least, floor, clip, root = normalization
+    ones, unit, result, grad = scratch[0], scratch[1], scratch[2], scratch[3]
     zero = zeros(unit, REGISTER)
+    for i in range(0, len(ones), REGISTER):
+        store(ones, i, like(1, zero))
     cap = like(clip, zero)
     for job in range(len(histograms)):
         _read(histograms[job], unit)
@@ -106,18 +106,8 @@ def _run(histograms: Array, grads: Array, normalization: Normalization) -> Array
     padded = -(-out.shape[1] // REGISTER) * REGISTER
 
     def work(first: int, stop: int) -> None:
-        ones, unit, result, grad = aligned_zeros(4 * padded, out.dtype).reshape(4, padded)
-        ones.fill(1)
-        _normalize(
-            histograms[first:stop],
-            grads[first:stop],
-            with_cap(normalization),
-            ones,
-            unit,
-            result,
-            grad,
-            out[first:stop],
-        )
+        scratch = aligned_zeros(4 * padded, out.dtype).reshape(4, padded)
+        _normalize(histograms[first:stop], grads[first:stop], with_cap(normalization), scratch, out[first:stop])
 
     in_parallel(work, len(out), padded)
     return out

@@ -105,8 +105,7 @@ def _load(
     stop = min(left + _COLUMNS + _HALO, width)
     plane = (rows + 2 * _HALO) * _PITCH
     unit = like(temperature, dog[0])
-    for i in range((depth - 1) * plane):
-        dog[i] = 0
+    clear(dog[: (depth - 1) * plane])
     for level in range(depth - 1):
         for y in range(max(top - _HALO, 0), min(top + rows + _HALO, height)):
             finer = octave[image, level, y, first:]
@@ -236,23 +235,15 @@ def _forward(
 @kernel
 def _pull_peaks(work: _Planes, length: int) -> None:
     """The adjoint of :func:`_add_peaks`. A peak's logarithm is ``centre - log(sum) + log(test)``."""
-    grad = work.grad
-    edges = work.edges
-    peaks = work.peaks
-    tests = work.tests
-    sums = work.sums[_CUBE]
-    d_sums = work.d_sums[0]
-    d_floor = work.d_floor
-    d_dog = work.d_dog
     for i in range(0, length, _LANES):
-        given = load(grad, i, _LANES)
+        given = load(work.grad, i, _LANES)
         zero, one = like(0, given), like(1, given)
         # The rim has no gradient, and may hold anything. NaN in a gradient passes.
-        d_log = where(given != zero, given * load(edges, i, _LANES) * load(peaks, i, _LANES), zero)
-        d_centre = d_log * where(given != zero, one - load(tests, i, _LANES), zero)
-        store(d_sums, i, zero - d_log / where(given != zero, load(sums, i, _LANES), one))
-        store(d_floor, i, zero - d_centre)
-        store(d_dog, i, load(d_dog, i, _LANES) + (d_log + d_centre))
+        d_log = where(given != zero, given * load(work.edges, i, _LANES) * load(work.peaks, i, _LANES), zero)
+        d_centre = d_log * where(given != zero, one - load(work.tests, i, _LANES), zero)
+        store(work.d_sums[0], i, zero - d_log / where(given != zero, load(work.sums[_CUBE], i, _LANES), one))
+        store(work.d_floor, i, zero - d_centre)
+        store(work.d_dog, i, load(work.d_dog, i, _LANES) + (d_log + d_centre))
 
 
 @kernel

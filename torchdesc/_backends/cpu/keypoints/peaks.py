@@ -206,15 +206,11 @@ def _search_octaves(data: Array, layout: Layout, search: Search) -> Array:
         pieces = []
         for index, (start, end) in enumerate(itertools.pairwise(starts)):
             if first < end and start < stop:
-                shares = _share(first, start, end), _share(stop, start, end)
+                shares = (max(first, start) - start) / (end - start), (min(stop, end) - start) / (end - start)
                 pieces += _search_octave(data, layout, index, search, *shares)
         return pieces
 
     return _joined([piece for pieces in in_parallel(work, data.shape[1], len(data)) for piece in pieces])
-
-
-def _share(place: int, start: int, end: int) -> float:
-    return min(max((place - start) / (end - start), 0.0), 1.0)
 
 
 def _least_strengths(strengths: Array, images: Array, slots: int) -> Array:

@@ -8,7 +8,7 @@ from torchdesc._backends.cpu.liop import patch_lanes
 from torchdesc._backends.cpu.liop.patch_lanes import LANES, add, from_lanes, get, new_rows, put, to_lanes
 from torchdesc._backends.cpu.shared.elementary import decay, sigmoid
 from torchdesc._backends.cpu.shared.lanes import fma, like, where
-from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, helper, kernel
+from torchdesc._backends.cpu.shared.runtime import BACKEND, Array, clear, helper, kernel
 from torchdesc._backends.cpu.shared.subnormals import set_mode, start_flushing
 from torchdesc._dispatch.threads import in_parallel
 from torchdesc._primitives.liop.soft_liop_histograms import soft_liop_histograms
@@ -19,10 +19,7 @@ _UNIT, _THRESHOLD, _BORDERS = range(3)
 
 
 class _Tables(NamedTuple):
-    pixels: Array
-    corners: Array
-    right: Array
-    down: Array
+    sampling: Any  # The definition's, but its pixels too lie inside the border.
     parents: Array
     rivals: Array
     pairs: Array
@@ -50,16 +47,16 @@ def _tanh(decayed: Any) -> Any:
 @helper
 def _relax(padded: Array, settings: Array, tables: _Tables, i: int, pixel: _Pixel) -> Any:
     """Fill ``pixel`` and return its weight."""
-    points = len(tables.corners)
+    points = len(tables.sampling.corners)
     pairs = len(tables.pairs)
     borders = len(settings) // LANES - _BORDERS
-    centre = get(padded, tables.pixels[i])
+    centre = get(padded, tables.sampling.pixels[i])
     one = like(1, centre)
     zero = like(0, centre)
     scale = like(1, centre) / get(settings, _UNIT)
     for point in range(points):
-        right, down = tables.right[point, i], tables.down[point, i]
-        value = patch_lanes.sample(padded, tables.pitch, tables.corners[point, i], right, down)
+        right, down = tables.sampling.right[point, i], tables.sampling.down[point, i]
+        value = patch_lanes.sample(padded, tables.pitch, tables.sampling.corners[point, i], right, down)
         put(pixel.samples, point, (value - centre) * scale)
     for pair in range(pairs):
         gap = abs(get(pixel.samples, tables.pairs[pair, 0]) - get(pixel.samples, tables.pairs[pair, 1]))
@@ -112,7 +109,7 @@ def _forward(
     mode = start_flushing()
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
-        for i in range(len(tables.pixels)):
+        for i in range(len(tables.sampling.pixels)):
             weight = _relax(padded, settings[group], tables, i, pixel)
             sums = out[group]
             for region in range(len(pixel.memberships) // LANES):
@@ -128,10 +125,8 @@ def _pull_back_orders(grad: Array, weight: Any, tables: _Tables, pixel: _Pixel, 
     leaves = len(tables.parents) - tables.first_leaf
     zero = like(0, weight)
     flows = slopes.probabilities
-    for node in range(len(tables.parents)):
-        put(flows, node, zero)
-    for row in range(len(slopes.odds) // LANES):
-        put(slopes.odds, row, zero)
+    clear(flows)
+    clear(slopes.odds)
     for region in range(len(pixel.memberships) // LANES):
         vote = weight * get(pixel.memberships, region)
         total = zero
@@ -153,7 +148,7 @@ def _pull_back(
     weight: Any, centre: Any, settings: Array, tables: _Tables, pixel: _Pixel, slopes: _Pixel, d_settings: Array
 ) -> Any:
     """Go on to the derivatives in the settings and the raw samples. Returns that in the centre."""
-    points = len(tables.corners)
+    points = len(tables.sampling.corners)
     pairs = len(tables.pairs)
     zero = like(0, weight)
     one = like(1, weight)
@@ -169,8 +164,7 @@ def _pull_back(
         d_centre = d_centre + slope
         add(d_settings, _BORDERS + border, zero - slope)
         add(d_settings, _UNIT, slope * (get(settings, _BORDERS + border) - centre) * scale)
-    for point in range(points):
-        put(slopes.samples, point, zero)
+    clear(slopes.samples)
     for pair in range(pairs):
         a = tables.pairs[pair, 0]
         b = tables.pairs[pair, 1]
@@ -205,18 +199,18 @@ def _backward(
     mode = start_flushing()
     for group in range(first, stop):
         patch_lanes.load_group(patches, group, padded)
-        for i in range(len(tables.pixels)):
+        for i in range(len(tables.sampling.pixels)):
             weight = _relax(padded, settings[group], tables, i, pixel)
-            centre = get(padded, tables.pixels[i])
+            centre = get(padded, tables.sampling.pixels[i])
             out = d_padded[group]
             _pull_back_orders(grad[group], weight, tables, pixel, slopes)
             d_centre = _pull_back(weight, centre, settings[group], tables, pixel, slopes, d_settings[group])
-            add(out, tables.pixels[i], d_centre)
-            for point in range(len(tables.corners)):
-                corner = tables.corners[point, i]
+            add(out, tables.sampling.pixels[i], d_centre)
+            for point in range(len(tables.sampling.corners)):
+                corner = tables.sampling.corners[point, i]
                 slope = get(slopes.samples, point)
-                right = like(tables.right[point, i], slope)
-                lower = slope * like(tables.down[point, i], slope)
+                right = like(tables.sampling.right[point, i], slope)
+                lower = slope * like(tables.sampling.down[point, i], slope)
                 add(out, corner, (slope - lower) - (slope - lower) * right)
                 add(out, corner + 1, (slope - lower) * right)
                 add(out, corner + tables.pitch, lower - lower * right)
@@ -229,23 +223,13 @@ def _prepare(
 ) -> tuple[Array, _Tables]:
     side = patches.shape[1]
     pairs = np.ascontiguousarray(np.transpose(np.triu_indices(len(sampling.corners), 1)))
-    pixels = patch_lanes.padded_index(sampling.pixels, side)
-    tables = _Tables(
-        pixels,
-        sampling.corners,
-        sampling.right,
-        sampling.down,
-        draws.parents,
-        draws.rivals,
-        pairs,
-        draws.steps[-2],
-        side + 2,
-    )
+    sampling = sampling._replace(pixels=patch_lanes.padded_index(sampling.pixels, side))
+    tables = _Tables(sampling, draws.parents, draws.rivals, pairs, first_leaf=draws.steps[-2], pitch=side + 2)
     return to_lanes(np.column_stack([units, thresholds, borders])), tables
 
 
 def _new_pixel(tables: _Tables, borders: Array) -> _Pixel:
-    points = len(tables.corners)
+    points = len(tables.sampling.corners)
     pairs = len(tables.pairs)
     nodes = len(tables.parents)
     count = borders.shape[1]
@@ -263,7 +247,7 @@ def forward(patches: Array, borders: Array, **rest: Any) -> Array:
         padded = new_rows(tables.pitch**2, patches)
         _forward(patches, settings, tables, padded, _new_pixel(tables, borders), out, first, stop)
 
-    in_parallel(work, len(settings), out.shape[1] * len(tables.pixels))
+    in_parallel(work, len(settings), out.shape[1] * len(tables.sampling.pixels))
     return from_lanes(out, shape)
 
 
@@ -279,7 +263,7 @@ def backward(grad: Array, patches: Array, borders: Array, **rest: Any) -> dict[s
         scratch = new_rows(area, patches), _new_pixel(tables, borders), _new_pixel(tables, borders)
         _backward(grad, patches, settings, tables, scratch, d_padded, d_settings, first, stop)
 
-    in_parallel(work, len(settings), grad.shape[1] * len(tables.pixels))
+    in_parallel(work, len(settings), grad.shape[1] * len(tables.sampling.pixels))
     d_patches = from_lanes(d_padded, (len(patches), tables.pitch, tables.pitch))[:, 1:-1, 1:-1]
     d_rest = from_lanes(d_settings, (len(patches), borders.shape[1] + _BORDERS))
     return {

@@ -5,18 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdesc._backends.cpu.scale_space.blur_rows import (
-    QUAD,
-    Level,
-    Scratch,
-    add_rows,
-    add_unhalved_rows,
-    blur_rows,
-    double_rows,
-    halve_rows,
-    unblur_rows,
-    undouble_rows,
-)
+from torchdesc._backends.cpu.scale_space import blur_rows as row_steps
+from torchdesc._backends.cpu.scale_space.blur_rows import QUAD, Level, Scratch, double_rows, undouble_rows
 from torchdesc._backends.cpu.shared.memory import reused_empty
 from torchdesc._backends.cpu.shared.runtime import BACKEND, ZERO, Array, helper, kernel
 from torchdesc._backends.cpu.shared.teamwork import Progress, as_a_team, next_jobs
@@ -95,9 +85,9 @@ def _build(
         first, stop = next_jobs(progress, index, jobs, most, ZERO)
         while first < stop:
             if plan.radii[index] == _NONE:
-                halve_rows(source, target, first, stop)
+                row_steps.halve_rows(source, target, first, stop)
             else:
-                blur_rows(source, target, plan.taps[index, : 2 * plan.radii[index] + 1], scratch, first, stop)
+                row_steps.blur_rows(source, target, plan.taps[index, : 2 * plan.radii[index] + 1], scratch, first, stop)
             first, stop = next_jobs(progress, index, jobs, most, stop - first)
 
 
@@ -140,11 +130,11 @@ def _unbuild(
         while first < stop:
             job = first
             while job < stop:
-                end = job + unblur_rows(given, out, own, taps, plan.tails[index], scratch, job, stop)
+                end = job + row_steps.unblur_rows(given, out, own, taps, plan.tails[index], scratch, job, stop)
                 if source != _NONE:
-                    add_rows(own, out, job, end)
+                    row_steps.add_rows(own, out, job, end)
                 if source != _NONE and plan.halves[source] != _NONE:
-                    add_unhalved_rows(_total(totals, images, plan, plan.halves[source]), out, job, end)
+                    row_steps.add_unhalved_rows(_total(totals, images, plan, plan.halves[source]), out, job, end)
                 job = end
             first, stop = next_jobs(progress, index, jobs, most, stop - first)
 

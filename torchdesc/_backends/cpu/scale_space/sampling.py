@@ -24,16 +24,12 @@ def _position(row: Array, u: float, v: float) -> float:
 @helper
 def _place(row: Array, length: int, pitch: int, work: Array, shares: Array, places: Array) -> None:
     """Along one axis: adds the offset of the pixel before each sample, and stores the share of the next."""
-    along = row[0]
-    across = row[1]
-    centre = row[2]
-    us = work[_U]
-    vs = work[_V]
+    along, across, centre = row
     zero = like(0, along)
     last = like(length - 1, along)
     before = np.int32(max(length - 2, 0))
     for i in range(len(places)):
-        position = (along * us[i] + centre) + across * vs[i]
+        position = (along * work[_U, i] + centre) + across * work[_V, i]
         position = position if position > zero else zero
         position = position if position < last else last
         lower = min(np.int32(position), before)
@@ -61,16 +57,12 @@ def _read(
     b = data[start + step :]
     c = data[start + pitch :]
     d = data[start + pitch + step :]
-    first = work[_A]
-    second = work[_B]
-    third = work[_C]
-    fourth = work[_D]
     for i in range(len(places)):
         at = np.uintp(places[i])
-        first[i] = a[at]
-        second[i] = b[at]
-        third[i] = c[at]
-        fourth[i] = d[at]
+        work[_A, i] = a[at]
+        work[_B, i] = b[at]
+        work[_C, i] = c[at]
+        work[_D, i] = d[at]
     return step, pitch
 
 
@@ -92,17 +84,13 @@ def _sample(
     chosen: Array,  # (some jobs,)
 ) -> None:
     """The pixel at ``(u, v)`` from a patch's middle is read at ``affine @ (u, v, 1)``, held to the level."""
-    right = work[_RIGHT]
-    down = work[_DOWN]
-    a = work[_A]
-    b = work[_B]
-    c = work[_C]
-    d = work[_D]
     for job in chosen:
         _read(data, jobs, job, affine[job], work, places)
         patch = out[job]
         for i in range(len(patch)):
-            patch[i] = _between(_between(a[i], b[i], right[i]), _between(c[i], d[i], right[i]), down[i])
+            upper = _between(work[_A, i], work[_B, i], work[_RIGHT, i])
+            lower = _between(work[_C, i], work[_D, i], work[_RIGHT, i])
+            patch[i] = _between(upper, lower, work[_DOWN, i])
 
 
 @kernel

@@ -5,19 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdesc._backends.cpu.shared.lanes import (
-    LINE,
-    REGISTER,
-    fma,
-    in_turns,
-    joined,
-    like,
-    load,
-    moved_on,
-    prefetch,
-    store,
-    zeros,
-)
+from torchdesc._backends.cpu.shared import lanes
+from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, fma, joined, like, load, store, zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 
 # Eight independent sums hide the latency of each.
@@ -47,7 +36,7 @@ def _sharing_loads(row: Array, taps: Array) -> Any:
         odd = fma(values, like(taps[t], odd), odd)
     for t in range(REGISTER):
         odd = fma(_every_second(row, len(taps) + t), like(last[t], odd), odd)
-    return in_turns(even, odd)
+    return lanes.in_turns(even, odd)
 
 
 @helper
@@ -55,7 +44,7 @@ def _shifting(row: Array, taps: Array) -> Any:
     values = load(row, 0, _WIDE)
     total = values * like(taps[0], values)
     for t in range(np.uintp(1), np.uintp(len(taps))):
-        values = moved_on(values, load(row, t, _WIDE))
+        values = lanes.moved_on(values, load(row, t, _WIDE))
         total = fma(values, like(taps[t], total), total)
     return total
 
@@ -64,7 +53,7 @@ def _shifting(row: Array, taps: Array) -> Any:
 _along_a_row = _shifting if REGISTER == LINE else _sharing_loads
 
 
-def _in_vectors(lanes: int) -> Callable[..., None]:
+def _in_vectors(vector: int) -> Callable[..., None]:
     @helper
     def sums(
         out: Array,
@@ -77,18 +66,18 @@ def _in_vectors(lanes: int) -> Callable[..., None]:
         coming: Array | None,
         are_neighbours: bool,
     ) -> None:
-        for block in range(0, width, lanes):
-            x = min(block, width - lanes)
+        for block in range(0, width, vector):
+            x = min(block, width - vector)
             if coming is not None:
-                for line in range(0, lanes, LINE):
-                    prefetch(coming, x + line)
-            if lanes == _WIDE and are_neighbours and count > _NARROW:
+                for line in range(0, vector, LINE):
+                    lanes.prefetch(coming, x + line)
+            if vector == _WIDE and are_neighbours and count > _NARROW:
                 store(out, at + x, _along_a_row(source[starts[0] + x :], taps[:count]))
                 continue
-            values = load(source, starts[0] + x, lanes)
+            values = load(source, starts[0] + x, vector)
             total = values * like(taps[0], values)
             for t in range(np.uintp(1), np.uintp(count)):
-                total = fma(load(source, starts[t] + x, lanes), like(taps[t], total), total)
+                total = fma(load(source, starts[t] + x, vector), like(taps[t], total), total)
             store(out, at + x, total)
 
     return sums
@@ -135,7 +124,7 @@ def weighted_row_quad(
     for block in range(0, width, QUAD_LANES):
         x = min(block, width - QUAD_LANES)
         for line in range(0, 4 * QUAD_LANES, LINE):
-            prefetch(coming, 4 * block + line)
+            lanes.prefetch(coming, 4 * block + line)
         row0 = load(source, starts[0] + x, QUAD_LANES)
         row1 = load(source, starts[1] + x, QUAD_LANES)
         row2 = load(source, starts[2] + x, QUAD_LANES)

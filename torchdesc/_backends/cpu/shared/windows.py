@@ -8,21 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdesc._backends.cpu.shared import lanes
 from torchdesc._backends.cpu.shared import scratch_rows as rows
 from torchdesc._backends.cpu.shared.elementary import atan, largest, split_at_bins
-from torchdesc._backends.cpu.shared.lanes import (
-    LINE,
-    REGISTER,
-    between,
-    fma,
-    like,
-    load,
-    prefetch,
-    sqrt,
-    store,
-    where,
-    zeros,
-)
+from torchdesc._backends.cpu.shared.lanes import LINE, REGISTER, fma, like, load, store, where, zeros
 from torchdesc._backends.cpu.shared.runtime import Array, helper, kernel
 from torchdesc._types.layout import Address
 from torchdesc._types.numerics import TAU
@@ -76,7 +65,7 @@ def fetch_window(
     right = _clip(square.x + reach + 2, 0, level.width)
     for y in range(top - 1, min(stop + 1, top + _FETCHED)):
         for x in range(left, min(right, left + _FETCHED) + LINE, LINE):
-            prefetch(data, level.start + y * level.width + x)
+            lanes.prefetch(data, level.start + y * level.width + x)
 
 
 @helper
@@ -189,7 +178,7 @@ def _within(scratch: Array, row: int, span: _Span, x: int) -> Any:
     """A vector of ``row`` from the column ``x`` on, with zeros outside the span."""
     # A vector that lies far from the span is read from anywhere in the row.
     slot = np.intp(min(np.uintp(x + span.shift + LANES), np.uintp(rows.BATCH + LANES))) - LANES
-    return between(load(scratch, row + slot, LANES), span.first - x, max(span.end - span.first, 0))
+    return lanes.between(load(scratch, row + slot, LANES), span.first - x, max(span.end - span.first, 0))
 
 
 @kernel
@@ -235,7 +224,7 @@ def polar(gx: Any, gy: Any, from_diagonal: Any, bins: Any, shift: float) -> tupl
     ``from_diagonal`` is the arctangent of its slant, and ``shift`` is where the x axis lies among the bins.
     """
     size, zero, half = abs(gx) + abs(gy), like(0, gx), like(0.5, gx)
-    norm = size * sqrt(fma(slant(gx, gy) * slant(gx, gy), half, half))
+    norm = size * lanes.sqrt(fma(slant(gx, gy) * slant(gx, gy), half, half))
     norm = where((size > like(1, gx) / largest(gx)) & (size < largest(gx)), norm, zero)
     from_left = where(gx < zero, like(TAU / 8, gx) - from_diagonal, like(3 * TAU / 8, gx) + from_diagonal)
     left, per_radian = fma(bins, half, like(shift, gx)), bins * like(1 / TAU, gx)

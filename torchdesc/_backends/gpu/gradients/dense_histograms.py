@@ -74,45 +74,6 @@ def _pool_rows(
     tl.store(piece_ptr + ((index * DIRECTIONS + heading) * BLOCK + lane), sums, mask=exists)
 
 
-@helper
-def _pool_columns(
-    pooled_ptr: Pointer,
-    taps_ptr: Pointer,
-    height: Int,
-    rows: Int,
-    columns: Int,
-    cell: Int,
-    stride: Int,
-    CELLS: tl.constexpr,
-    PLANES: tl.constexpr,
-    CELL_TILE: tl.constexpr,
-    PLANE_TILE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tuple[Tile, Tile, Tile]:
-    """The histograms of a program's block of one row, each in a column of the tile; their offsets; and which exist."""
-    image, row, block = _own_row(rows, columns, BLOCK)
-    index = tl.arange(0, CELL_TILE)[:, None, None]
-    plane = tl.arange(0, PLANE_TILE)[None, :, None]
-    lane = tl.arange(0, BLOCK)[None, None, :]
-    # The tile's spare planes read the last one, which keeps masks out of the loop. They are cleared afterwards.
-    in_piece_ptr = pooled_ptr + (tl.minimum(plane, PLANES - 1) * BLOCK + lane).to(tl.int64)
-    sums = tl.full((CELL_TILE, PLANE_TILE, BLOCK), 0, tl.float32)
-    for tap in range(2 * cell - 1):
-        y = _pooled_position(row, index, tap, height, cell, stride)
-        piece = (image * height + y) * tl.cdiv(columns, BLOCK) + block
-        weight = tl.load(taps_ptr + index * (2 * cell - 1) + tap, mask=index < CELLS, other=0.0)
-        sums += tl.load(in_piece_ptr + piece * (PLANES * BLOCK)) * weight
-    sums = tl.where(plane < PLANES, sums, 0.0)
-
-    value = tl.arange(0, CELL_TILE * PLANE_TILE)[:, None]
-    cell_row, in_row = value // PLANE_TILE, value % PLANE_TILE
-    column = block * BLOCK + tl.arange(0, BLOCK)[None, :]
-    first = (image * (CELLS * PLANES) * rows + row) * columns + column
-    offsets = first + (cell_row * PLANES + in_row).to(tl.int64) * (rows * columns)
-    live = (cell_row < CELLS) & (in_row < PLANES) & (column < columns)
-    return tl.reshape(sums, CELL_TILE * PLANE_TILE, BLOCK), offsets, live
-
-
 @kernel(fuses=True)
 def _describe(
     pooled_ptr: Pointer,  # (N,height,blocks,CELLS·DIRECTIONS,BLOCK)
@@ -139,9 +100,27 @@ def _describe(
 
     ``BACKWARD``, it pools them again, and takes the descriptors' gradients back through the normalisation.
     """
-    histograms, offsets, live = _pool_columns(
-        pooled_ptr, taps_ptr, height, rows, columns, cell, stride, CELLS, PLANES, CELL_TILE, PLANE_TILE, BLOCK
-    )
+    image, row, block = _own_row(rows, columns, BLOCK)
+    index = tl.arange(0, CELL_TILE)[:, None, None]
+    plane = tl.arange(0, PLANE_TILE)[None, :, None]
+    lane = tl.arange(0, BLOCK)[None, None, :]
+    # The tile's spare planes read the last one, which keeps masks out of the loop. They are cleared afterwards.
+    in_piece_ptr = pooled_ptr + (tl.minimum(plane, PLANES - 1) * BLOCK + lane).to(tl.int64)
+    sums = tl.full((CELL_TILE, PLANE_TILE, BLOCK), 0, tl.float32)
+    for tap in range(2 * cell - 1):
+        y = _pooled_position(row, index, tap, height, cell, stride)
+        piece = (image * height + y) * tl.cdiv(columns, BLOCK) + block
+        weight = tl.load(taps_ptr + index * (2 * cell - 1) + tap, mask=index < CELLS, other=0.0)
+        sums += tl.load(in_piece_ptr + piece * (PLANES * BLOCK)) * weight
+    # Each histogram is now a column of the tile.
+    histograms = tl.reshape(tl.where(plane < PLANES, sums, 0.0), CELL_TILE * PLANE_TILE, BLOCK)
+
+    value = tl.arange(0, CELL_TILE * PLANE_TILE)[:, None]
+    cell_row, in_row = value // PLANE_TILE, value % PLANE_TILE
+    column = block * BLOCK + tl.arange(0, BLOCK)[None, :]
+    first = (image * (CELLS * PLANES) * rows + row) * columns + column
+    offsets = first + (cell_row * PLANES + in_row).to(tl.int64) * (rows * columns)
+    live = (cell_row < CELLS) & (in_row < PLANES) & (column < columns)
     if BACKWARD:
         given = tl.load(grad_ptr + offsets, mask=live, other=0.0)
         values = histogram_gradients(histograms, given, least, floor, clip, root)

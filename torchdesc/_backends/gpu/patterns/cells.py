@@ -51,22 +51,6 @@ def pixels_of(
 
 
 @helper
-def store_counts(
-    labels: Tile, weights: Tile, live: Tile, counts_ptr: Pointer, bins: Int, WEIGHTED: tl.constexpr, BINS: tl.constexpr
-) -> None:
-    """Fill the program's own row of ``counts``."""
-    own_ptr = counts_ptr + tl.program_id(0).to(tl.int64) * bins
-    if WEIGHTED:
-        for first in range(0, bins, _BINS_AT_ONCE):
-            label = first + tl.arange(0, _BINS_AT_ONCE)
-            sums = tl.sum(tl.where((labels[None, :] == label[:, None]) & live[None, :], weights[None, :], 0.0), 1)
-            tl.store(own_ptr + label, sums, mask=label < bins)
-    else:
-        label = tl.arange(0, BINS)
-        tl.store(own_ptr + label, tl.histogram(labels, BINS, live & (labels < bins)).to(tl.float32), mask=label < bins)
-
-
-@helper
 def store_labels(
     labels: Tile,
     at: Tile,
@@ -77,12 +61,19 @@ def store_labels(
     WEIGHTED: tl.constexpr,
     BINS: tl.constexpr,
 ) -> None:
-    """Their counts, or if ``BINS`` is zero the labels themselves."""
+    """Fills the program's own row of counts; or if ``BINS`` is zero, stores the labels themselves."""
+    counts_ptr = results_ptr + tl.program_id(0).to(tl.int64) * bins
     if BINS == 0:
         tl.store(results_ptr + at, labels, mask=live)
+    elif WEIGHTED:
+        weights = tl.load(weights_ptr + at, mask=live, other=0.0)
+        for first in range(0, bins, _BINS_AT_ONCE):
+            label = first + tl.arange(0, _BINS_AT_ONCE)
+            sums = tl.sum(tl.where(labels.to(tl.int32)[None, :] == label[:, None], weights[None, :], 0.0), 1)
+            tl.store(counts_ptr + label, sums, mask=label < bins)
     else:
-        votes = tl.load(weights_ptr + at, mask=live, other=0.0) if WEIGHTED else live.to(tl.float32)
-        store_counts(labels.to(tl.int32), votes, live, results_ptr, bins, WEIGHTED, BINS)
+        counts = tl.histogram(labels.to(tl.int32), BINS, live & (labels < bins))
+        tl.store(counts_ptr + tl.arange(0, BINS), counts.to(tl.float32), mask=tl.arange(0, BINS) < bins)
 
 
 class Division(NamedTuple):
