@@ -20,7 +20,7 @@ from torchdesc._types.frames import pad_slots
 from torchdesc._types.results import Features
 from torchdesc._types.scale_space import ScaleSpace
 
-GROUP_PIXELS = 2**19
+GROUP_PIXELS = 2**19  # On a CPU, a batch is extracted in groups of at most this many pixels, or of one image.
 # Each thread holds a scale space. Larger images keep all threads busy one at a time.
 _SHARED_PIXELS = 2**21
 

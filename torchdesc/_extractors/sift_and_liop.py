@@ -88,7 +88,7 @@ class SIFT(ReadyMade):
         return self.blur
 
     def _group_pixels(self, images: Tensor) -> int:
-        """Each group costs a few milliseconds. One shared gradient in place of two leaves room for larger ones."""
+        """Larger groups save overhead. They fit where the stages share one gradient of the scale space, not two."""
         has_room = may_share_gradient(images) and self._is_untouched() and not (self.affine or self.even_blur)
         return GROUP_PIXELS * 7 // 4 if has_room else GROUP_PIXELS
 

@@ -24,7 +24,7 @@ from torchdesc._types.layout import Layout
 from torchdesc._types.numerics import TAU
 
 _COST = 4000
-_CACHED_PIXELS = 2**19
+_CACHED_PIXELS = 2**19  # A level with fewer pixels is taken to fit the cache.
 
 
 class _Frames(NamedTuple):

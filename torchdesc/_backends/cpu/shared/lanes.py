@@ -135,7 +135,7 @@ def _transposed_quads(builder: Any, vectors: Sequence[Any], lanes: _Lanes) -> li
 
 @intrinsic
 def load_quads(typing: Any, array: Any, shift: Any, starts: Any, first: Any) -> Any:
-    """Four vectors of one register. Lane ``i`` of the k-th is ``array[shift + starts[first + i] + k]``."""
+    """Four vectors, each one register long. Lane ``i`` of the k-th is ``array[shift + starts[first + i] + k]``."""
     lanes, quad = _Lanes(array.dtype, REGISTER), _Lanes(array.dtype, 4)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

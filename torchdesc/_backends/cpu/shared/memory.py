@@ -67,7 +67,7 @@ def reused_empty(shape: tuple[int, ...], dtype: Any) -> Array:
 def clear_past_the_cache(
     values: Array,  # flat
 ) -> None:
-    """For more than the cache holds, this is twice as fast, because the old values need not be read."""
+    """Writes zeros without reading the old values. On an array larger than the cache, that halves the time."""
     first = min(-int(values.ctypes.data) % _LINE_BYTES // values.itemsize, len(values))
     stop = first + (len(values) - first) // LINE * LINE
     clear(values[:first])

@@ -18,14 +18,17 @@ QUAD_LANES = 2 * REGISTER
 
 @helper
 def _every_second(source: Array, at: int) -> Any:
-    """Four registers, with the room of one between each two."""
+    """Of eight consecutive registers' worth of values from ``at`` on: the first, third, fifth and seventh."""
     first = joined(load(source, at, REGISTER), load(source, at + 2 * REGISTER, REGISTER))
     return joined(first, joined(load(source, at + 4 * REGISTER, REGISTER), load(source, at + 6 * REGISTER, REGISTER)))
 
 
 @helper
 def _sharing_loads(row: Array, taps: Array) -> Any:
-    """Each load serves two neighbouring registers, of which the odd one is a register's worth of taps behind."""
+    """Filters eight registers of a row. What an even one reads at tap ``t + REGISTER``, the next reads at tap ``t``.
+
+    So one load serves both. There must be at least ``REGISTER`` taps.
+    """
     even = odd = zeros(row, _MEDIUM)
     for t in range(REGISTER):
         even = fma(_every_second(row, t), like(taps[t], even), even)
@@ -49,7 +52,7 @@ def _shifting(row: Array, taps: Array) -> Any:
     return total
 
 
-# A filter along a row is limited by its loads, of which few are aligned. Each register width saves some its own way.
+# Unaligned loads limit a filter along a row. AVX-512 avoids them by shifting registers, and AVX2 by sharing loads.
 _along_a_row = _shifting if REGISTER == LINE else _sharing_loads
 
 
